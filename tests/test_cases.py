@@ -58,6 +58,14 @@ def test_ou100_level_differences(scheme, levels, coupling):
     models.assert_levels(result, exact(scheme, range(levels[0], levels[1] + 1)), 0.02)
 
 
+@pytest.mark.slow
+def test_ou100s_far_mode_under_a_coarse_step_is_in_the_error_bars():
+    model = ou100(scheme="euler")
+    for seed in range(16):
+        result = models.multilevel(model, levels=(1, 1), draws=2000, random_seed=seed)
+        models.assert_levels(result, exact("euler", [1]), 0.03)
+
+
 def test_the_nile():
     data = models.case("nile").iloc[1:]
     model = models.fixed_ou(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_mlsrk.sampling.density import Density, Rung, State
-from pymc_mlsrk.sampling.moves import HEAVY_TAILS, USUAL_TAILS, Leap, jump
+from pymc_mlsrk.sampling.moves import Leap, jump
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
 
@@ -50,8 +50,7 @@ class Chain:
         self.scales = [tuning.walk_scale, tuning.leap_scale]
         if tuning.particles != self.density.particles:
             self.density = Density(self.target, self.rung, tuning.particles, tuning.log_balance)
-        coarse = self.rung.coupled and self.rung.level in (1, 2)
-        self._leap = Leap(tuning, self.target.discrete, HEAVY_TAILS if coarse else USUAL_TAILS)
+        self._leap = Leap(tuning, self.target.discrete)
         self._leap_share = tuning.leap_share * (1 - self._jump_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
 

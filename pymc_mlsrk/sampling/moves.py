@@ -9,10 +9,14 @@ import numpy as np
 
 from pymc_mlsrk.sampling.proposal import Tuning
 
-#: The Student t's degrees of freedom: as a rule, and for a coupled pair of the coarsest levels.
-#: A step near the scheme's limit of stability fits the data at a second, far set of parameters,
-#: which only long leaps reach often enough.
-USUAL_TAILS, HEAVY_TAILS = 6.0, 2.0
+
+def _degrees_of_freedom(dimension: int) -> float:
+    """Return how light the Student t's tails are.
+
+    A coarse step can fit the data at a second, far set of parameters, which only long leaps reach
+    often enough. In few dimensions they cost little; in many they are wasted.
+    """
+    return float(np.clip(dimension, 2, 6))
 
 
 class Leap:
@@ -23,12 +27,12 @@ class Leap:
     A position's *reach* is the degrees of freedom plus its squared Mahalanobis distance.
     """
 
-    def __init__(self, tuning: Tuning, discrete: np.ndarray, tails: float = USUAL_TAILS) -> None:
-        self._tails = tails
+    def __init__(self, tuning: Tuning, discrete: np.ndarray) -> None:
         self._mixed = bool(discrete.any())
         self._moving = np.flatnonzero(~discrete) if self._mixed else slice(None)
         self._centre = tuning.centre[self._moving]
         self.size = len(self._centre)
+        self._tails = _degrees_of_freedom(self.size)
         self._factor = np.linalg.cholesky(tuning.covariance[self._moving][:, self._moving])
         self._whiten = np.linalg.inv(self._factor)
         # The current position and the latest proposal, each with its reach.
