@@ -97,6 +97,18 @@ def rewrite_each(outputs: Sequence[Graph], rule: Callable[[Any], Graph | None]) 
     return [new.get(output, output) for output in outputs]
 
 
+def soften_checks(outputs: Sequence[Graph], kind: type, failed: float) -> list[Graph]:
+    """Make each check of one kind on a float give `failed`, where it would have raised."""
+
+    def as_switch(node: Any) -> Graph | None:
+        if not isinstance(node.op, kind) or "float" not in node.outputs[0].dtype:
+            return None
+        value, *conditions = node.inputs
+        return pt.switch(pt.all([pt.as_tensor(each) for each in conditions]), value, failed)
+
+    return rewrite_each(outputs, as_switch)
+
+
 def batched(
     outputs: Sequence[Graph], varying: Sequence[Graph], shared: Sequence[Graph]
 ) -> Callable[..., list[np.ndarray]]:

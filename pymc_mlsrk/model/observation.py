@@ -14,7 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.shape import Shape
 
-from pymc_mlsrk.compiler.graphs import Graph, is_random, random_variables, rewrite_each, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, is_random, random_variables, shape_of, soften_checks
 
 
 class Observation:
@@ -31,7 +31,9 @@ class Observation:
             terms.append(self._log_density(part, channels))
             lowest += [_lowest_count(part)] * size
             first += size
-        [self.log_density] = rewrite_each([pt.cast(pt.add(*terms), "float64")], _check_to_nan)
+        # A state that a distribution refuses, such as a negative rate, counts as broken.
+        total = pt.cast(pt.add(*terms), "float64")
+        [self.log_density] = soften_checks([total], CheckAndRaise, np.nan)
         self.lowest_count = np.array(lowest)
         row = pt.concatenate([pt.cast(part, "float64").reshape((-1,)) for part in parts])
         self.draw = pt.specify_shape(row, first)
@@ -97,14 +99,6 @@ def _value_inputs(graph: Any) -> list[Graph]:
         return []
     fills = type(getattr(node.op, "scalar_op", None)).__name__ == "Second"
     return node.inputs[1:] if fills else node.inputs
-
-
-def _check_to_nan(node: Any) -> Graph | None:
-    """Make a state that a distribution refuses, such as a negative rate, count as broken."""
-    if not isinstance(node.op, CheckAndRaise) or "float" not in node.outputs[0].dtype:
-        return None
-    value, *conditions = node.inputs
-    return pt.switch(pt.all([pt.as_tensor(each) for each in conditions]), value, np.nan)
 
 
 def _lowest_count(part: Graph) -> float:

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.utils import CheckParameterValue
 
-from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, rewrite_each
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, soften_checks
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.model.key import KeyRV
@@ -23,13 +23,6 @@ from pymc_mlsrk.model.series import find_series, roots_of, sde_variables
 def is_key(variable: Graph) -> bool:
     """Return whether a random variable is a filter's key."""
     return variable.owner is not None and isinstance(variable.owner.op, KeyRV)
-
-
-def _check_to_zero_density(node: Any) -> Graph | None:
-    if not isinstance(node.op, CheckParameterValue):
-        return None
-    value, *conditions = node.inputs
-    return pt.switch(pt.all([pt.as_tensor(each) for each in conditions]), value, -np.inf)
 
 
 class Target:
@@ -82,7 +75,7 @@ class Target:
         values = dict(zip(variables, Reader(forms)(vector), strict=True))
 
         def of_vector(graphs: Sequence[Graph]) -> list[Graph]:
-            return replace(rewrite_each(graphs, _check_to_zero_density), values)
+            return replace(soften_checks(graphs, CheckParameterValue, -np.inf), values)
 
         prior, *roots = of_vector([pt.add(np.float64(0), np.float64(0), *terms), *roots])
         parameters = [s.sde.parameters_graph(r) for s, r in zip(self.series, roots, strict=True)]
