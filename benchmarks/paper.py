@@ -1,7 +1,8 @@
 """The paper's study of cost against MSE: `python -m benchmarks.paper [--full]`.
 
 Each chain of a run is one independent repeat of the estimator. `--full` takes the paper's targets,
-burn-in and 50 repeats, and needs days. Finished cases are kept in `output/`, and are not run again.
+burn-in and 50 repeats, and needs days. Finished cases are kept in `output/`: delete them to
+measure again.
 """
 
 import itertools
@@ -26,27 +27,29 @@ FULL = "--full" in sys.argv
 OUTPUT = Path("output")
 SPACINGS = {"paper": paper_models.DENSE, "sparse": paper_models.SPARSE}
 SCHEMES = ("euler", "milstein", "heun", "rk4")
+AUTOCORRELATION_TIMES = 20  #: The least length of the first level's chain.
+#: At each target, from the loosest, where repeats are cheap.
+REPEATS = dict.fromkeys(SCHEMES[:2], (64, 48, 32)) | dict.fromkeys(SCHEMES[2:], (256, 64, 48, 48))
 
 
-def plans(number, spacing, scheme):
-    """Yield the paper's plans. Euler takes Milstein's: its own would reach level 13."""
+def plans(number, spacing, scheme, autocorrelation):
+    """Yield the paper's plans, with a chain for each repeat, from its loosest target down."""
+    # Euler takes Milstein's rate: its own plan would pass level 13.
     beta = {"heun": 3, "rk4": 4}.get(scheme, 2) if number < 3 else 2
     if scheme == "heun" and spacing == "sparse":
-        beta = 2  # Its true rate. Where the step matters, a plan for rate 3 is too thin.
-    scale, longer = 1, 1
+        beta = 2  # Its true rate. Where the step matters, a plan for rate 3 leaves too much bias.
+
+    def plan(target):
+        return ml.paper_plan(target**0.5, beta, first_level=1, chains=1)
+
+    loosest = 2e-2 if number == 3 else 2e-3
     if FULL:
-        targets, repeats = 2e-3 / 10.0 ** np.arange(4), [50] * 4
-        scale = 10 if number == 3 else 1
-    else:
-        targets, repeats = 8e-3 / 4.0 ** np.arange(4), [32, 32, 24, 16]
-        scale = 4 if number == 3 else 1
-        if scheme in ("heun", "rk4"):
-            # At these loose targets, slowly mixing chains would not outlast their autocorrelation.
-            longer = 4 if number == 2 or (number, spacing) == (1, "sparse") else 1
-            repeats = [64, 48, 32, 32] if longer > 1 else [128, 96, 64, 64]
-    for target, chains in zip(scale * targets, repeats, strict=True):
-        plan = ml.paper_plan(target**0.5, beta, first_level=1, chains=1)
-        yield plan | {"chains": chains, "draws": [longer * draws for draws in plan["draws"]]}
+        yield from (plan(loosest / 10**n) | {"chains": 50} for n in range(4))
+        return
+    # A chain that is short beside its autocorrelation has an MSE that does not yet fall as 1/draws.
+    loosest *= min(1, plan(loosest)["draws"][0] / (AUTOCORRELATION_TIMES * autocorrelation))
+    for n, repeats in enumerate(REPEATS[scheme]):
+        yield plan(loosest / 4**n) | {"chains": repeats}
 
 
 def run(model, seed, **plan):
@@ -75,6 +78,7 @@ def single_level(model, level, exact):
         "level": level,
         "bias2": max((estimates.mean() - exact) ** 2 - term.mcse.item() ** 2, 0),
         "variance": term.variance.item(),
+        "autocorrelation": term.variance.item() / term.fine.values.var(),
         "draw_seconds": (seconds - warm_up) / draws,
         "warm_up": warm_up,
     }
@@ -93,18 +97,20 @@ def study(number, spacing, scheme):
         paper_models.build(number, times, y, scheme=scheme, particles=particles),
         posterior_mean(number, times, y),
     )
-    points = []
-    for seed, plan in enumerate(
-        plans(number, spacing, scheme), start=100 * number + 10 * SCHEMES.index(scheme)
-    ):
+    singles = [single_level(model, level, exact) for level in range(2 if spacing == "paper" else 4)]
+    points, first_seed = [], 1000 * number + 10 * SCHEMES.index(scheme)
+    case_plans = plans(number, spacing, scheme, singles[1]["autocorrelation"])
+    for seed, plan in enumerate(case_plans, start=first_seed):
         estimates, _, seconds = run(model, seed, **plan)
         errors = (estimates - exact) ** 2
         steps = sum(draws * 2**level for level, draws in enumerate(plan["draws"], start=1))
         points.append(
             {"cost": steps, "seconds": seconds, "mse": errors.mean(), "repeats": len(errors)}
         )
-    singles = [single_level(model, level, exact) for level in range(2 if spacing == "paper" else 4)]
-    while best_single(singles, points[-1]["mse"])[0] == np.inf:
+    # Go on until a finer level has been seen to cost more.
+    while (best := best_single(singles, points[-1]["mse"]))[0] == np.inf or (
+        best[1] == len(singles) - 1
+    ):
         singles.append(single_level(model, len(singles), exact))
     record = {
         "model": number,
@@ -140,6 +146,7 @@ def summarise(record):
     last = points.iloc[-1]
     seconds, level = best_single(record["singles"], last["mse"])
     return {key: record[key] for key in ("spacing", "model", "scheme")} | {
+        "autocorrelation": record["singles"][1]["autocorrelation"],
         "slope": 1 / fit[0],
         "slope error": covariance[0, 0] ** 0.5 / fit[0] ** 2,
         "last mse": last["mse"],
@@ -182,14 +189,15 @@ def main():
         rates.groupby("scheme", sort=False)[["beta", "alpha"]].first().reset_index(),
     )
 
-    cases = [
+    cases = [  # The slowest come first, so that no core waits at the end.
         c
-        for c in itertools.product((3, 2, 1), SPACINGS, SCHEMES[::-1])
+        for c in itertools.product((2, 3, 1), SPACINGS, SCHEMES[::-1])
         if c[2] != "milstein" or c[0] == 1
     ]
     with ProcessPoolExecutor() as pool:
-        records = list(pool.map(study, *zip(*cases, strict=True)))[::-1]
-    show("Cost against MSE", sorted(map(summarise, records), key=lambda row: row["spacing"]))
+        records = list(pool.map(study, *zip(*cases, strict=True)))
+    records.sort(key=lambda r: (r["spacing"], r["model"], SCHEMES.index(r["scheme"])))
+    show("Cost against MSE", list(map(summarise, records)))
     for spacing in SPACINGS:
         plot(records, spacing)
 
