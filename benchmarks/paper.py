@@ -28,8 +28,10 @@ OUTPUT = Path("output")
 SPACINGS = {"paper": paper_models.DENSE, "sparse": paper_models.SPARSE}
 SCHEMES = ("euler", "milstein", "heun", "rk4")
 AUTOCORRELATION_TIMES = 20  #: The least length of the first level's chain.
-#: At each target, from the loosest, where repeats are cheap.
-REPEATS = dict.fromkeys(SCHEMES[:2], (64, 48, 32)) | dict.fromkeys(SCHEMES[2:], (256, 64, 48, 48))
+#: At each target, from the loosest. The ends weigh most in a slope.
+REPEATS = {"paper": (128, 24, 24, 40), "sparse": (256, 48, 48, 80), "comparison": (48, 32, 32)}
+#: In three dimensions the paper's 120 leave the likelihood too noisy; None has warm-up choose.
+MODEL_2_PARTICLES = {"paper": 120 if FULL else 480, "sparse": None}
 
 
 def plans(number, spacing, scheme, autocorrelation):
@@ -46,9 +48,12 @@ def plans(number, spacing, scheme, autocorrelation):
     if FULL:
         yield from (plan(loosest / 10**n) | {"chains": 50} for n in range(4))
         return
+    is_comparison = scheme in ("euler", "milstein")
+    if is_comparison and number < 3:
+        loosest *= 4  # A plan for their rate costs about four times Heun's.
     # A chain that is short beside its autocorrelation has an MSE that does not yet fall as 1/draws.
     loosest *= min(1, plan(loosest)["draws"][0] / (AUTOCORRELATION_TIMES * autocorrelation))
-    for n, repeats in enumerate(REPEATS[scheme]):
+    for n, repeats in enumerate(REPEATS["comparison" if is_comparison else spacing]):
         yield plan(loosest / 4**n) | {"chains": repeats}
 
 
@@ -71,8 +76,8 @@ def run(model, seed, **plan):
 def single_level(model, level, exact):
     """Measure the squared bias, the variance and time of a draw, and the time to warm up."""
     warm_up = run(model, 0, levels=(level, level), draws=10, chains=8)[2]
-    draws = 40_000 if FULL else 4000
-    estimates, whole, seconds = run(model, 1, levels=(level, level), draws=draws, chains=24)
+    draws = 40_000 if FULL else 3000
+    estimates, whole, seconds = run(model, 1, levels=(level, level), draws=draws, chains=16)
     [term] = whole.telescope(["theta"]).terms
     return {
         "level": level,
@@ -89,9 +94,8 @@ def study(number, spacing, scheme):
     if stored.exists():
         return json.loads(stored.read_text())
     quiet_pymc()
-    times, particles = SPACINGS[spacing], 120
-    if (number, spacing) == (2, "sparse"):  # In three dimensions, 120 particles are far too few.
-        times, particles = times[:6], None
+    times = SPACINGS[spacing][: 6 if (number, spacing) == (2, "sparse") else None]
+    particles = MODEL_2_PARTICLES[spacing] if number == 2 else 120
     y = paper_models.data(number, times)
     model, exact = (
         paper_models.build(number, times, y, scheme=scheme, particles=particles),
