@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -37,7 +38,7 @@ class _LazyDraw(Mapping[str, np.ndarray]):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._sdes:
-            return self._draw[name]
+            return self._draw[name].copy()  # A function may change it in place.
         number = self._sdes.index(name)
         return self._replay.series[number].sde.states.as_reported(
             self.replayed[0][number][self.path]
@@ -50,15 +51,36 @@ class _LazyDraw(Mapping[str, np.ndarray]):
         return len(self._draw) + len(self._sdes)
 
 
+def _value(function: Function, draw: _LazyDraw) -> np.ndarray:
+    value = function(draw)
+    try:
+        if value is None:  # NumPy would read it as NaN.
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"function returned {reprlib.repr(value)}: make it return a number or an array."
+        ) from None
+
+
+def _check_shapes(shapes: set[tuple[int, ...]]) -> None:
+    if len(shapes) > 1:
+        raise ValueError(
+            f"function returned values of shapes {sorted(shapes)}: make it return one shape for "
+            "every draw."
+        )
+
+
 def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarray]:
     """Return the function's fine and coarse values, and their weights relative to the trace's."""
     with np.errstate(all="ignore"):
-        values = [np.asarray(function(draw), dtype=float)]
+        values = [_value(function, draw)]
         if not draw.was_replayed:
             return np.array(values * 2), np.ones(2)
         weights = draw.replayed[1]
         for draw.path in range(1, len(weights)):
-            values.append(np.asarray(function(draw), dtype=float))
+            values.append(_value(function, draw))
+    _check_shapes({value.shape for value in values})
     if len(weights) > TWIN and weights[TWIN] > 0:
         total = weights[FINE] + weights[TWIN]
         values[FINE] = sum(weights[p] * values[p] for p in (FINE, TWIN) if weights[p] > 0) / total
@@ -74,6 +96,7 @@ def _term(function: Function, record: LevelRecord, model: pm.Model) -> tuple[Ter
         pair, weights[places] = _evaluate(function, _LazyDraw(replay, draw))
         if values is None:
             values = np.empty((*replay.shape, *pair.shape))
+        _check_shapes({values.shape[3:], pair.shape[1:]})
         values[places] = pair
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
@@ -118,6 +141,7 @@ def expectation(
     levels, checks = (
         [_term(function, r, model) for r in part] for part in (run.levels, run.checks)
     )
+    _check_shapes({shape for _, shape in (*levels, *checks)})
     terms, checked = ([term for term, _ in part] for part in (levels, checks))
     labels = [f"value{list(index) or ''}" for index in np.ndindex(levels[0][1])]
     return tabulate(Telescope(terms, checked, run.settings["weak_order"]), labels)

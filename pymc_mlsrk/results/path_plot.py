@@ -69,6 +69,10 @@ def plot_paths(
         raise ValueError(
             f"probability={probability!r} is not allowed: give a number between 0 and 1."
         )
+    if not (forecast is None or isinstance(forecast, xr.Dataset)):
+        raise TypeError(
+            f"forecast is a {type(forecast).__name__}: pass what forecast(trace, times) returned."
+        )
     if not isinstance(paths, xr.Dataset):
         paths = sample_paths(paths, model=model)
     name = one_of("name", name or next(iter(paths)), list(paths))

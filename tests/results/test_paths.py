@@ -60,6 +60,35 @@ def test_an_expectation_of_the_parameters_is_the_summary_and_replays_nothing(
     np.testing.assert_allclose(table.loc["value"], ml.summary(result).loc["log_rate"])
 
 
+@pytest.mark.parametrize(
+    ("function", "error", "message"),
+    [
+        (lambda draw: None, TypeError, "returned None"),
+        (lambda draw: {"peak": 1}, TypeError, r"returned \{'peak': 1\}"),
+        (lambda draw: draw["y"][draw["y"] > 0], ValueError, "one shape"),
+        (lambda draw: [1, 2] if draw["log_rate"] > 0 else 1, ValueError, "one shape"),
+    ],
+)
+def test_a_function_must_return_numbers_of_one_shape(model, result, function, error, message):
+    with pytest.raises(error, match=message):
+        ml.expectation(result, function, model=model)
+
+
+def test_a_function_cannot_change_the_trace():
+    with pm.Model() as model:
+        models.declare_ou(*pm.LogNormal("pair", 0, 0.5, shape=2))
+    trace = models.sample(model, 20, tune=20)
+    before = trace.posterior["pair"].values.copy()
+    table = ml.expectation(trace, lambda draw: np.log(pair := draw["pair"], out=pair), model=model)
+    np.testing.assert_array_equal(trace.posterior["pair"], before)
+    np.testing.assert_allclose(table["mean"], np.log(before).mean(axis=(0, 1)))
+
+
+def test_plot_paths_wants_a_forecast_and_not_its_times(model, trace):
+    with pytest.raises(TypeError, match="forecast is a list"):
+        ml.plot_paths(trace, AHEAD, model=model)
+
+
 def test_each_distinct_state_is_replayed_once(model, result, monkeypatch):
     calls, run = [], ParticleFilter.run
     monkeypatch.setattr(
