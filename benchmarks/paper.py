@@ -89,8 +89,10 @@ def single_level(model, level, exact):
     }
 
 
-def study(number, spacing, scheme):
-    stored = OUTPUT / f"paper-{number}-{spacing}-{scheme}{'-full' * FULL}.json"
+def study(number, spacing, scheme, replicate=0):
+    """Measure one case. Another `replicate` takes other seeds for its multilevel runs."""
+    suffix = "-full" * FULL + f"-{replicate}" * bool(replicate)
+    stored = OUTPUT / f"paper-{number}-{spacing}-{scheme}{suffix}.json"
     if stored.exists():
         return json.loads(stored.read_text())
     quiet_pymc()
@@ -102,7 +104,7 @@ def study(number, spacing, scheme):
         posterior_mean(number, times, y),
     )
     singles = [single_level(model, level, exact) for level in range(2 if spacing == "paper" else 4)]
-    points, first_seed = [], 1000 * number + 10 * SCHEMES.index(scheme)
+    points, first_seed = [], 10_000 * replicate + 1000 * number + 10 * SCHEMES.index(scheme)
     case_plans = plans(number, spacing, scheme, singles[1]["autocorrelation"])
     for seed, plan in enumerate(case_plans, start=first_seed):
         estimates, _, seconds = run(model, seed, **plan)
