@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_mlsrk.filtering.job import Selection
 from pymc_mlsrk.sampling.density import Density, Rung, State
 from pymc_mlsrk.sampling.moves import Leap, jump
 from pymc_mlsrk.sampling.proposal import Tuning
@@ -50,7 +51,9 @@ class Chain:
         self.scales = [tuning.walk_scale, tuning.leap_scale]
         if tuning.particles != self.density.particles:
             self.density = Density(self.target, self.rung, tuning.particles, tuning.log_balance)
-        self._leap = Leap(tuning, self.target.discrete)
+        # The paper's weight has far modes of its own, which trap a chain and serve neither level.
+        far = self.rung.selection != Selection.MAX
+        self._leap = Leap(tuning, self.target.discrete, far=far)
         self._leap_share = tuning.leap_share * (1 - self._jump_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
 

@@ -9,14 +9,10 @@ import numpy as np
 
 from pymc_mlsrk.sampling.proposal import Tuning
 
-
-def _degrees_of_freedom(dimension: int) -> float:
-    """Return how light the Student t's tails are.
-
-    A coarse step can fit the data at a second, far set of parameters, which only long leaps reach
-    often enough. In few dimensions they cost little; in many they are wasted.
-    """
-    return float(np.clip(dimension, 2, 6))
+# The Student t's degrees of freedom follow the dimension, between these. A coarse step can fit the
+# data at a second, far set of parameters, which only long leaps reach often enough. In few
+# dimensions they cost little; in many they are wasted.
+_HEAVIEST, _LIGHTEST = 2.0, 6.0
 
 
 class Leap:
@@ -27,12 +23,12 @@ class Leap:
     A position's *reach* is the degrees of freedom plus its squared Mahalanobis distance.
     """
 
-    def __init__(self, tuning: Tuning, discrete: np.ndarray) -> None:
+    def __init__(self, tuning: Tuning, discrete: np.ndarray, *, far: bool = True) -> None:
         self._mixed = bool(discrete.any())
         self._moving = np.flatnonzero(~discrete) if self._mixed else slice(None)
         self._centre = tuning.centre[self._moving]
         self.size = len(self._centre)
-        self._tails = _degrees_of_freedom(self.size)
+        self._tails = float(np.clip(self.size, _HEAVIEST, _LIGHTEST)) if far else _LIGHTEST
         self._factor = np.linalg.cholesky(tuning.covariance[self._moving][:, self._moving])
         self._whiten = np.linalg.inv(self._factor)
         # The current position and the latest proposal, each with its reach.
