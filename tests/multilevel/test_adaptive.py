@@ -38,7 +38,7 @@ def test_the_accuracy_asked_for_is_reached(model, scheme):
 @pytest.mark.parametrize("scheme", ["euler", "heun"])
 @pytest.mark.parametrize("model", [models.ou, models.oscillator])
 def test_accuracy_over_many_seeds(model, scheme):
-    ratio, covered = accuracy(model, scheme, 0.01, range(100, 124))
+    ratio, covered = accuracy(model, scheme, 0.01, range(100, 148))
     print(
         f"\n{model.__name__}, {scheme}: realised / asked {ratio.round(2)}, covered "
         f"{covered.round(2)}"
