@@ -51,11 +51,17 @@ class Chain:
         self.scales = [tuning.walk_scale, tuning.leap_scale]
         if tuning.particles != self.density.particles:
             self.density = Density(self.target, self.rung, tuning.particles, tuning.log_balance)
-        # The paper's weight has far modes of its own, which trap a chain and serve neither level.
-        far = self.rung.selection != Selection.MAX
-        self._leap = Leap(tuning, self.target.discrete, far=far)
+        self._leap = Leap(tuning, self.target.discrete, far=self._seeks_far_modes())
         self._leap_share = tuning.leap_share * (1 - self._jump_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
+
+    def _seeks_far_modes(self) -> bool:
+        """Return whether long leaps are worth the fifth of the speed that they can cost."""
+        if self.rung.level is None:
+            return any(series.sde.level <= 1 for series in self.target.series)
+        # The driver's levels must all see the same modes, or their sum is wrong. But the paper's
+        # weight has far modes of its own, which trap a chain and serve neither level.
+        return self.rung.selection != Selection.MAX
 
     def snapshot(self) -> Snapshot:
         """Return the chain as plain values."""
