@@ -6,16 +6,17 @@ from pymc_mlsrk.sampling.moves import Leap, jump
 from pymc_mlsrk.sampling.proposal import Tuning
 
 
+@pytest.mark.parametrize(("far", "tails"), [(True, 2), (False, 6)])
 @pytest.mark.parametrize("scale", [0.4, 1.0])
-def test_a_leap_leaves_its_student_t_invariant_and_reports_its_density(scale):
+def test_a_leap_leaves_its_student_t_invariant_and_reports_its_density(scale, far, tails):
     rng, centre, shape = (
         np.random.default_rng(0),
         np.array([1.0, -2]),
         np.array([[2, 0.9], [0.9, 1]]),
     )
     law, leap = (
-        stats.multivariate_t(centre, shape, 2),
-        Leap(Tuning(centre, shape, 16), np.zeros(2, bool)),
+        stats.multivariate_t(centre, shape, tails),
+        Leap(Tuning(centre, shape, 16), np.zeros(2, bool), far=far),
     )
     before = law.rvs(40_000, random_state=rng)
     moves = [
@@ -25,7 +26,7 @@ def test_a_leap_leaves_its_student_t_invariant_and_reports_its_density(scale):
     after, log_ratios = map(np.array, zip(*moves, strict=True))
     np.testing.assert_allclose(log_ratios, law.logpdf(before) - law.logpdf(after), atol=1e-9)
     distances = np.sum((after - centre) @ np.linalg.inv(shape) * (after - centre), axis=1)
-    assert stats.kstest(distances / 2, stats.f(2, 2).cdf).pvalue > 1e-3
+    assert stats.kstest(distances / 2, stats.f(2, tails).cdf).pvalue > 1e-3
 
 
 def test_a_jump_is_symmetric_and_moves_one_discrete_coordinate():
