@@ -53,8 +53,12 @@ def plans(number, spacing, scheme, autocorrelation):
         loosest *= 4  # A plan for their rate costs about four times Heun's.
     # A chain that is short beside its autocorrelation has an MSE that does not yet fall as 1/draws.
     loosest *= min(1, plan(loosest)["draws"][0] / (AUTOCORRELATION_TIMES * autocorrelation))
-    for n, repeats in enumerate(REPEATS["comparison" if is_comparison else spacing]):
-        yield plan(loosest / 4**n) | {"chains": repeats}
+    repeats = REPEATS["comparison" if is_comparison else spacing]
+    if (number, spacing, scheme) == (1, "sparse", "heun"):
+        # Here the corrections carry most of the variance, so their chains must be long too.
+        loosest, repeats = loosest / 4, REPEATS["paper"]
+    for n, chains in enumerate(repeats):
+        yield plan(loosest / 4**n) | {"chains": chains}
 
 
 def run(model, seed, **plan):
