@@ -18,6 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_mlsrk.filtering.job import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT, particles_in
 from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.slips import warn_if_optimising
 
 
 class LogLikelihood(Op):
@@ -89,6 +90,7 @@ class SDERandomVariable(RandomVariable):
 
 @_logprob.register(SDERandomVariable)
 def _sde_logp(op: SDERandomVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
+    warn_if_optimising(op.sde.name)
     _rng, _size, key, times, roots = inputs
     [observed] = values
     table = observed[:, None] if op.ndim_supp == 1 else observed

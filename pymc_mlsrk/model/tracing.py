@@ -20,6 +20,7 @@ from pymc_mlsrk.compiler.graphs import (
     rewrite_each,
     shape_of,
 )
+from pymc_mlsrk.model.slips import watch_equality
 
 
 def as_graph(name: str, value: Any) -> Graph:
@@ -68,16 +69,16 @@ class Caller:
             ) from None
 
         # A scratch model catches a named variable, so that the user's own is left as it was.
-        with pm.Model(model=None) as scratch:
+        with pm.Model(model=None) as scratch, watch_equality(name):
             try:
                 result = function(self._x, self._t, **keywords)
             except Exception as error:
                 raise TypeError(
                     f"{name}(x, t) failed with {type(error).__name__}: {error}\nx and t are "
                     f"symbolic, and x has the shape of x0, {self._x.type.shape}. Use "
-                    "pm.math.switch in place of `if`, pm.math.maximum in place of max, pm.math.exp "
-                    "and its kin in place of math or NumPy functions, and .dist() for a "
-                    "distribution."
+                    "pm.math.switch in place of `if`, pm.math.eq in place of ==, pm.math.maximum "
+                    "in place of max, pm.math.exp and its kin in place of math or NumPy functions, "
+                    "and .dist() for a distribution."
                 ) from error
         if scratch.named_vars:
             raise TypeError(

@@ -33,6 +33,7 @@ BAD = [
     (COUNTS | {"observed": [1, -2, 0]}, "observed[1] is -2, but its distribution is for counts"),
     (COUNTS | {"observed": [1, 2, 0.5]}, "observed[2] is 0.5"),
     ({"drift": lambda x, t: -x if x > 0 else x}, "pm.math.switch in place of `if`"),
+    ({"drift": lambda x, t: -x * (t == 1)}, "pm.math.eq in place of =="),
     ({"drift": lambda x, t: math.exp(x)}, "pm.math.exp"),
     ({"drift": lambda x: -x}, "must take the state and the time"),
     ({"drift": lambda x, t: None}, "drift(x, t) is None"),

@@ -1,0 +1,57 @@
+"""Warn of slips that Python and PyMC accept, but that give a wrong answer.
+
+Neither offers a hook for these, so the checks look at the call stack. They change no result.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mlsrk.errors import warn
+
+_VALUES = (numbers.Number, np.ndarray, np.generic, pt.TensorVariable)
+_LIBRARIES = ("pymc", "pytensor")  # When these compare symbols, they mean identity.
+_PATCHING = threading.RLock()
+
+
+@contextlib.contextmanager
+def watch_equality(function_name: str) -> Iterator[None]:
+    """Warn if the user's code, within this block, applies `==` or `!=` to a symbol."""
+    places, thread = [], threading.get_ident()
+
+    def compare(symbol: Any, other: Any) -> Any:
+        caller = sys._getframe(1)
+        is_users = caller.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES
+        is_value = isinstance(other, _VALUES) and other is not symbol
+        if is_users and is_value and threading.get_ident() == thread:
+            places.append(f"line {caller.f_lineno} of {caller.f_code.co_filename}")
+        return NotImplemented
+
+    with _PATCHING, mock.patch.multiple(pt.TensorVariable, __eq__=compare, __ne__=compare):
+        yield
+    if places:
+        warn(
+            f"{function_name}(x, t) applies == or != to a symbol, on {places[0]}. Whatever the "
+            "symbol's value, Python takes == to be false and != to be true. Use pm.math.eq or "
+            "pm.math.neq, with pm.math.switch in place of `if`."
+        )
+
+
+def warn_if_optimising(name: str) -> None:
+    """Warn if it is `find_MAP` that asks for an SDE's likelihood."""
+    if any(frame.f_code.co_name == "find_MAP" for frame, _ in traceback.walk_stack(None)):
+        warn(
+            f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
+            "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "
+            "and take the posterior mean or median."
+        )
