@@ -62,26 +62,38 @@ def plans(number, spacing, scheme, autocorrelation):
 
 
 def run(model, seed, **plan):
-    """Return each chain's estimate, the run, and a chain's CPU seconds with its warm-up."""
+    """Return the terms by level and chain, the run, and a chain's CPU seconds with its warm-up."""
     began = time.process_time()
     options = {"tune": 8000 if FULL else 100, "cores": 1, "progressbar": False, "random_seed": seed}
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # Chains are short.
         result = ml.sample_multilevel(**plan, **options, model=model)
     seconds, whole = (time.process_time() - began) / plan["chains"], read_result(result)
-    estimates = np.zeros(plan["chains"])
-    for term in whole.telescope(["theta"]).terms:
-        for sign, side in term.signed_sides:
-            estimates += sign * np.average(
-                side.values[..., 0], axis=1, weights=side.weights + 1e-300
-            )
-    return estimates, whole, seconds
+    terms = [
+        sum(
+            sign * np.average(side.values[..., 0], axis=1, weights=side.weights + 1e-300)
+            for sign, side in term.signed_sides
+        )
+        for term in whole.telescope(["theta"]).terms
+    ]
+    return np.array(terms), whole, seconds
+
+
+def score(terms, exact):
+    """Return the MSE of a sum of one term from each level, and that figure's standard error.
+
+    Levels are independent, so any choice of a chain at each is a repeat. This is the mean over all
+    such choices, which is less noisy than that over chains with one index.
+    """
+    bias2, variances = (terms.mean(axis=1).sum() - exact) ** 2, terms.var(axis=1)
+    scatter = 2 * (variances**2).sum() + 4 * bias2 * variances.sum()  # For normal terms.
+    return {"mse": bias2 + variances.sum(), "mse error": (scatter / terms.shape[1]) ** 0.5}
 
 
 def single_level(model, level, exact):
     """Measure the squared bias, the variance and time of a draw, and the time to warm up."""
     warm_up = run(model, 0, levels=(level, level), draws=10, chains=8)[2]
     draws = 40_000 if FULL else 3000
-    estimates, whole, seconds = run(model, 1, levels=(level, level), draws=draws, chains=16)
+    [estimates], whole, seconds = run(model, 1, levels=(level, level), draws=draws, chains=16)
     [term] = whole.telescope(["theta"]).terms
     return {
         "level": level,
@@ -111,11 +123,10 @@ def study(number, spacing, scheme, replicate=0):
     points, first_seed = [], 10_000 * replicate + 1000 * number + 10 * SCHEMES.index(scheme)
     case_plans = plans(number, spacing, scheme, singles[1]["autocorrelation"])
     for seed, plan in enumerate(case_plans, start=first_seed):
-        estimates, _, seconds = run(model, seed, **plan)
-        errors = (estimates - exact) ** 2
+        terms, _, seconds = run(model, seed, **plan)
         steps = sum(draws * 2**level for level, draws in enumerate(plan["draws"], start=1))
         points.append(
-            {"cost": steps, "seconds": seconds, "mse": errors.mean(), "repeats": len(errors)}
+            {"cost": steps, "seconds": seconds, "terms": terms.tolist()} | score(terms, exact)
         )
     # Go on until a finer level has been seen to cost more.
     while (best := best_single(singles, points[-1]["mse"]))[0] == np.inf or (
@@ -126,6 +137,7 @@ def study(number, spacing, scheme, replicate=0):
         "model": number,
         "spacing": spacing,
         "scheme": scheme,
+        "exact": exact,
         "points": points,
         "singles": singles,
     }
@@ -149,7 +161,7 @@ def best_single(singles, mse):
 def summarise(record):
     points = pd.DataFrame(record["points"])
     # The noise is in the MSE, so that is regressed on the cost, and the slope inverted.
-    weights = np.sqrt(points["repeats"] / 2)
+    weights = points["mse"] / points["mse error"]
     fit, covariance = np.polyfit(
         np.log(points["cost"]), np.log(points["mse"]), 1, w=weights, cov="unscaled"
     )
@@ -201,7 +213,7 @@ def main():
 
     cases = [  # The slowest come first, so that no core waits at the end.
         c
-        for c in itertools.product((2, 3, 1), SPACINGS, SCHEMES[::-1])
+        for c in itertools.product((2, 1, 3), SPACINGS, SCHEMES[::-1])
         if c[2] != "milstein" or c[0] == 1
     ]
     with ProcessPoolExecutor() as pool:
