@@ -66,6 +66,16 @@ def test_ou100s_far_mode_under_a_coarse_step_is_in_the_error_bars():
         models.assert_levels(result, exact("euler", [1]), 0.03)
 
 
+@pytest.mark.slow
+def test_pm_sample_finds_ou100s_far_mode_too():
+    model = ou100(scheme="euler", level=1)
+    traces = [pm.sample(model=model, **models.QUIET | {"random_seed": seed}) for seed in range(8)]
+    draws = np.concatenate(
+        [np.stack([trace.posterior[name] for name in models.NAMES], axis=-1) for trace in traces]
+    )
+    models.assert_mean(draws, exact("euler", [1])[0], error_below=0.015)
+
+
 def test_the_nile():
     data = models.case("nile").iloc[1:]
     model = models.fixed_ou(
