@@ -70,17 +70,22 @@ def path_rates():
             }
 
 
-def correction_rates():
+def correction_rates(seeds=8):
+    """Yield the mean rate over seeds, since one run's scatters by about 0.2."""
     model = with_data("non-commuting", "heun")
     for antithetic in (False, True):
-        result = ml.sample_multilevel(
-            levels=(3, 8), draws=1500, antithetic=antithetic, random_seed=0, model=model, **QUIET
+        plan = {"levels": (3, 8), "draws": 1500, "antithetic": antithetic}
+        runs = (
+            ml.sample_multilevel(**plan, random_seed=seed, model=model, **QUIET)
+            for seed in range(seeds)
         )
-        variances = ml.level_summary(result)["variance_a"].iloc[1:]
+        variances = pd.DataFrame([ml.level_summary(run)["variance_a"].iloc[1:] for run in runs])
+        rates = variances.apply(lambda row: fitted_rate(row.index, row), axis=1)
         yield {
             "antithetic": antithetic,
-            "rate": fitted_rate(variances.index, variances),
-        } | variances.to_dict()
+            "rate": rates.mean(),
+            "error": rates.sem(),
+        } | variances.mean().to_dict()
 
 
 def time_to_accuracy(name, scheme, antithetic, rmse=0.005):
