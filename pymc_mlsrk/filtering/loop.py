@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba import types
 
-from pymc_mlsrk.filtering import resampling, stepping, teamwork, weighting
+from pymc_mlsrk.filtering import resampling, stepping, stream, teamwork, weighting
 from pymc_mlsrk.filtering.bridge import OPTIONS, call, compiled
 from pymc_mlsrk.filtering.job import FINE, Job, Selection, unpack
 from pymc_mlsrk.filtering.randomness import word
@@ -17,23 +17,23 @@ SYMBOL = "run_filter"
 
 
 def _run_filter(packed_job: int, key: int) -> None:
-    job, stream = unpack(packed_job), word(key, 0)
+    job = unpack(packed_job)
     cloud, spare = job.cloud, job.spare_cloud
     leads, resamples = not job.is_helper, job.selection != Selection.NONE
     if leads:
         for path in range(len(job.lost)):
             job.log_likelihoods[path] = job.lost[path] = 0.0
-        stepping.start(job, word(stream, -1))
+        stepping.start(job, stream.for_start(key))
 
     for row in range(len(job.steps)):
         if not teamwork.enter_row(job, row):
             return
-        _propagate(job, cloud, row, word(stream, 2 * row))
+        _propagate(job, cloud, row, stream.for_steps(key, row))
         if leads:
             teamwork.await_row(job, row, job.chunks)
             if len(job.history):
                 _record(job, cloud, row)
-            if resamples and not _select(job, cloud, spare, row, word(stream, 2 * row + 1)):
+            if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
                 break
         if resamples:
             cloud, spare = spare, cloud
@@ -42,7 +42,7 @@ def _run_filter(packed_job: int, key: int) -> None:
 
 
 @compiled
-def _propagate(job: Job, cloud: np.ndarray, row: int, stream: int) -> None:
+def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
     """Bring the particles to a row's time, and find their log densities."""
     paths, width = len(cloud), cloud.shape[2]
     for _ in range(job.chunks):
@@ -50,7 +50,7 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, stream: int) -> None:
         if first >= width:
             break
         count = min(job.chunk, width - first)
-        stepping.advance(job, cloud, row, first, count, word(stream, first))
+        stepping.advance(job, cloud, row, first, count, word(source, first))
         for path in range(0 if job.selection == Selection.NONE else paths):
             x, out = cloud[path, :, first:], job.log_densities[path, first:]
             y, t = job.observations[row], job.times[row + 1]

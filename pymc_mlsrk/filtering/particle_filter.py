@@ -12,15 +12,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_mlsrk.filtering import loop
+from pymc_mlsrk.filtering import loop, stream
 from pymc_mlsrk.filtering.job import Job, Selection, pack
 from pymc_mlsrk.filtering.teamwork import OPENED
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
 _LOOP_SOURCE = "the filter loop"
-# Normals are made about this many at a time: enough to fill the pipeline, and to stay in cache.
-_NOISE_BATCH = 1024
 # Threads pay from this many particle-steps in a row, and in a call.
 _SHARED_ROW, _SHARED_CALL = 2**13, 2**20
 _LOOP_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
@@ -107,10 +105,8 @@ class ParticleFilter:
         threads: int = 1,
     ) -> None:
         rows, width = len(grid.steps), -(-particles // WIDTH) * WIDTH
-        # A callback's cost is in the call, so it takes all particles at once.
-        in_cache = max(4 * WIDTH, 256 >> max(0, kernel.states.bit_length() - 3))
-        chunk = width if kernel.calls_python else min(width, in_cache)
-        batch = 2 * max(1, _NOISE_BATCH // (2 * chunk * kernel.step_noises))
+        chunk = stream.chunk_size(width, kernel.states, kernel.calls_python)
+        batch = stream.batch_size(chunk, kernel.step_noises)
         noises = chunk * max(batch * kernel.step_noises, kernel.start_noises) + 2 * WIDTH
         chunks, work = -(-width // chunk), particles * int(grid.steps.sum())
         if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):

@@ -1,7 +1,8 @@
 """Random numbers that are a pure function of a key and a position.
 
 The generator is SplitMix64 (Steele, Lea and Flood, 2014) read by counter, and normals come
-from the Box-Muller transform, with 52 bits each for the radius and the angle.
+from the Box-Muller transform, with 52 bits each for the radius and the angle. Every
+constant here, and the order of the normals, is part of the stored format: see `stream`.
 """
 
 from __future__ import annotations

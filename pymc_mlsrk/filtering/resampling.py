@@ -8,7 +8,7 @@ from pymc_mlsrk.filtering.bridge import compiled, vector_loop
 from pymc_mlsrk.native.lanes import WIDTH, Block, Buffer, Lanes, Variable, blocks, where
 
 # Weights become whole numbers of tickets, 2**36 to an offspring. Their running sum is then
-# exact, so rounding can never give a dead particle a place.
+# exact, so rounding can never give a dead particle a place. It is part of the stored format.
 _BITS = 36
 
 
