@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import pytensor.tensor as pt
+
 from pymc_mlsrk.compiler import fast, general
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
-from pymc_mlsrk.compiler.graphs import Graph
-from pymc_mlsrk.compiler.layout import Layout
-from pymc_mlsrk.filtering.particle_filter import Kernel, Piece
+from pymc_mlsrk.compiler.graphs import replace
+from pymc_mlsrk.compiler.layout import Layout, Reader
+from pymc_mlsrk.compiler.vector_function import VectorFunction
+from pymc_mlsrk.filtering.kernel import EntryPoint, Kernel
 from pymc_mlsrk.native.routine import Routine
 from pymc_mlsrk.schemes.base import Scheme
 
@@ -18,17 +21,15 @@ class Program(NamedTuple):
     """A compiled model."""
 
     kernel: Kernel
-    parameters: Graph  #: The vector that the kernel takes, in terms of the equations' roots.
-    step_operations: int  #: Arithmetic operations for one step of one particle.
     slow_because: list[str]  #: What sent a routine down the general path.
 
 
 def compile_equations(equations: Equations, scheme: Scheme) -> Program:
     """Generate a model's routines. Machine code is made later, when a filter first runs."""
     layout, slow_because = Layout(), []
-    start: Piece
-    move: Piece
-    weigh: Piece
+    start: EntryPoint
+    move: EntryPoint
+    weigh: EntryPoint
     try:
         source, start_noises = fast.start_source(equations, layout)
         start = Routine(source)
@@ -47,6 +48,7 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         slow_because.append(f"observation has {reason}")
 
     kernel = Kernel(
+        _precomputation(equations, layout),
         start,
         move,
         weigh,
@@ -55,6 +57,15 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         step_noises=scheme.normals_per_step(equations.brownian_motions),
         brownian_motions=equations.brownian_motions,
         accumulators=equations.accumulators,
-        calls_python=not all(isinstance(piece, Routine) for piece in (start, move, weigh)),
+        step_operations=operations,
+        calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
     )
-    return Program(kernel, layout.vector(), operations, slow_because)
+    return Program(kernel, slow_because)
+
+
+def _precomputation(equations: Equations, layout: Layout) -> VectorFunction:
+    """Return the function from the roots, as `flatten` joins them, to the routines' `p`."""
+    read = Reader(equations.roots)
+    roots = pt.tensor(dtype="float64", shape=(read.size + 1,))
+    [output] = replace([layout.vector()], dict(zip(equations.roots, read(roots), strict=True)))
+    return VectorFunction(roots, output)

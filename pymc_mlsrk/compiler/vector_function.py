@@ -2,65 +2,118 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor.tensor.basic import Join
 
-from pymc_mlsrk.compiler.expression import UnsupportedError, symbol
-from pymc_mlsrk.compiler.graphs import Graph, interpreted
+from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
+from pymc_mlsrk.compiler.graphs import Graph, dependents, interpreted, shape_of
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
-from pymc_mlsrk.compiler.source import write_function
-from pymc_mlsrk.compiler.tensor_ops import limit
+from pymc_mlsrk.compiler.source import MAX_OPERATIONS, write_function
 from pymc_mlsrk.native.routine import Routine
 
 # PYFUNCTYPE keeps the GIL, whose release would cost more than the call.
 _ENTRY_POINT = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+_MOST_UNROLLED = 2000  # Outputs. Beyond this, array operations are as quick, and compile sooner.
+
+
+def joined_parts(vector: Graph) -> list[Graph]:
+    """Return the vectors that were joined to make this one."""
+    is_joined = vector.owner is not None and isinstance(vector.owner.op, Join)
+    return [part for part in vector.owner.inputs if part.ndim == 1] if is_joined else [vector]
 
 
 class VectorFunction:
-    """Evaluates a graph that has one input. An instance serves one thread.
+    """Evaluates a graph that has one input, alike in every process. An instance serves one thread.
 
-    A small graph is unrolled and compiled like a model's routines, in a tenth of a second where
-    PyTensor takes several; any other goes to PyTensor, with `compile_kwargs`.
+    Constant parts of the output are computed once. Small ones are unrolled and compiled like a
+    model's routines, in a tenth of a second where PyTensor takes several. PyTensor compiles any
+    others with `compile_kwargs`, or interprets them if that is None.
     """
 
-    def __init__(self, vector: Graph, output: Graph, compile_kwargs: dict[str, Any]) -> None:
-        self._size = vector.type.shape[0]
-        self._fallback = None
+    def __init__(
+        self, vector: Graph, output: Graph, compile_kwargs: dict[str, Any] | None = None
+    ) -> None:
+        parts = joined_parts(output)
+        ends = itertools.accumulate((shape_of(part)[0] for part in parts), initial=0)
+        places = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.input_size, self.output_size = vector.type.shape[0], places[-1].stop
+        varying = set(dependents(parts, [vector]))
+        fixed = [n for n, part in enumerate(parts) if part not in varying]
+
         layout = Layout()
-        inputs = {vector: [symbol(f"q[{n}]") for n in range(self._size)]}
-        try:
-            [elements] = Scalariser(inputs, layout).unroll([output])
-            limit(10 * elements.size)
-            places = {f"out[{n}]": element for n, element in enumerate(elements)}
-            header = "evaluate(q: Floats, p: Floats, out: Floats)"
-            self._routine = Routine(write_function(header, places, per_particle=False))
-        except UnsupportedError:
-            options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
-            self._fallback = pytensor.function([vector], output, **options)
-        else:
-            [self._constants] = interpreted([], [layout.vector()])()
-            self._length = len(places)
+        scalariser = Scalariser(
+            {vector: [symbol(f"q[{n}]") for n in range(self.input_size)]}, layout
+        )
+        unrolled: dict[str, Expr] = {}
+        operations: set[Expr] = set()
+        left = []
+        for n in (n for n, part in enumerate(parts) if part in varying):
+            positions = range(places[n].start, places[n].stop)
+            with contextlib.suppress(UnsupportedError):
+                if len(unrolled) + len(positions) <= _MOST_UNROLLED:
+                    [elements] = scalariser.unroll([parts[n]])
+                    new = in_order(elements, skip=operations)
+                    if len(operations) + len(new) <= MAX_OPERATIONS:
+                        operations.update(new)
+                        unrolled |= {
+                            f"out[{i}]": e for i, e in zip(positions, elements, strict=True)
+                        }
+                        continue
+            left.append(n)
+
+        header = "evaluate(q: Floats, p: Floats, out: Floats)"
+        source = write_function(header, unrolled, per_particle=False)
+        self._routine = Routine(source) if unrolled else None
+        self._constants, *values = interpreted([], [layout.vector(), *(parts[n] for n in fixed)])()
+        self._template = np.zeros(self.output_size)
+        for n, value in zip(fixed, values, strict=True):
+            self._template[places[n]] = value
+        self._other_places, others = [places[n] for n in left], [parts[n] for n in left]
+        self._others: Any = None
+        if others and compile_kwargs is None:
+            self._others = interpreted([vector], others)
+        elif others:
+            options = {"on_unused_input": "ignore", "trust_input": True} | (compile_kwargs or {})
+            self._others = pytensor.function([vector], others, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_bound"}
 
+    def bind(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+        """Return new arrays for the input and the output, and what computes one from the other."""
+        argument, result = np.zeros(self.input_size), self._template.copy()
+        native = None
+        if self._routine is not None:
+            addresses = (array.ctypes.data for array in (argument, self._constants, result))
+            native = functools.partial(_ENTRY_POINT(self._routine.address()), *addresses)
+
+        def in_parts() -> None:
+            if native is not None:
+                native()
+            if self._others is not None:
+                with np.errstate(all="ignore"):
+                    values = self._others(argument)
+                for place, value in zip(self._other_places, values, strict=True):
+                    result[place] = value
+
+        return argument, result, native if native and self._others is None else in_parts
+
     @functools.cached_property
-    def _bound(self) -> tuple[np.ndarray, np.ndarray, Any]:
-        arrays = np.zeros(self._size), self._constants, np.zeros(self._length)
-        function = _ENTRY_POINT(self._routine.address())
-        return arrays[0], arrays[2], functools.partial(function, *(a.ctypes.data for a in arrays))
+    def _bound(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+        return self.bind()
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
-        """Return the output, in memory that the next call may overwrite."""
-        if self._fallback is not None:
-            with np.errstate(all="ignore"):
-                return self._fallback(vector)
-        argument, result, run = self._bound
+        """Return the output, in memory that the next call overwrites."""
+        argument, result, compute = self._bound
         argument[:] = vector
-        run()
+        compute()
         return result

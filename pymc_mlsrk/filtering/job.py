@@ -17,9 +17,7 @@ Cube = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers = Annotated[np.ndarray, types.int64[::1]]
 IntegerMatrix = Annotated[np.ndarray, types.int64[:, ::1]]
 
-#: The paths that a particle can carry, in order.
-FINE, COARSE, TWIN = 0, 1, 2
-#: The columns of `Job.report`.
+#: The columns of `Job.report`, in the order of `RowReport`.
 LOG_LIKELIHOOD, ESS, LOST = 0, 1, 2
 
 

@@ -10,8 +10,9 @@ from numba import types
 
 from pymc_mlsrk.filtering import resampling, stepping, stream, teamwork, weighting
 from pymc_mlsrk.filtering.bridge import OPTIONS, call, compiled
-from pymc_mlsrk.filtering.job import FINE, Job, Selection, unpack
+from pymc_mlsrk.filtering.job import Job, Selection, unpack
 from pymc_mlsrk.filtering.randomness import word
+from pymc_mlsrk.filtering.records import FINE
 
 SYMBOL = "run_filter"
 

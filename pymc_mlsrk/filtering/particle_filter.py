@@ -5,56 +5,21 @@ from __future__ import annotations
 import ctypes
 import math
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_mlsrk.filtering import loop, stream
 from pymc_mlsrk.filtering.job import Job, Selection, pack
+from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Grid, Kernel, callback_failure
+from pymc_mlsrk.filtering.records import FINE, Estimate, History, RowReport
 from pymc_mlsrk.filtering.teamwork import OPENED
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
-_LOOP_SOURCE = "the filter loop"
 # Threads pay from this many particle-steps in a row, and in a call.
 _SHARED_ROW, _SHARED_CALL = 2**13, 2**20
 _LOOP_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
-
-#: A routine written in Python leaves its exception here, as the attribute `error`.
-callback_failure = threading.local()
-
-
-class Piece(Protocol):
-    """One of a model's three routines."""
-
-    def address(self) -> int:
-        """Return the address of its C entry point."""
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """What the filter needs to know of a model."""
-
-    start: Piece
-    move: Piece
-    weigh: Piece
-    states: int
-    start_noises: int
-    step_noises: int
-    brownian_motions: int
-    accumulators: tuple[int, ...]
-    calls_python: bool
-    loop_parcel: machine.Parcel = field(default_factory=lambda: machine.Parcel(_LOOP_SOURCE))
-
-
-class Grid(NamedTuple):
-    """The times of a filter: `t0` and each row's, and the steps across each gap."""
-
-    times: np.ndarray
-    steps: np.ndarray
 
 
 def _pause() -> int:
@@ -85,7 +50,7 @@ class ParticleFilter:
     record
         Whether to keep every row's particles, which takes memory in proportion to the rows.
     given_start
-        Whether the caller puts the first state in `job.cloud`.
+        Whether the first state comes from `start_at`, in place of the model's.
     threads
         The most threads to use in a run, where the run is large enough for them to pay.
     """
@@ -96,7 +61,6 @@ class ParticleFilter:
         grid: Grid,
         observations: np.ndarray,
         *,
-        parameter_count: int,
         particles: int,
         paths: int = 1,
         selection: Selection = Selection.MIXTURE,
@@ -111,7 +75,8 @@ class ParticleFilter:
         chunks, work = -(-width // chunk), particles * int(grid.steps.sum())
         if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
             threads = 1
-        self.job = Job(
+        self._roots, precomputed, self._precompute = kernel.precompute.bind()
+        self._job = Job(
             start=0 if given_start else kernel.start.address(),
             move=kernel.move.address(),
             weigh=0 if selection == Selection.NONE else kernel.weigh.address(),
@@ -125,7 +90,7 @@ class ParticleFilter:
             start_noises=kernel.start_noises,
             step_noises=kernel.step_noises,
             brownian_motions=kernel.brownian_motions,
-            parameters=np.zeros(parameter_count),
+            parameters=precomputed,
             times=grid.times,
             steps=grid.steps,
             observations=np.array(observations, dtype=float, order="C"),
@@ -141,36 +106,37 @@ class ParticleFilter:
             counters=np.zeros((3, rows), np.int64),
             log_likelihoods=np.zeros(paths + 1),
             lost=np.zeros(paths + 1),
-            report=np.zeros((rows, 3)),
+            report=np.zeros((rows, len(RowReport._fields))),
             history=np.zeros((rows * paths if record else 0, kernel.states, width)),
             genealogy=_aligned(rows if record else 1, width + WIDTH).view(np.int64),
         )
         self._kernel = kernel
-        self._packed = pack(self.job)
-        helper = self.job._replace(is_helper=True)
+        self._packed = pack(self._job)
+        helper = self._job._replace(is_helper=True)
         self._helpers = [
             helper._replace(noise=_aligned(noises)) for _ in range(min(threads, chunks) - 1)
         ]
         self._packed_address = self._packed.ctypes.data
-        self._loop = _LOOP_TYPE(machine.load(_LOOP_SOURCE, loop.module_text, loop.SYMBOL))
+        self._loop = _LOOP_TYPE(machine.load(LOOP_SOURCE, loop.module_text, loop.SYMBOL))
 
     def __reduce__(self) -> str:
         raise TypeError("A ParticleFilter holds addresses, so it cannot be copied or pickled.")
 
-    def run(self, parameters: np.ndarray, key: int) -> np.ndarray:
-        """Run once, and return `Job.log_likelihoods`, which the next run overwrites."""
-        self.job.parameters[:] = parameters
+    def run(self, roots: np.ndarray, key: int) -> Estimate:
+        """Run once. This is the one way from a model's parameters to its likelihood."""
+        self._roots[:] = roots
+        self._precompute()
         if self._helpers:
             self._run_with_helpers(key)
         else:
             self._loop(self._packed_address, key)
         if self._kernel.calls_python and hasattr(callback_failure, "error"):
             raise vars(callback_failure).pop("error")
-        return self.job.log_likelihoods
+        return Estimate(self._job.log_likelihoods.tolist(), self._job.lost.tolist())
 
     def _run_with_helpers(self, key: int) -> None:
         # Threads live for one call, so a fork between calls has none to lose.
-        self.job.counters[OPENED] = 0
+        self._job.counters[OPENED] = 0
         packed = [pack(job) for job in self._helpers]
         with ThreadPoolExecutor(len(packed)) as pool:
             try:
@@ -179,15 +145,32 @@ class ParticleFilter:
             finally:  # Even after Ctrl-C, since the helpers wait for the leader.
                 self._loop(self._packed_address, key)
 
-    def states(self) -> np.ndarray:
-        """Return the recorded particles, by row, path, state and particle."""
-        history = self.job.history[..., : self.job.particles]
-        return history.reshape(len(self.job.steps), -1, *history.shape[1:])
+    def start_at(self, state: np.ndarray) -> None:
+        """Put every particle at a state, for the next run."""
+        self._job.cloud[FINE, :-1] = state[:, None]
 
-    def lineage(self, particle: int) -> np.ndarray:
-        """Return the recorded past of a last-row particle, by path, row and state."""
-        rows = len(self.job.steps)
-        line = [particle]
-        for row in range(rows - 2, -1, -1):
-            line.append(self.job.genealogy.item(row, line[-1]))
-        return self.states()[np.arange(rows), :, :, line[::-1]].transpose(1, 0, 2)
+    def final_states(self) -> np.ndarray:
+        """Return where a simulation ended, by path, particle and state."""
+        return self._job.cloud[:, :-1, : self._job.particles].transpose(0, 2, 1)
+
+    def report(self) -> RowReport:
+        """Return the last run's figures for each row."""
+        job = self._job
+        table = job.report.copy()
+        for row in np.flatnonzero(np.isneginf(table[:, 0]))[:1]:
+            table[row + 1 :] = np.nan
+        return RowReport(*table.T)
+
+    def history(self) -> History:
+        """Return the particles of the last run, which must have been recorded."""
+        job, paths = self._job, len(self._job.totals)
+        states = job.history[..., : job.particles]
+        weights = job.weights[:, : job.particles]
+        totals = weights.sum(axis=1, keepdims=True)
+        weights = weights / np.where(totals > 0, totals, 1)
+        return History(
+            states.reshape(len(job.steps), paths, *states.shape[1:]),
+            job.genealogy,
+            weights[:paths],
+            weights[paths if paths > 1 else FINE],
+        )

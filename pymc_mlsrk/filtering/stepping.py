@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from pymc_mlsrk.filtering.bridge import call, compiled, vector_loop
-from pymc_mlsrk.filtering.job import COARSE, FINE, TWIN, Job
+from pymc_mlsrk.filtering.job import Job
 from pymc_mlsrk.filtering.randomness import fill_normals, word
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.native.lanes import Buffer, Lanes, blocks
 
 

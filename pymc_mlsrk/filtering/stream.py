@@ -1,4 +1,4 @@
-"""Which of a key's random numbers go where. **All of this file is a stored format.**
+"""Which of a key's random numbers go where. All of this file is a stored format.
 
 A trace keeps keys, and its paths are replayed from them, so none of these values may change:
 `tests/format1/replays` pins them. The same holds for the generator in `randomness`, for `WIDTH`,

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.filtering.bridge import compiled, vector_loop
-from pymc_mlsrk.filtering.job import COARSE, ESS, FINE, LOG_LIKELIHOOD, LOST, TWIN, Job, Selection
+from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, Job, Selection
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 

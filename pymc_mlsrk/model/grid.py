@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.errors import whole_number
-from pymc_mlsrk.filtering.particle_filter import Grid
+from pymc_mlsrk.filtering.kernel import Grid
 
 MAX_LEVEL = 20
 MAX_STEPS = 10**9

@@ -53,6 +53,11 @@ def with_particles(keys: np.ndarray, particles: int) -> np.ndarray:
     return keys >> _COUNT_BITS << _COUNT_BITS | _FIRST_CODE + PARTICLE_COUNTS.index(particles)
 
 
+def redrawn(key: int, rng: np.random.Generator) -> int:
+    """Return a fresh key that names the same filter."""
+    return int(rng.integers(KEY_LIMIT)) >> _COUNT_BITS << _COUNT_BITS | key % 2**_COUNT_BITS
+
+
 def particles_in(key: int) -> int:
     """Return the count that a key names, or the default."""
     code = key % 2**_COUNT_BITS - _FIRST_CODE

@@ -9,9 +9,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.filtering.job import FINE
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.series import Roots, find_series, pick_series
+from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.series import find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
 
 #: Losses that add up to this share of the particles lower the log-likelihood by about as much.
@@ -68,10 +69,10 @@ def log_likelihood(
     roots, rng = Roots(model).of_params(params), np.random.default_rng(random_seed)
     for series in all_series:
         particle_filter = series.filter(level, particles)
-        parameters = series.sde.parameters(roots[series.name])
         for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
-            totals[repeat] += particle_filter.run(parameters, key)[FINE]
-            lost += particle_filter.job.lost[FINE]
+            estimate = particle_filter.run(roots[series.name], key)
+            totals[repeat] += estimate.log_likelihoods[FINE]
+            lost += estimate.lost[FINE]
     if message := describe_losses(lost / len(totals)):
         warn(message)
     return totals
@@ -95,5 +96,5 @@ def generated_source(name: str | None = None, *, model: pm.Model | None = None) 
     kernel = pick_series(
         find_series(pm.modelcontext(model), observed=False), name
     ).sde.program.kernel
-    pieces = (kernel.start, kernel.move, kernel.weigh)
-    return "\n\n".join(piece.source for piece in pieces if isinstance(piece, Routine))
+    routines = (kernel.start, kernel.move, kernel.weigh)
+    return "\n\n".join(each.source for each in routines if isinstance(each, Routine))

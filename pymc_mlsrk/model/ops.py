@@ -15,10 +15,11 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mlsrk.filtering.job import FINE
+from pymc_mlsrk.compat import IS_PYMC_5
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT, particles_in
+from pymc_mlsrk.model.misuse import check_user_of_likelihood
 from pymc_mlsrk.model.sde import SDE
-from pymc_mlsrk.model.slips import warn_if_optimising
 
 
 class LogLikelihood(Op):
@@ -48,13 +49,24 @@ class LogLikelihood(Op):
             particle_filter = sde.filter(
                 sde.grid(times), sde.check_data(times, observed), particles
             )
-            value = float(particle_filter.run(parameters, int(key))[FINE])
+            value = particle_filter.run(parameters, int(key)).log_likelihoods[FINE]
             self._latest = dict([*list(self._latest.items())[-1:], (inputs, value)])
         return value
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         """Store the estimate."""
         output_storage[0][0] = np.asarray(self.estimate(*inputs))
+
+    def pullback(self, *_arguments: Any) -> Any:
+        """Say why there is no gradient. PyMC knows this kind of error, and picks another step."""
+        raise NotImplementedError(
+            f"The ObservedSDE {self.sde.name!r} has no gradient, since its likelihood comes from a "
+            "particle filter, so NUTS cannot sample its parameters. Leave out `step`: pm.sample "
+            "then picks MLSRK for them, and NUTS for the rest."
+        )
+
+    if IS_PYMC_5:
+        L_op = pullback
 
 
 class SDERandomVariable(RandomVariable):
@@ -90,11 +102,11 @@ class SDERandomVariable(RandomVariable):
 
 @_logprob.register(SDERandomVariable)
 def _sde_logp(op: SDERandomVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
-    warn_if_optimising(op.sde.name)
+    check_user_of_likelihood(op.sde.name)
     _rng, _size, key, times, roots = inputs
     [observed] = values
     table = observed[:, None] if op.ndim_supp == 1 else observed
-    return LogLikelihood(op.sde)(key, times, op.sde.parameters_graph(roots), table)
+    return LogLikelihood(op.sde)(key, times, roots, table)
 
 
 @_support_point.register(SDERandomVariable)

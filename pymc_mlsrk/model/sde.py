@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +10,14 @@ import numpy as np
 
 from pymc_mlsrk.compiler.draws import Sampler
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.noise import Noise
 from pymc_mlsrk.compiler.program import Program, compile_equations
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.job import FINE, Selection
-from pymc_mlsrk.filtering.particle_filter import Grid, ParticleFilter
+from pymc_mlsrk.filtering.job import Selection
+from pymc_mlsrk.filtering.kernel import Grid
+from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.clock import Clock, check_times
 from pymc_mlsrk.model.covariates import Covariates
 from pymc_mlsrk.model.data import check_observed, to_floats
@@ -72,27 +72,9 @@ class SDE:
         return Reader(self.equations.roots)
 
     @functools.cached_property
-    def _parameters(self) -> Any:
-        return interpreted(self.equations.roots, [self.program.parameters])
-
-    @functools.cached_property
-    def parameter_count(self) -> int:
-        """The length of the vector that the routines take."""
-        return shape_of(self.program.parameters)[0]
-
-    @functools.cached_property
     def _observer(self) -> Sampler:
         given = self.equations
         return Sampler(self.observation.draw, [given.x, given.t, given.row], given.roots)
-
-    def parameters(self, roots: np.ndarray) -> np.ndarray:
-        """Return the vector that the routines take."""
-        return self._parameters(*self.read_roots(roots))[0]
-
-    def parameters_graph(self, roots: Graph) -> Graph:
-        """Return `parameters` for symbolic roots."""
-        values = dict(zip(self.equations.roots, self.read_roots(roots), strict=True))
-        return replace([self.program.parameters], values)[0]
 
     def grid(self, times: np.ndarray, level: int | None = None, ahead: Any = None) -> Grid:
         """Return the steps through the data's times, or from their end through those `ahead`."""
@@ -125,10 +107,7 @@ class SDE:
     ) -> ParticleFilter:
         """Return a filter; the options are those of `ParticleFilter`."""
         particles = check_particles(particles, self.states.count)
-        count = self.parameter_count
-        return ParticleFilter(
-            self.program.kernel, grid, table, parameter_count=count, particles=particles, **options
-        )
+        return ParticleFilter(self.program.kernel, grid, table, particles=particles, **options)
 
     def simulator(self, grid: Grid, particles: int, **options: Any) -> ParticleFilter:
         """Return a filter that only moves its particles."""
@@ -139,8 +118,8 @@ class SDE:
         """Draw a new path, and observations of it, with a column a channel."""
         self._check_rows(times)
         simulator = self.simulator(self.grid(times), 1, record=True)
-        simulator.run(self.parameters(roots), seed)
-        path = simulator.states()[:, FINE, :, 0]
+        simulator.run(roots, seed)
+        path = simulator.history().states[:, FINE, :, 0]
         rows = [path, np.asarray(times, dtype=float), np.arange(len(times))]
         draws = self._observer(len(times), rows, self.read_roots(roots), seed)
         if np.isnan(draws).any():
@@ -149,14 +128,3 @@ class SDE:
                 "range that its functions allow. Raise level, set boundary, or tighten the priors."
             )
         return draws
-
-    def work(self, grid: Grid, particles: int, paths: int) -> float:
-        """Count the work of one filter call, in units of about a nanosecond.
-
-        The count does not depend on the machine, so that one seed always gives one plan.
-        """
-        kernel, moves = self.program.kernel, (1, 1.5, 2.5)[paths - 1]
-        step = 0.8 * kernel.step_noises + 0.04 * self.program.step_operations * moves
-        row = (3 + 0.5 * kernel.states) * (1 + 0.9 * (paths - 1))
-        per_particle = step * float(grid.steps.sum()) + row * len(grid.steps)
-        return (8 * math.ceil(particles / 8) + 16) * per_particle

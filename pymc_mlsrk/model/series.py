@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 
-from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.model.data import to_floats
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.sde import SDE
@@ -37,6 +34,10 @@ class Series:
             particles = self.sde.particles or DEFAULT_PARTICLES
         return self.sde.filter(self.sde.grid(self.times, level), self.table, particles, **options)
 
+    def work(self, level: int | None, particles: int, paths: int) -> float:
+        """Count the work of one filter call, in units of about a nanosecond."""
+        return self.sde.program.kernel.work(self.sde.grid(self.times, level), particles, paths)
+
     @property
     def labels(self) -> pd.Index:
         """The times as the user gave them."""
@@ -47,6 +48,9 @@ class Series:
 
 def sde_variables(model: pm.Model) -> list[Graph]:
     """Return the model's SDEs, observed or not."""
+    # On PyMC 5.28, `sample_posterior_predictive` leaves each observed variable in this list twice,
+    # and the model's own logp then counts it twice.
+    list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
     return [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SDERandomVariable)]
 
 
@@ -92,52 +96,3 @@ def pick_series(series: Sequence[Series], name: str | None) -> Series:
             f"name={name!r} does not pick one SDE: choose among {[s.name for s in series]}."
         )
     return chosen[0]
-
-
-class Roots:
-    """Computes each SDE's roots from untransformed values of the free variables."""
-
-    def __init__(self, model: pm.Model) -> None:
-        variables = sde_variables(model)
-        graphs = [roots_of(variable) for variable in variables]
-        used = set(ancestors(graphs, blockers=model.basic_RVs))
-        inputs = {
-            rv: pt.tensor(rv.name, dtype=rv.dtype, shape=shape_of(rv))
-            for rv in model.free_RVs
-            if rv in used
-        }
-        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        self._inputs = list(inputs.values())
-        self._function = interpreted(self._inputs, replace(graphs, inputs | data))
-        self._sdes = [variable.name for variable in variables]
-        self._known = [rv.name for rv in model.free_RVs]
-        #: The free variables that some SDE depends on directly.
-        self.names = [graph.name for graph in self._inputs]
-
-    def __call__(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Return the roots by the name of their SDE."""
-        roots = self._function(*(np.asarray(values[v.name], v.dtype) for v in self._inputs))
-        return dict(zip(self._sdes, roots, strict=True))
-
-    def of_params(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Return the roots for values that a user typed."""
-        if not isinstance(params, Mapping):
-            raise TypeError(
-                f"params={params!r} is not a dict: map each of {self.names} to a value."
-            )
-        unknown = [name for name in params if name not in self._known]
-        missing = [name for name in self.names if name not in params]
-        if unknown or missing:
-            fault = (
-                f"has {unknown}, which are not free variables" if unknown else f"lacks {missing}"
-            )
-            raise ValueError(f"params {fault}. Give untransformed values for {self.names}.")
-        for graph in self._inputs:
-            value = to_floats(f"params[{graph.name!r}]", params[graph.name])
-            fits = value.shape == graph.type.shape and np.isfinite(value).all()
-            if not fits or ("int" in graph.dtype and (value % 1).any()):
-                raise ValueError(
-                    f"params[{graph.name!r}]={params[graph.name]!r} is not allowed: give finite "
-                    f"{graph.dtype} values of shape {graph.type.shape}."
-                )
-        return self(params)

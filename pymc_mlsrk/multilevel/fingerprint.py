@@ -24,7 +24,7 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
     shifts = np.where(target.discrete, 0, rng.normal(0, [[0.1], [0.5], [2.0]], (3, target.size)))
     origin = np.where(target.discrete, position, 0)  # Initial points differ between versions.
     positions = [origin, *(origin + shifts)]
-    priors = [np.nan if (values := target(each)) is None else values.item(0) for each in positions]
+    priors = [np.nan if (values := target(each)) is None else values[0] for each in positions]
     marks: dict[str, Any] = {
         "model's variables": [
             [name, list(v.shape)] for name, v in target.scatter(position).items()
@@ -32,7 +32,7 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
         "model's SDEs": [series.name for series in target.series],
     }
     for number, series in enumerate(target.series):
-        roots = [target.roots(each)[number] for each in positions[1:3]]
+        roots = [target.roots(target.values(each))[number].copy() for each in positions[1:3]]
         marks |= {
             f"{what} of {series.name!r}": mark for what, mark in _marks(series, roots, rng).items()
         }

@@ -75,6 +75,7 @@ class Level:
     chains: list[list[Stretch]]
     wanted: int = 0
     _record: LevelRecord | None = field(default=None, repr=False)
+    _values: list[list[np.ndarray]] = field(default_factory=list, repr=False)
 
     def length(self, chain: int) -> int:
         """Return how many draws a chain has."""
@@ -99,6 +100,7 @@ class Level:
         """Return the draws so far."""
         if self._record is None or self._record.stats.sizes["draw"] != self.draws:
             draws, dims = quantities(self._joined("positions")), ("chain", "draw")
+            draws = draws.assign(self._exact_values(target, draws))
             keys = np.moveaxis(self._joined("keys"), 2, 0)
             draws = draws.assign(
                 {s.key_name: (dims, k) for s, k in zip(target.series, keys, strict=True)}
@@ -122,6 +124,19 @@ class Level:
             )
             self._record = LevelRecord(draws, stats, quantities.free_names)
         return self._record
+
+    def _exact_values(self, target: Target, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Return the transformed variables to the bit that the filters ran at, for replays."""
+        if not target.inexact:
+            return {}
+        self._values = self._values or [[] for _ in self.chains]
+        for stretches, known in zip(self.chains, self._values, strict=True):
+            for stretch in stretches[len(known) :]:
+                is_new = np.append(True, np.diff(stretch.positions, axis=0).any(axis=1))
+                values = np.array([target.values(each) for each in stretch.positions[is_new]])
+                known.append(values[np.cumsum(is_new) - 1])
+        joined = np.array([np.concatenate(known)[: self.draws] for known in self._values])
+        return {n: draws[n].copy(data=joined[..., places]) for n, places in target.inexact.items()}
 
     def _stats(self) -> dict[str, np.ndarray]:
         raw = dict(zip(STATS, np.moveaxis(self._joined("stats"), 2, 0), strict=True))

@@ -112,6 +112,8 @@ def read_result(trace: compat.Trace) -> Run:
             "pymc_mlsrk."
         )
     settings = json.loads(posterior.attrs["mlsrk_settings"])
+    if list(groups) == ["posterior"] and isinstance(trace, xr.Dataset | xr.DataTree):
+        return _single_level(posterior, xr.Dataset(attrs=_finest_filter(settings)))
     try:
         levels, checks = (
             [
@@ -129,6 +131,12 @@ def read_result(trace: compat.Trace) -> Run:
             f"The result lacks its group {missing}: save and load it with all its groups."
         ) from None
     return Run(levels, checks, settings)
+
+
+def _finest_filter(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that name the filter of a result's posterior."""
+    paths = 1 if len(settings["levels"]) == 1 else 3 if settings["antithetic"] else 2
+    return {"level": settings["levels"][-1], "paths": paths, "coupling": settings["coupling"]}
 
 
 def _single_level(posterior: xr.Dataset, stats: xr.Dataset) -> Run:

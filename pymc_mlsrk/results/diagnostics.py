@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.series import Roots, find_series, pick_series
+from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.series import find_series, pick_series
 
 
 def filter_diagnostics(
@@ -48,11 +48,6 @@ def filter_diagnostics(
     model = pm.modelcontext(model)
     series = pick_series(find_series(model), name)
     particle_filter = series.filter(level, particles)
-    report = particle_filter.job.report
-    report[:] = np.nan
-    parameters = series.sde.parameters(Roots(model).of_params(params)[series.name])
-    particle_filter.run(parameters, int(np.random.default_rng(random_seed).integers(KEY_LIMIT)))
-    columns = {"log_likelihood": LOG_LIKELIHOOD, "ess": ESS, "lost": LOST}
-    return pd.DataFrame(
-        {k: report[:, n] for k, n in columns.items()}, index=series.labels.rename("time")
-    )
+    roots = Roots(model).of_params(params)[series.name]
+    particle_filter.run(roots, int(np.random.default_rng(random_seed).integers(KEY_LIMIT)))
+    return pd.DataFrame(particle_filter.report()._asdict(), index=series.labels.rename("time"))

@@ -12,11 +12,11 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.filtering.job import COARSE, FINE, TWIN
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.multilevel.estimator import Side, Telescope, Term
 from pymc_mlsrk.multilevel.record import LevelRecord
 from pymc_mlsrk.multilevel.result import read_result
-from pymc_mlsrk.results.replay import Draw, Replay
+from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
 
 Function = Callable[[Mapping[str, np.ndarray]], Any]
@@ -25,8 +25,8 @@ Function = Callable[[Mapping[str, np.ndarray]], Any]
 class _LazyDraw(Mapping[str, np.ndarray]):
     """A draw whose filters are replayed only if a path is asked for."""
 
-    def __init__(self, replay: Replay, draw: Draw) -> None:
-        self._replay, self._draw = replay, draw
+    def __init__(self, replay: Replay, place: Place) -> None:
+        self._replay, self._place, self._draw = replay, place, replay.draw(place)
         self._sdes = [series.name for series in replay.series]
         self.path = FINE
         self.was_replayed = False
@@ -34,7 +34,7 @@ class _LazyDraw(Mapping[str, np.ndarray]):
     @functools.cached_property
     def replayed(self) -> tuple[list[np.ndarray], np.ndarray]:
         self.was_replayed = True
-        return self._replay.coupled_paths(self._draw)
+        return self._replay.coupled_paths(self._place)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._sdes:
@@ -71,12 +71,12 @@ def _check_shapes(shapes: set[tuple[int, ...]]) -> None:
         )
 
 
-def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarray]:
-    """Return the function's fine and coarse values, and their weights relative to the trace's."""
+def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the function's fine and coarse values, and their weights if not the trace's."""
     with np.errstate(all="ignore"):
         values = [_value(function, draw)]
         if not draw.was_replayed:
-            return np.array(values * 2), np.ones(2)
+            return np.array(values * 2), None
         weights = draw.replayed[1]
         for draw.path in range(1, len(weights)):
             values.append(_value(function, draw))
@@ -91,20 +91,20 @@ def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarr
 
 def _term(function: Function, record: LevelRecord, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
     replay = Replay(model, record.draws, record.stats)
-    values, weights = None, np.empty((*replay.shape, 2))
-    for draw, places in replay.distinct():
-        pair, weights[places] = _evaluate(function, _LazyDraw(replay, draw))
+    stored = [side.log_weights for _, side in record.term(record.free_names).signed_sides]
+    values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
+    for place, places in replay.distinct():
+        pair, weights = _evaluate(function, _LazyDraw(replay, place))
+        if weights is not None:
+            with np.errstate(divide="ignore"):
+                log_weights[places] = np.log(weights)
         if values is None:
             values = np.empty((*replay.shape, *pair.shape))
         _check_shapes({values.shape[3:], pair.shape[1:]})
         values[places] = pair
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
-    with np.errstate(divide="ignore"):
-        sides = [
-            Side(columns[:, :, n], side.log_weights + np.log(weights[..., n]))
-            for n, (_, side) in enumerate(record.term(record.free_names).signed_sides)
-        ]
+    sides = [Side(columns[:, :, n], log_weights[..., n]) for n in range(len(stored))]
     return Term(record.level, *sides), values.shape[3:]
 
 

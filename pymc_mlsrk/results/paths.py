@@ -2,48 +2,40 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.job import FINE
+from pymc_mlsrk.filtering.kernel import Grid
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.clock import as_index
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.multilevel.result import read_result
+from pymc_mlsrk.results.layout import (
+    OBSERVED_SUFFIX,
+    Paths,
+    dim_name,
+    empty_states,
+    labelled,
+    stacked_like,
+)
 from pymc_mlsrk.results.replay import Replay
 
-OBSERVED_SUFFIX = "_observed"
+# A forecast that passes both takes minutes at least, and is nearly always a slip in the unit.
+_MOST_STEPS_A_DRAW, _MOST_STEPS = 10**7, 10**9
 
 
 def _replay(trace: compat.Trace, model: pm.Model) -> tuple[Replay, xr.Dataset]:
-    read_result(trace)  # For its checks.
-    groups = compat.groups_of(trace)
+    finest, groups = read_result(trace).levels[-1], compat.groups_of(trace)
     posterior = groups["posterior"]
-    return Replay(model, posterior, groups.get("sample_stats", xr.Dataset())), posterior
-
-
-def _prefix(series: Series, replay: Replay) -> str:
-    return f"{series.name}_" if len(replay.series) > 1 else ""
-
-
-def _labelled(
-    states: np.ndarray, series: Series, times: pd.Index, prefix: str, posterior: xr.Dataset
-) -> xr.DataArray:
-    coords = {
-        "chain": posterior["chain"].values,
-        "draw": posterior["draw"].values,
-        f"{prefix}time": times,
-    }
-    if not series.sde.states.is_scalar:
-        coords[f"{prefix}state"] = series.sde.states.names
-    return xr.DataArray(series.sde.states.as_reported(states), coords, list(coords))
+    return Replay(model, posterior, groups.get("sample_stats", finest.stats[[]])), posterior
 
 
 def sample_paths(trace: compat.Trace, *, model: pm.Model | None = None) -> xr.Dataset:
@@ -54,8 +46,9 @@ def sample_paths(trace: compat.Trace, *, model: pm.Model | None = None) -> xr.Da
 
     Parameters
     ----------
-    trace : InferenceData or DataTree
-        From `pm.sample`, or from `sample_multilevel`, whose finest level is then used.
+    trace : InferenceData, DataTree or Dataset
+        From `pm.sample`, or from `sample_multilevel`, whose finest level is then used. What
+        `az.extract` makes of either will do, and gives `sample` in place of `chain` and `draw`.
     model : pymc.Model, optional
         The model that was sampled; by default, that of the enclosing `with`.
 
@@ -68,23 +61,20 @@ def sample_paths(trace: compat.Trace, *, model: pm.Model | None = None) -> xr.Da
     """
     model = pm.modelcontext(model)
     replay, posterior = _replay(trace, model)
-    states = [np.empty((*replay.shape, len(s.times), s.sde.states.count)) for s in replay.series]
-    for draw, places in replay.distinct():
-        for array, path in zip(states, replay.fine_paths(draw), strict=True):
-            array[places] = path
+    states = [empty_states(replay.shape, len(each.times), each) for each in replay.series]
+    for place, repeats in replay.distinct():
+        for array, path in zip(states, replay.fine_paths(place), strict=True):
+            array[repeats] = path
 
-    paths = xr.Dataset()
+    paths = Paths()
     for series, array in zip(replay.series, states, strict=True):
-        prefix = _prefix(series, replay)
-        paths[series.name] = _labelled(array, series, series.labels, prefix, posterior)
-        paths.coords[series.name + OBSERVED_SUFFIX] = (
-            (f"{prefix}time", f"{prefix}channel"),
-            series.table,
-        )
+        paths[series.name] = labelled(array, series, replay.series, series.labels, posterior)
+        time, channel = (dim_name(dim, series, replay.series) for dim in ("time", "channel"))
+        paths.coords[series.name + OBSERVED_SUFFIX] = (time, channel), series.table
         dims = model.named_vars_to_dims.get(series.name, ())
         if len(dims) == 2 and model.coords.get(dims[1]) is not None:
-            paths.coords[f"{prefix}channel"] = list(model.coords[dims[1]])
-    return paths
+            paths.coords[channel] = list(model.coords[dims[1]])
+    return stacked_like(paths, trace)
 
 
 def forecast(
@@ -96,8 +86,9 @@ def forecast(
 
     Parameters
     ----------
-    trace : InferenceData or DataTree
-        From `pm.sample`, or from `sample_multilevel`, whose finest level is then used.
+    trace : InferenceData, DataTree or Dataset
+        From `pm.sample`, or from `sample_multilevel`, whose finest level is then used. What
+        `az.extract` makes of either will do, and gives `sample` in place of `chain` and `draw`.
     times : array_like or dict
         Times at or after the last observation, in order; dates if the model has dates. With
         several SDEs, a dict by name gives each its own. Accumulators reset after each time.
@@ -116,23 +107,22 @@ def forecast(
     by_name = times if isinstance(times, Mapping) else dict.fromkeys(names, times)
     if set(by_name) != set(names):
         raise ValueError(f"times has the keys {list(by_name)}: give times for each of {names}.")
-    simulators = [_simulator(series, by_name[series.name], replay) for series in replay.series]
-    states = [
-        np.empty((*replay.shape, len(s.job.steps) - 1, s.job.history.shape[1])) for s in simulators
-    ]
+    grids = [_grid_ahead(series, by_name[series.name], replay) for series in replay.series]
+    states, simulators = [], []
+    for series, grid in zip(replay.series, grids, strict=True):
+        states.append(empty_states(replay.shape, len(grid.steps) - 1, series))
+        simulators.append(series.sde.simulator(grid, 1, record=True, given_start=True))
 
     rng = np.random.default_rng(random_seed)
-    for draw, places in replay.distinct():
-        parts = zip(
-            simulators, states, replay.fine_paths(draw), replay.parameters(draw), strict=True
-        )
-        for simulator, array, path, parameters in parts:
-            for place in zip(*places, strict=True):
-                simulator.job.cloud[FINE, :-1] = path[-1, :, None]
-                simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
-                array[place] = simulator.states()[1:, FINE, :, 0]
+    for first, repeats in replay.distinct():
+        parts = zip(simulators, states, replay.fine_paths(first), replay.roots(first), strict=True)
+        for simulator, array, path, roots in parts:
+            for place in zip(*repeats, strict=True):
+                simulator.start_at(path[-1])
+                simulator.run(roots, int(rng.integers(KEY_LIMIT)))
+                array[place] = simulator.history().states[1:, FINE, :, 0]
 
-    result = xr.Dataset()
+    result = Paths()
     for series, array in zip(replay.series, states, strict=True):
         if broken := np.mean(~np.isfinite(array).all(axis=(2, 3))):
             warn(
@@ -140,11 +130,11 @@ def forecast(
                 "at a higher level, or set boundary if a state must stay positive."
             )
         labels = as_index("times", by_name[series.name])
-        result[series.name] = _labelled(array, series, labels, _prefix(series, replay), posterior)
-    return result
+        result[series.name] = labelled(array, series, replay.series, labels, posterior)
+    return stacked_like(result, trace)
 
 
-def _simulator(series: Series, times: Any, replay: Replay) -> Any:
+def _grid_ahead(series: Series, times: Any, replay: Replay) -> Grid:
     sde = series.sde
     ahead = sde.clock.numbers("times", times)
     if ahead[0] < series.times[-1]:
@@ -154,4 +144,12 @@ def _simulator(series: Series, times: Any, replay: Replay) -> Any:
             "sample_paths; for a time between observations, add a row of NaN there."
         )
     grid = sde.grid(series.times, replay.rung.level, ahead)
-    return sde.simulator(grid, 1, record=True, given_start=True)
+    steps = int(grid.steps.sum())
+    if steps > _MOST_STEPS_A_DRAW and steps * math.prod(replay.shape) > _MOST_STEPS:
+        raise ValueError(
+            f"times ends at {as_index('times', times)[-1]}, which is {steps:.2g} steps beyond the "
+            f"data of {series.name!r}, for each of {math.prod(replay.shape):,} draws. Check that "
+            f"it is in the unit of the data, which end at {series.labels[-1]}; or forecast less "
+            "far, or from fewer draws."
+        )
+    return grid

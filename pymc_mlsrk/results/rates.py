@@ -11,11 +11,12 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.filtering.job import COARSE, FINE, TWIN
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.grid import check_levels
 from pymc_mlsrk.model.key import KEY_LIMIT
+from pymc_mlsrk.model.parameters import Roots
 from pymc_mlsrk.model.sde import SDE
-from pymc_mlsrk.model.series import Roots, find_series, pick_series
+from pymc_mlsrk.model.series import find_series, pick_series
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
 
@@ -115,8 +116,8 @@ def _measure(
 ) -> dict[str, float]:
     grid, paths = sde.grid(times, level), 3 if antithetic else 2
     simulator = sde.simulator(grid, count, paths=paths)
-    simulator.run(sde.parameters(roots), int(rng.integers(KEY_LIMIT)))
-    ends = sde.states.as_reported(simulator.job.cloud[:, :-1, :count].transpose(0, 2, 1))
+    simulator.run(roots, int(rng.integers(KEY_LIMIT)))
+    ends = sde.states.as_reported(simulator.final_states())
     with np.errstate(all="ignore"):
         values = [
             np.reshape(function(end) if function else end, (count, -1)).astype(float)
@@ -136,5 +137,5 @@ def _measure(
             "strong": float((gaps**2).sum(axis=1).mean()),
             "weak": float(np.linalg.norm(gaps.mean(axis=0))),
             "weak_mcse": float(np.sqrt(gaps.var(axis=0).sum() / count)),
-            "cost": sde.work(grid, count, paths) / count,
+            "cost": sde.program.kernel.work(grid, count, paths) / count,
         }

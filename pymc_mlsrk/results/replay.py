@@ -1,23 +1,46 @@
-"""Run a draw's filters again from its keys, to recover the particles' paths."""
+"""Run a draw's filters again from its keys, to recover the particles' paths.
+
+A replay should give the likelihood estimate that the trace holds. Rounding can prevent that: on
+another processor, say, a chaotic SDE makes it another filter, which may have lost the data. The
+keys are then drawn afresh, given the draw's parameters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.job import FINE, TWIN
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.model.key import particles_in
-from pymc_mlsrk.model.series import Roots, find_series
-from pymc_mlsrk.sampling.density import Rung
+from pymc_mlsrk.filtering.records import FINE, TWIN
+from pymc_mlsrk.model.key import particles_in, redrawn
+from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.sampling.density import Rung, run_filters
+from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
-Draw = Mapping[str, Any]
+#: A chain's and a draw's place in a trace.
+Place = tuple[int, int]
+
+_PROBES = 8  # Draws that are tried, to tell a changed model from rounding.
+# Updates of the keys: a round leaves little trace of a start whose estimate has a variance near 1.
+_ROUND, _MOST_ROUNDS = 16, 16
+_NEAR_THE_BEST = 5.0  # In log-likelihood. Filters that lost the data scatter far more widely.
+
+
+class _Run(NamedTuple):
+    keys: list[int]
+    filters: list[ParticleFilter]
+    logs: np.ndarray  #: Each path's log-likelihood.
+    own: float  #: That of the chain's target.
+    fine: float
 
 
 def _pick(weights: np.ndarray, uniform: float) -> int:
@@ -50,83 +73,156 @@ class Replay:
             if "paths" in attrs
             else Rung()
         )
+        self._log_balance = float(attrs.get("log_balance", 0))
         self._fine_paths = [FINE, TWIN][: 1 + (self.rung.paths > TWIN)]
-        self._values = {str(n): v.transpose("chain", "draw", ...).values for n, v in draws.items()}
         self.shape = (draws.sizes["chain"], draws.sizes["draw"])
-        stored = stats.get("log_likelihood_estimate")
-        self._stored = stored.values if stored is not None and stored.shape == self.shape else None
+        self._values = {str(n): v.transpose("chain", "draw", ...).values for n, v in draws.items()}
+        if (stats.sizes.get("chain"), stats.sizes.get("draw")) != self.shape:
+            stats = xr.Dataset()
+        self._exact = {n: exact_values(stats, n, self._values[n]) for n in self._roots.names}
+        self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
+        self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
+        self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
         self._filters: dict[tuple[str, int], ParticleFilter] = {}
 
-    def distinct(self) -> Iterator[tuple[Draw, tuple[np.ndarray, np.ndarray]]]:
-        """Yield each distinct draw once, with the chains and draws at which it stands."""
+    def distinct(self) -> Iterator[tuple[Place, tuple[np.ndarray, np.ndarray]]]:
+        """Yield the first place of each distinct draw, and all the places at which it stands."""
         flat = [v.reshape(self.shape[0] * self.shape[1], -1) for v in self._values.values()]
         places: dict[bytes, list[int]] = {}
         for place, row in enumerate(np.hstack(flat, dtype=float)):
             places.setdefault(row.tobytes(), []).append(place)
         for repeats in places.values():
             chains, draws = np.unravel_index(repeats, self.shape)
-            self._at = chains[0], draws[0]
-            yield {name: values[self._at] for name, values in self._values.items()}, (chains, draws)
+            yield (chains[0], draws[0]), (chains, draws)
 
-    def parameters(self, draw: Draw) -> list[np.ndarray]:
-        """Return the vector that each SDE's routines take."""
-        roots = self._roots(draw)
-        return [series.sde.parameters(roots[series.name]) for series in self.series]
+    def draw(self, place: Place) -> dict[str, np.ndarray]:
+        """Return a draw's values by name."""
+        return {name: values[place] for name, values in self._values.items()}
 
-    def _run(self, draw: Draw) -> tuple[list[ParticleFilter], np.ndarray, np.random.Generator]:
-        """Return the filters, each path's log-likelihood, and a generator fixed by the keys."""
-        filters, logs, keys = [], np.zeros(self.rung.paths), []
-        for series, parameters in zip(self.series, self.parameters(draw), strict=True):
-            keys.append(int(draw[series.key_name]))
-            count = series.sde.particles or particles_in(keys[-1])
-            if (series.name, count) not in self._filters:
-                options = {
-                    "paths": self.rung.paths,
-                    "selection": self.rung.selection,
-                    "record": True,
-                }
-                self._filters[series.name, count] = series.filter(self.rung.level, count, **options)
-            filters.append(self._filters[series.name, count])
-            logs += filters[-1].run(parameters, keys[-1])[:-1]
-        self._compare(logsumexp(logs[self._fine_paths]) - np.log(len(self._fine_paths)))
-        return filters, logs, np.random.default_rng(keys)
+    def roots(self, place: Place) -> list[np.ndarray]:
+        """Return each SDE's roots."""
+        return list(self._roots.of_draw({n: v[place] for n, v in self._exact.items()}).values())
 
-    def _compare(self, estimate: float) -> None:
-        if self._stored is not None and not np.isclose(
-            estimate, self._stored[self._at], 1e-9, 1e-6
-        ):
-            self._stored = None
-            warn(
-                "Replaying a draw does not give the likelihood estimate that the trace holds, so "
-                "the paths cannot be trusted. Use the model as it was sampled, with the same data, "
-                "scheme, level and particles."
-            )
-
-    def fine_paths(self, draw: Draw) -> list[np.ndarray]:
+    def fine_paths(self, place: Place) -> list[np.ndarray]:
         """Return, for each SDE, a path from the fine level's smoothing distribution."""
-        filters, logs, rng = self._run(draw)
-        if not np.isfinite(logs[self._fine_paths].max()):
+        run = self._sound_run(place, "fine")
+        if run.fine == -math.inf:
             raise ValueError(
                 "Every particle died on replay: pass the model that the trace was sampled from."
             )
-        path = self._fine_paths[_pick(softmax(logs[self._fine_paths]), rng.random())]
-        return [each.lineage(_pick(each.job.weights[path], rng.random()))[path] for each in filters]
+        rng = np.random.default_rng(run.keys)  # This, and its order of use, is a stored format.
+        path = self._fine_paths[_pick(softmax(run.logs[self._fine_paths]), rng.random())]
+        histories = (each.history() for each in run.filters)
+        return [each.lineage(_pick(each.weights[path], rng.random()))[path] for each in histories]
 
-    def coupled_paths(self, draw: Draw) -> tuple[list[np.ndarray], np.ndarray]:
+    def coupled_paths(self, place: Place) -> tuple[list[np.ndarray], np.ndarray]:
         """Return all paths of one particle for each SDE, and each path's weight.
 
-        A level's weight in the trace is the mean over particles; these are relative to it.
+        The weights take the place of those in the trace, which are means over the particles.
         """
-        filters, logs, rng = self._run(draw)
-        weights, lineages = np.isfinite(logs).astype(float), []
-        if len(self._fine_paths) > 1 and weights[self._fine_paths].any():
-            weights[self._fine_paths] = softmax(logs[self._fine_paths])
-        for each in filters:
-            selection = each.job.weights[-1 if self.rung.coupled else FINE]
-            particle = _pick(selection, rng.random())
-            own = each.job.weights[:-1, particle] / np.where(
-                each.job.totals > 0, each.job.totals, 1
-            )
-            weights *= own * selection.sum() / selection[particle]
-            lineages.append(each.lineage(particle))
+        if self.rung.coupled and "log_weight_fine" not in self._stats:  # Resampled to be fine.
+            return [path[None] for path in self.fine_paths(place)], np.ones(1)
+        run = self._sound_run(place, "own")
+        rng, lineages = np.random.default_rng(run.keys), []
+        shares = np.array([[1], [1, 1], [0.5, 1, 0.5]][self.rung.paths - 1])
+        balance = np.array([0, self._log_balance, 0][: self.rung.paths])
+        weights = np.nan_to_num(shares * np.exp(run.logs + balance - run.own))
+        for history in (each.history() for each in run.filters):
+            particle = _pick(history.selection, rng.random())
+            weights *= history.weights[:, particle] / history.selection[particle]
+            lineages.append(history.lineage(particle))
         return lineages, weights
+
+    def _run(self, roots: Sequence[np.ndarray], keys: list[int]) -> _Run:
+        filters = []
+        for series, key in zip(self.series, keys, strict=True):
+            count = series.sde.particles or particles_in(key)
+            if (series.name, count) not in self._filters:
+                self._filters[series.name, count] = self.rung.filter(series, count, record=True)
+            filters.append(self._filters[series.name, count])
+        logs = run_filters(filters, roots, keys).log_likelihoods
+        own, fine, _ = self.rung.combine(logs, self._log_balance)
+        return _Run(keys, filters, np.array(logs[:-1]), own, fine)
+
+    def _replay(self, place: Place, factor: float = 1.0) -> _Run:
+        keys = [int(self._values[series.key_name][place]) for series in self.series]
+        roots = self.roots(place)
+        if factor != 1:  # Whole numbers may be indices.
+            roots = [np.where(each == np.rint(each), each, each * factor) for each in roots]
+        return self._run(roots, keys)
+
+    def _agree(self, estimate: float, other: float) -> bool:
+        return math.isclose(
+            estimate, other, rel_tol=1e-9, abs_tol=1e-3 if self._is_single else 1e-6
+        )
+
+    def _stored(self, place: Place, target: str = "fine") -> float:
+        if "log_likelihood_estimate" not in self._stats:
+            return math.nan
+        fine = float(self._stats["log_likelihood_estimate"][place])
+        if target == "fine" or "log_weight_fine" not in self._stats:
+            return fine
+        return fine - float(self._stats["log_weight_fine"][place])
+
+    @functools.cached_property
+    def _probes(self) -> list[Place]:
+        places = np.unique(np.linspace(0, math.prod(self.shape) - 1, _PROBES).astype(int))
+        return list(zip(*np.unravel_index(places, self.shape), strict=True))
+
+    @functools.cached_property
+    def _magnifies_rounding(self) -> bool:
+        factor = 1 + 4 * float(np.finfo("f4" if self._is_single else "f8").eps)
+        return not all(
+            self._agree(self._replay(place).fine, self._replay(place, factor).fine)
+            for place in self._probes
+        )
+
+    @functools.cached_property
+    def _model_has_changed(self) -> bool:
+        agrees = (self._agree(self._replay(p).fine, self._stored(p)) for p in self._probes)
+        if any(agrees) or self._magnifies_rounding:
+            return False
+        warn(
+            "Replaying a draw does not give the likelihood estimate that the trace holds, so the "
+            "paths cannot be trusted. Use the model as it was sampled, with the same data, scheme, "
+            "level and particles."
+        )
+        return True
+
+    def _sound_run(self, place: Place, target: str) -> _Run:
+        """Return a run whose keys follow the chain's law, for the "fine" level or its "own"."""
+        # Asked first, since the answer takes runs of its own, which overwrite the particles.
+        is_unverified = self._may_be_stale and not self._magnifies_rounding
+        run = self._replay(place)
+        if is_unverified or self._agree(run.fine, self._stored(place)):
+            return run
+        if not self._may_be_stale and self._model_has_changed:
+            return self._replay(place)
+        stored = math.nan if self._may_be_stale else self._stored(place, target)
+        return self._redraw(place, run, target, stored)
+
+    def _redraw(self, place: Place, replayed: _Run, target: str, stored: float) -> _Run:
+        """Update the keys alone, by particle independent Metropolis-Hastings.
+
+        The chain starts at the stored estimate, or without one at the replayed.
+        """
+        rng, roots = np.random.default_rng([*replayed.keys, 1]), self.roots(place)
+        is_known = math.isfinite(stored)
+        keys, current = (None, stored) if is_known else (replayed.keys, getattr(replayed, target))
+        seen, best = [current], replayed
+        for _ in range(_MOST_ROUNDS):
+            for _ in range(_ROUND):
+                run = self._run(roots, [redrawn(key, rng) for key in replayed.keys])
+                seen.append(estimate := getattr(run, target))
+                best = run if estimate > getattr(best, target) else best
+                if estimate + rng.standard_exponential() > current:
+                    keys, current = run.keys, estimate
+            second, first = sorted(seen)[-2:]
+            if keys is not None and second > first - _NEAR_THE_BEST:
+                return self._run(roots, keys)
+        warn(
+            "A draw could not be replayed, and no fresh filter follows the data as well as its own "
+            "did, so its path cannot be trusted. Sample again on this machine, with more "
+            "particles= in ObservedSDE."
+        )
+        return self._run(roots, keys or best.keys)

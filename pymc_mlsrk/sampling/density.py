@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.filtering.job import COARSE, FINE, TWIN, Selection
+from pymc_mlsrk.filtering.job import Selection
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Estimate
 from pymc_mlsrk.model.key import KEY_LIMIT, with_particles
+from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.sampling.target import Target
 
 
@@ -32,6 +35,20 @@ class Rung:
     def selection(self) -> Selection:
         """How the filter resamples."""
         return Selection.MAX if self.coupled and self.coupling == "max" else Selection.MIXTURE
+
+    def filter(self, series: Series, particles: int, **options: Any) -> ParticleFilter:
+        """Return this filter for an SDE; the options are those of `ParticleFilter`."""
+        return series.filter(
+            self.level, particles, paths=self.paths, selection=self.selection, **options
+        )
+
+    def combine(self, logs: Sequence[float], log_balance: float) -> tuple[float, float, float]:
+        """Return the log-likelihoods of a chain's target, of the fine level and of the coarse."""
+        if self.paths == 1:
+            return logs[FINE], logs[FINE], logs[FINE]
+        fine = _log_mean(logs[FINE], logs[TWIN]) if self.paths > TWIN else logs[FINE]
+        own = logs[-1] if self.coupling == "max" else _log_mean(fine, logs[COARSE] + log_balance)
+        return own, fine, logs[COARSE]
 
 
 class State(NamedTuple):
@@ -77,17 +94,9 @@ class Density:
         self.particles, self.log_balance = particles, log_balance
         self.counts = [series.sde.particles or particles for series in target.series]
         self.filters: list[ParticleFilter] = [
-            series.filter(
-                rung.level,
-                count,
-                paths=rung.paths,
-                selection=rung.selection,
-                threads=target.threads,
-            )
+            rung.filter(series, count, threads=target.threads)
             for series, count in zip(target.series, self.counts, strict=True)
         ]
-        self._runs = list(zip(self.filters, target.parameter_slices, strict=True))
-        self._uses_max = rung.selection == Selection.MAX
 
     def draw_keys(self, rng: np.random.Generator, count: int) -> list[list[int]]:
         """Return so many fresh sets of keys."""
@@ -96,41 +105,36 @@ class Density:
 
     def __call__(self, position: np.ndarray, keys: Sequence[int]) -> State | None:
         """Return the state, or None where the density is zero. A zero prior runs no filter."""
-        values = self.target(position)
-        if values is None:
+        if (evaluated := self.target(position)) is None:
             return None
-        if self.rung.paths > 1:
-            return self._coupled(position, keys, values)
-        estimate = lost = 0.0
-        for (particle_filter, place), key in zip(self._runs, keys):  # noqa: B905
-            estimate += particle_filter.run(values[place], key).item(FINE)
-            lost += particle_filter.job.lost.item(FINE)
-            if estimate == -math.inf:
-                return None
-        return State(position, keys, values.item(0), estimate, estimate, estimate, lost, lost)
-
-    def _coupled(
-        self, position: np.ndarray, keys: Sequence[int], values: np.ndarray
-    ) -> State | None:
-        logs, lost = np.zeros((2, self.rung.paths + 1))
-        for (particle_filter, place), key in zip(self._runs, keys, strict=True):
-            logs += particle_filter.run(values[place], key)
-            lost += particle_filter.job.lost
-        fine, coarse = logs.item(FINE), logs.item(COARSE)
-        if self.rung.paths > TWIN:
-            fine = _log_mean(fine, logs.item(TWIN))
-        own = logs.item(-1) if self._uses_max else _log_mean(fine, coarse + self.log_balance)
+        log_prior, roots = evaluated
+        logs, lost = run_filters(self.filters, roots, keys)
+        own, fine, coarse = self.rung.combine(logs, self.log_balance)
         if own == -math.inf:
             return None
-        return State(
-            position, keys, values.item(0), own, fine, coarse, lost.item(FINE), lost.item(COARSE)
+        lost_coarse = lost[COARSE if self.rung.paths > 1 else FINE]
+        return State(position, keys, log_prior, own, fine, coarse, lost[FINE], lost_coarse)
+
+
+def run_filters(
+    filters: Sequence[ParticleFilter], roots: Sequence[np.ndarray], keys: Sequence[int]
+) -> Estimate:
+    """Run each SDE's filter and add up their estimates, as long as some path lives."""
+    total = filters[0].run(roots[0], keys[0])
+    for n in range(1, len(filters)):
+        if max(total.log_likelihoods[:-1]) == -math.inf:
+            break
+        logs, lost = filters[n].run(roots[n], keys[n])
+        total = Estimate(
+            list(map(operator.add, total.log_likelihoods, logs)),
+            list(map(operator.add, total.lost, lost)),
         )
+    return total
 
 
 def work_per_update(target: Target, rung: Rung, particles: int) -> float:
     """Count the work of one update, in units of about a nanosecond."""
     python_overhead = 6000 + 2000 * len(target.series)
     return python_overhead + sum(
-        s.sde.work(s.sde.grid(s.times, rung.level), s.sde.particles or particles, rung.paths)
-        for s in target.series
+        s.work(rung.level, s.sde.particles or particles, rung.paths) for s in target.series
     )

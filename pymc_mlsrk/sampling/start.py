@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_mlsrk.filtering.job import FINE, LOG_LIKELIHOOD, LOST
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.sampling.density import Density, Rung, State
 from pymc_mlsrk.sampling.particles import FIRST_PARTICLES
 from pymc_mlsrk.sampling.target import Target
@@ -31,7 +31,7 @@ def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
 
     def log_prior(coordinate: int, shift: float) -> float:
         values = target(position + shift * (np.arange(target.size) == coordinate))
-        return -math.inf if values is None else values.item(0)
+        return -math.inf if values is None else values[0]
 
     scales = np.maximum(1, abs(position) / 10)  # For a flat prior.
     for coordinate in range(target.size):
@@ -80,12 +80,13 @@ def _why_not(target: Target, rung: Rung, position: np.ndarray) -> str:
     values = target(position)
     if values is None:
         return f"{at} the prior is zero or not finite. Give initvals; model.debug() may help."
-    for series, place in zip(target.series, target.parameter_slices, strict=True):
+    for series, roots in zip(target.series, values[1], strict=True):
         trial = series.filter(rung.level, 32, record=True)
-        trial.run(values[place], 0)
-        for row in np.flatnonzero(trial.job.report[:, LOG_LIKELIHOOD] == -math.inf)[:1]:
-            wild = ~(abs(trial.states()[row, FINE]) < 1e100).any(axis=1)
-            cause = _cause(series.sde.states.describe(wild), trial.job.report[row, LOST])
+        trial.run(roots, 0)
+        report = trial.report()
+        for row in np.flatnonzero(report.log_likelihood == -math.inf)[:1]:
+            wild = ~(abs(trial.history().states[row, FINE]) < 1e100).any(axis=1)
+            cause = _cause(series.sde.states.describe(wild), report.lost[row])
             return (
                 f"{at} every particle of {series.name!r} died at observation {row}, time "
                 f"{series.labels[row]}, value {series.table[row].squeeze()}. {cause}"

@@ -6,7 +6,7 @@ import math
 import multiprocessing
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,10 +23,12 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.likelihood import describe_losses
+from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
 from pymc_mlsrk.model.series import roots_of, sde_variables
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
 from pymc_mlsrk.sampling.density import Rung, State, work_per_update
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
+from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.target import Target, is_key
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain
 
@@ -56,6 +58,10 @@ class MLSRKState(StepMethodState):
     record: _Record | None
 
 
+def _parents(model: pm.Model) -> list[Graph]:
+    return inputs_among(map(roots_of, sde_variables(model)), model.free_RVs)
+
+
 class MLSRK(BlockedStep):
     """Particle marginal Metropolis-Hastings for models with an `ObservedSDE`.
 
@@ -65,7 +71,7 @@ class MLSRK(BlockedStep):
 
     The sampler stats are `acceptance` (the share of a draw's updates), `log_likelihood_estimate`,
     `particles`, `updates` (in the draw) and `lost` (the shares of particles that turned NaN,
-    summed over the observations).
+    summed over the observations). Those named `exact_<variable>` serve the replay of paths.
 
     Parameters
     ----------
@@ -86,7 +92,7 @@ class MLSRK(BlockedStep):
     name = "mlsrk"
     default_blocked = True
     _state_class = MLSRKState
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "acceptance": (np.float64, []),
         "log_likelihood_estimate": (np.float64, []),
         "particles": (np.int64, []),
@@ -108,16 +114,15 @@ class MLSRK(BlockedStep):
         blocked: bool = True,
     ) -> None:
         self._model = model = pm.modelcontext(model)
+        refuse_options_for_nuts()
         if updates_per_draw is not None:
             updates_per_draw = whole_number("updates_per_draw", updates_per_draw, 1)
         self._fixed_updates = updates_per_draw
         self._threads = whole_number("threads", threads, 1)
         keys = [model.rvs_to_values[rv] for rv in model.free_RVs if is_key(rv)]
         given = [] if vars is None else get_value_vars_from_user_vars(vars, model)
-        parents = inputs_among(map(roots_of, sde_variables(model)), model.free_RVs)
-        # Given only keys, as when a model transformation has dropped our tags, take the parents.
         self._sampled = [v for v in given if v not in keys] or [
-            model.rvs_to_values[p] for p in parents
+            model.rvs_to_values[p] for p in _parents(model)
         ]
         self.vars = [*self._sampled, *keys]
         self.rng = get_random_generator(rng)
@@ -128,12 +133,26 @@ class MLSRK(BlockedStep):
             v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")
         ]
         self._prepare(initial_point or model.initial_point())
+        self._declare_stats()
         self.reset_tuning()
 
     def __new__(cls, vars: Sequence[Graph] | None = None, **kwargs: Any) -> MLSRK:
         """Let `vars=None` mean the default, and keep the step in one block."""
         given = [] if vars is None else [vars]
         return super().__new__(cls, *given, **{**kwargs, "blocked": True})
+
+    def _declare_stats(self) -> None:
+        self._exact = {
+            label: element
+            for name, elements in self._target.inexact.items()
+            for label, element in zip(
+                exact_labels(name, elements.shape), elements.flat, strict=True
+            )
+        }
+        self._flags = {SHARED: True} if self._target.is_shared else {}
+        added = dict.fromkeys(self._exact, np.float64) | dict.fromkeys(self._flags, bool)
+        self.stats_dtypes = [self.stats_dtypes[0] | added]
+        self.stats_dtypes_shapes = self.stats_dtypes_shapes | {n: (t, []) for n, t in added.items()}
 
     def _data_as_bytes(self) -> list[bytes]:
         return [np.ma.filled(variable.get_value(borrow=True)).tobytes() for variable in self._data]
@@ -147,7 +166,10 @@ class MLSRK(BlockedStep):
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
         """Claim the keys and the SDEs' parents, ahead even of a step that is ideal for them."""
-        ours = is_key(var) or getattr(var.tag, "drives_sde", False)
+        # PyMC shows a step only the variable. Its tag is lost when a model is transformed.
+        model = callers_variables("assign_step_methods").get("model")
+        drives_sde = var in _parents(model) if model else getattr(var.tag, "drives_sde", False)
+        ours = is_key(var) or drives_sde
         return Competence.IDEAL + 1 if ours else Competence.INCOMPATIBLE
 
     def reset_tuning(self) -> None:
@@ -189,7 +211,13 @@ class MLSRK(BlockedStep):
         keys = [int(point[series.key_name]) for series in target.series]
         if chain is None:
             chain = self._chain = begin_chain(target, Rung(), position, self.rng)
-        elif changed or keys != chain.state.keys or (position != chain.state.position).any():
+            return chain
+        if moved := (position != chain.state.position).any():
+            # A point may hold the position in single precision, and that is no move.
+            returned = target.gather(target.scatter(chain.state.position), target.names)
+            position = np.where(position == returned, chain.state.position, position)
+            moved = (position != chain.state.position).any()
+        if changed or moved or keys != chain.state.keys:
             # Another step has moved.
             chain.state = chain.density(position, keys) or State.dead(position, keys)
         return chain
@@ -219,7 +247,11 @@ class MLSRK(BlockedStep):
             "updates": updates,
             "lost": state.lost_fine,
             "warning": warning,
+            **self._flags,
         }
+        if self._exact:
+            values = target.values(state.position)
+            stats |= {label: values.item(element) for label, element in self._exact.items()}
         return {**point, **target.scatter(state.position), **keys}, [stats]
 
     def _end_warmup(self, chain: Chain) -> _Record:

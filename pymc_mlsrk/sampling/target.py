@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +16,8 @@ from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.model.key import KeyRV
-from pymc_mlsrk.model.series import find_series, roots_of, sde_variables
+from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.series import find_series, sde_variables
 
 
 def is_key(variable: Graph) -> bool:
@@ -56,8 +56,10 @@ class Target:
         owners = [*ordinary, *model.potentials]
         densities = dict(zip(owners, model.logp(owners, sum=False) if owners else [], strict=True))
         terms = [each.sum() for each in densities.values() if inputs_among([each], sampled)]
-        roots = model.replace_rvs_by_values([roots_of(variable) for variable in sdes])
-        others = [v for v in inputs_among([*terms, *roots], model.value_vars) if v not in sampled]
+        self.roots = Roots(model)
+        untransformed = model.replace_rvs_by_values(self.roots.variables)
+        used = inputs_among([*terms, *untransformed], model.value_vars)
+        others = [variable for variable in used if variable not in sampled]
         variables = [*sampled, *others]
 
         self.names = [variable.name for variable in sampled]
@@ -77,20 +79,21 @@ class Target:
         def of_vector(graphs: Sequence[Graph]) -> list[Graph]:
             return replace(soften_checks(graphs, CheckParameterValue, -np.inf), values)
 
-        prior, *roots = of_vector([pt.add(np.float64(0), np.float64(0), *terms), *roots])
-        parameters = [s.sde.parameters_graph(r) for s, r in zip(self.series, roots, strict=True)]
-        ends = list(itertools.accumulate((s.sde.parameter_count for s in self.series), initial=1))
-        self.parameter_slices = [slice(*pair) for pair in itertools.pairwise(ends)]
+        prior = pt.add(np.float64(0), np.float64(0), *terms)
+        output = flatten(of_vector([prior, *untransformed]))
+        self._function = VectorFunction(vector, output, compile_kwargs or {})
 
         rvs = [model.values_to_rvs[variable] for variable in sampled]
+        #: The elements of `values` that a trace may round otherwise, by the name of their variable.
+        self.inexact = {
+            rv.name: self.roots.elements[rv.name]
+            for rv in self.roots.variables
+            if rv in rvs and (model.rvs_to_transforms[rv] is not None or rv.dtype == "float32")
+        }
+        #: Whether another step samples something that an SDE depends on.
+        self.is_shared = bool(inputs_among(untransformed, others))
         self._shown = [rv.name for rv in rvs]
         self._untransform = interpreted([vector], of_vector(model.replace_rvs_by_values(rvs)))
-        self._roots = interpreted([vector], roots)
-        self.roots(
-            self.gather(point, self.names)
-        )  # Compiled code has no words for a changed shape.
-
-        self._function = VectorFunction(vector, flatten([prior, *parameters]), compile_kwargs or {})
         self._discrete_prior = None
         if self.discrete.any():
             own = of_vector([densities[rv].sum() for rv in rvs if "float" not in rv.dtype])
@@ -99,7 +102,7 @@ class Target:
         self.prior_draws = self._draw_from_prior(model, rvs, point)
 
         # Compile now, so that worker processes need not.
-        self(self.gather(point, self.names))
+        self.roots(self.values(self.gather(point, self.names)))
         for series in self.series:
             series.filter(0, 1)
 
@@ -140,18 +143,19 @@ class Target:
     def _whole(self, position: np.ndarray) -> np.ndarray:
         return np.concatenate([position, self._others]) if self.other_names else position
 
-    def __call__(self, position: np.ndarray) -> np.ndarray | None:
-        """Return the log prior and then the parameters, or None where the prior is zero."""
+    def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
+        """Return the log prior and each SDE's roots, or None where the prior is zero."""
         vector = self._whole(position)
         # Checked first, since the rest may use a discrete value as an index.
         if self._discrete_prior and not self._discrete_prior(vector).sum() > -math.inf:
             return None
-        values = self._function(vector)
-        return values if -math.inf < values.item(0) < math.inf else None
+        output = self._function(vector)
+        log_prior = output.item(0)
+        return (log_prior, self.roots(output[1:])) if -math.inf < log_prior < math.inf else None
 
-    def roots(self, position: np.ndarray) -> list[np.ndarray]:
-        """Return each SDE's roots."""
-        return self._roots(self._whole(position))
+    def values(self, position: np.ndarray) -> np.ndarray:
+        """Return the untransformed values that the filters run at, as `self.roots` takes them."""
+        return self._function(self._whole(position))[1:].copy()
 
     def describe(self, position: np.ndarray) -> str:
         """Return a position's untransformed values, for a message."""

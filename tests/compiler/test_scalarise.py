@@ -114,7 +114,7 @@ def test_an_unrolled_graph_gives_pytensors_values(name):
     x = pt.tensor(dtype="float64", shape=(3,))
     output = flatten(GRAPHS[name](x))
     function = VectorFunction(x, output, {})
-    assert function._fallback is None
+    assert function._others is None
     reference = interpreted([x], [output])
     for point in np.array(POINTS):
         expected = reference(point)[0]
@@ -179,7 +179,7 @@ def test_the_compiled_prior_is_pymcs():
         models.declare_ou(sigma=scale)
     point, sampled = model.initial_point(), model.value_vars[:-1]
     target = Target(model, point, sampled)
-    assert target._function._fallback is None
+    assert target._function._others is None
     terms = [*model.free_RVs[:-1], model["side"], model["penalty"]]
     reference = interpreted(sampled, [model.logp(terms)])
     for shift in np.random.default_rng(0).normal(size=(5, target.size)):
@@ -257,7 +257,7 @@ def test_sparse_noise_costs_in_proportion_to_the_states():
             models.declare_ou(
                 x0=np.ones(d), diffusion=lambda x, t: sigma * np.eye(d) * pt.sin(x), observed=None
             )
-        return find_series(model, observed=False)[0].sde.program.step_operations
+        return find_series(model, observed=False)[0].sde.program.kernel.step_operations
 
     assert operations(30) == 10 * operations(3)
 

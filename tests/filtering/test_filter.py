@@ -14,11 +14,10 @@ from tests import models
 
 def run(model, repeats, level, particles, **options):
     [series] = find_series(model)
-    particle_filter, parameters = (
-        series.filter(level, particles, **options),
-        series.sde.parameters(np.zeros(1)),
+    particle_filter = series.filter(level, particles, **options)
+    return np.array(
+        [particle_filter.run(np.zeros(1), key).log_likelihoods for key in range(repeats)]
     )
-    return np.array([particle_filter.run(parameters, key).copy() for key in range(repeats)])
 
 
 @pytest.mark.parametrize("scheme", ["euler", "heun", "srk15"])

@@ -45,8 +45,8 @@ def beta(model, scheme, **options):
 def ends(model, level, count=200_000):
     [series] = find_series(model, observed=False)
     simulator = series.sde.simulator(series.sde.grid(series.times, level), count)
-    simulator.run(series.sde.parameters(np.zeros(1)), 1)
-    return series.sde.states.as_reported(simulator.job.cloud[0, :-1, :count].T)
+    simulator.run(np.zeros(1), 1)
+    return series.sde.states.as_reported(simulator.final_states()[0])
 
 
 def assert_mean(values, exact, error_below):

@@ -1,0 +1,43 @@
+"""What a run of the filter hands back."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: The paths that a particle can carry, in order.
+FINE, COARSE, TWIN = 0, 1, 2
+
+
+class Estimate(NamedTuple):
+    """The outcome of one run."""
+
+    #: By path, and last that of the paper's weights, if the filter selects by them.
+    log_likelihoods: list[float]
+    #: By path: the share of weight that turned NaN or infinite, summed over the rows.
+    lost: list[float]
+
+
+class RowReport(NamedTuple):
+    """The fine path's figures by row; NaN after a row at which every particle died."""
+
+    log_likelihood: np.ndarray
+    ess: np.ndarray
+    lost: np.ndarray
+
+
+class History(NamedTuple):
+    """The particles of a recorded run. The next run overwrites them."""
+
+    states: np.ndarray  #: By row, path, state and particle.
+    ancestors: np.ndarray  #: By row and particle.
+    weights: np.ndarray  #: At the last row, by path and particle. A live path's sum to one.
+    selection: np.ndarray  #: The probabilities with which the last row's particles are resampled.
+
+    def lineage(self, particle: int) -> np.ndarray:
+        """Return the past of a last-row particle, by path, row and state."""
+        rows, line = len(self.states), [particle]
+        for row in range(rows - 2, -1, -1):
+            line.append(self.ancestors.item(row, line[-1]))
+        return self.states[np.arange(rows), :, :, line[::-1]].transpose(1, 0, 2)

@@ -1,0 +1,61 @@
+"""Explain the ways of using PyMC that do not suit an SDE.
+
+PyMC offers no hook for these, so the checks look at the call stack. They change no result, and
+fall silent if PyMC's functions are renamed.
+"""
+
+from __future__ import annotations
+
+import traceback
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.smc.kernels import IMH
+
+from pymc_mlsrk.errors import warn
+
+
+def callers_variables(function: str) -> dict[str, Any]:
+    """Return the local variables of the nearest caller of that name in PyMC, if there is one."""
+    for frame, _ in traceback.walk_stack(None):
+        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
+        if in_pymc and frame.f_code.co_qualname == function:
+            return {"": None, **frame.f_locals}
+    return {}
+
+
+def check_user_of_likelihood(name: str) -> None:
+    """Warn or stop, if the SDE's likelihood is asked for by a method that would fail with it."""
+    if callers_variables("find_MAP"):
+        warn(
+            f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
+            "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "
+            "and take the posterior mean or median."
+        )
+    if isinstance(callers_variables("SMC_KERNEL.__init__").get("self"), IMH):
+        raise ValueError(
+            f"pm.sample_smc's default kernel cannot sample the ObservedSDE {name!r}: it fits one "
+            "normal distribution to the parameters and the filter's key, which is a random seed. "
+            "Use pm.sample, or pass kernel=pm.smc.MH."
+        )
+    if step := callers_variables("DEMetropolisZ.__init__"):
+        size = sum(step["initial_point"][variable.name].size for variable in step["vars"])
+        if np.size(step["S"]) == step["initial_values_size"] != size:
+            raise ValueError(
+                f"DEMetropolisZ sizes its proposal for all variables, the key of the ObservedSDE "
+                f"{name!r} included, but samples only {size}. Leave out `step`, and pm.sample "
+                f"picks MLSRK, which is made for this. Or pass S=np.ones({size})."
+            )
+
+
+def refuse_options_for_nuts() -> None:
+    """Stop, if `pm.sample` has options for NUTS and nothing for NUTS to sample."""
+    caller = callers_variables("instantiate_steppers")
+    options = (caller.get("step_kwargs") or {}).get("nuts")
+    if options is not None and not caller["selected_steps"].get(pm.NUTS):
+        given = ", ".join(f"{key}={value!r}" for key, value in options.items()) or "nuts={}"
+        raise ValueError(
+            f"{given} is for NUTS, which has nothing to sample here. An ObservedSDE has no "
+            "gradient, so MLSRK samples its parameters, and it tunes itself: leave that out."
+        )

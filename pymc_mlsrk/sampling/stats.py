@@ -1,0 +1,34 @@
+"""The sampler stats from which a replay learns what the chain's filters ran at.
+
+PyMC untransforms a draw by its own code, which can differ from the chain's in the last bit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+#: Present where another step samples some of an SDE's parameters.
+SHARED = "shares_parameters"
+# Traces of the first release lack that stat. These are Metropolis's, Slice's and their kin's.
+_OF_OTHER_STEPS = {"accept", "nstep_in", "p_jump"}
+
+
+def exact_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return the name of a stat for each of a variable's elements; PyMC takes only scalars."""
+    return [f"exact_{name}{list(index) or ''}" for index in np.ndindex(shape)]
+
+
+def exact_values(stats: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
+    """Return a variable's draws as the chain had them, wherever only rounding sets them apart."""
+    labels = exact_labels(name, values.shape[2:])
+    if not labels or any(label not in stats or stats[label].ndim != 2 for label in labels):
+        return values
+    exact = np.stack([stats[label].values for label in labels], axis=-1).reshape(values.shape)
+    rounding = 100 * np.finfo(values.dtype).eps * (abs(exact) + abs(exact).mean(axis=(0, 1)))
+    return np.where(abs(exact - values) <= rounding, exact, values)
+
+
+def may_be_stale(stats: xr.Dataset) -> bool:
+    """Return whether another step may have moved a draw after its likelihood was recorded."""
+    return not {SHARED, *_OF_OTHER_STEPS}.isdisjoint(stats)

@@ -1,0 +1,81 @@
+"""What PyMC's users do by habit either works, or stops with the cause and the cure."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
+from pymc.sampling.mcmc import assign_step_methods
+
+import pymc_mlsrk as ml
+from tests import models
+
+ZEROS = dict.fromkeys(models.NAMES, 0.0)
+
+
+def test_a_posterior_predictive_does_not_double_the_data():
+    with models.ou(level=0) as model:
+        pm.Normal("seen", model["log_rate"], observed=[0.3])
+        before = models.one_estimate(model, ZEROS), model.compile_logp()(model.initial_point())
+        trace = models.sample(model, 10, tune=10)
+        pm.sample_posterior_predictive(trace, progressbar=False)
+        assert models.one_estimate(model, ZEROS) == before[0]
+        assert model.compile_logp()(model.initial_point()) == before[1]
+        assert list(ml.sample_paths(trace)) == ["y"]
+
+
+def test_target_accept_is_refused_unless_nuts_has_a_variable():
+    with models.ou(level=0) as model:
+        with pytest.raises(ValueError, match=r"target_accept=0.9 is for NUTS.*leave that out"):
+            models.sample(model, target_accept=0.9)
+        pm.Normal("other")
+        assert "tree_depth" in models.sample(model, 5, tune=5, target_accept=0.9).sample_stats
+
+
+def steps_of(model):
+    return {
+        step.name: {v.name for v in given} for step, given in assign_step_methods(model)[1].items()
+    }
+
+
+def test_a_transformed_model_keeps_its_step():
+    with models.ou() as model:
+        pm.Normal("other")
+    ours = {*models.NAMES, "y_key"}
+    assert steps_of(freeze_dims_and_data(model)) == {"mlsrk": ours, "nuts": {"other"}}
+    changed = pm.do(model, {"log_rate": 2 * model["other"]})
+    assert steps_of(changed) == {"mlsrk": ours - {"log_rate"} | {"other"}}
+
+
+def test_a_forced_nuts_is_told_why_not():
+    with models.ou() as model, pytest.raises(NotImplementedError, match=r"no gradient.*Leave out"):
+        pm.NUTS([model["log_rate"]])
+
+
+def test_de_metropolis_z_is_told_how_and_then_runs():
+    with models.ou(level=0, particles=200) as model:
+        with pytest.raises(ValueError, match=r"Leave out `step`.*S=np.ones\(2\)"):
+            pm.DEMetropolisZ()
+        trace = models.sample(model, 30, tune=30, step=pm.DEMetropolisZ(S=np.ones(2)))
+    assert trace.posterior["log_rate"].std() > 0
+
+
+def test_smc_is_told_which_kernel_to_use():
+    with pytest.raises(ValueError, match=r"Use pm.sample, or pass kernel=pm.smc.MH"):
+        pm.sample_smc(50, chains=1, model=models.ou(), **models.QUIET)
+
+
+@pytest.mark.slow
+def test_smc_with_that_kernel_gives_the_posterior():
+    model, grid = models.ou(level=1, particles=300), models.posterior(models.ou, "heun", 1)
+    trace = pm.sample_smc(400, kernel=pm.smc.MH, chains=8, model=model, **models.QUIET)
+    means = np.stack([trace.posterior[name].mean("draw") for name in models.NAMES])
+    errors = means.std(axis=1, ddof=1) / 8**0.5
+    models.assert_close(means.mean(axis=1), grid.mean, errors, error_below=0.03)
+
+
+@pytest.mark.parametrize("name", ["half", "short", "b1", "f2", "S0"])
+def test_a_parameter_may_be_named_like_a_dtype(name):
+    with pm.Model() as model:
+        models.declare_ou(pm.LogNormal(name))
+    expected = models.one_estimate(models.fixed_ou(rate=1.3))
+    assert models.one_estimate(model, {name: 1.3}) == pytest.approx(expected)
