@@ -1,30 +1,37 @@
-"""Known inputs of a model's functions: tables in time, and values for each observation."""
+"""Known inputs of a model's functions, as tables in time."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_mlsrk.compiler.graphs import Graph, shape_of
-from pymc_mlsrk.model.clock import Clock
-from pymc_mlsrk.model.data import refuse_any, to_floats
+from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.model.clock import Clock, as_index, holds_dates
+from pymc_mlsrk.model.data import check_rows, refuse_any, to_floats
+from pymc_mlsrk.model.frames import as_pandas, named_tables, row_labels
+from pymc_mlsrk.model.labels import check_not_row_numbers
 
 
-def _items(argument: str, tables: Any) -> list[tuple[str, Any]]:
-    if tables is None:
-        return []
-    if not isinstance(tables, (Mapping, pd.DataFrame)):
-        raise TypeError(f"{argument} is a {type(tables).__name__}: give a dict or a DataFrame.")
-    return [(str(name), table) for name, table in tables.items()]
-
-
-def _check_rows(name: str, shape: tuple[int, ...], rows: int) -> None:
-    if shape[:1] != (rows,):
-        raise ValueError(f"{name} has shape {shape}: give a row for each of its {rows} times.")
+def _indexed_by_time(tables: Any, clock: Clock) -> Any:
+    """Make an index of a frame's column of times, since Polars and pyarrow have no other way."""
+    frame = as_pandas("covariates", tables)
+    if not isinstance(frame, pd.DataFrame):
+        return tables
+    dated = [name for name, column in frame.items() if holds_dates(pd.Index(column))]
+    if len(dated) == 1:
+        return frame.set_index(dated[0])
+    if frame is tables:
+        return frame
+    if clock.column not in frame.columns:
+        raise ValueError(
+            f"covariates has the columns {list(frame.columns)}, and it is not clear which holds "
+            "its times. Name that one as the column of times is named, or give a dict of pairs "
+            "(times, values)."
+        )
+    return frame.set_index(clock.column)
 
 
 class Covariates:
@@ -32,17 +39,20 @@ class Covariates:
 
     def __init__(self, tables: Any, clock: Clock) -> None:
         self.tables: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        for name, table in _items("covariates", tables):
+        self._clock = clock
+        for name, table in named_tables("covariates", _indexed_by_time(tables, clock)).items():
             label = f"covariates[{name!r}]"
-            if isinstance(table, (pd.Series, pd.DataFrame)):
-                table = (table.index, table)
+            if (index := row_labels(table)) is not None:
+                check_not_row_numbers(label, index, clock)
+                table = (index, table)
             if not (isinstance(table, tuple) and len(table) == 2):
                 raise TypeError(f"{label} must be a Series indexed by time, or (times, values).")
             knots_label = f"the times of {label}"
-            knots, values = clock.numbers(knots_label, table[0]), to_floats(label, table[1])
-            _check_rows(label, values.shape, len(knots))
+            times = as_index(knots_label, table[0])
+            knots, values = clock.numbers(knots_label, times), to_floats(label, table[1])
+            check_rows(label, values.shape, len(knots))
             refuse_any(label, values, ~np.isfinite(values), "but it must be known: drop that row.")
-            refuse_any(knots_label, knots, np.diff(knots) == 0, "as is the next: keep only one.")
+            refuse_any(knots_label, times, np.diff(knots) == 0, "as is the next: keep only one.")
             self.tables[name] = (knots, values)
 
     def at(self, t: Graph) -> dict[str, Graph]:
@@ -61,20 +71,8 @@ class Covariates:
         slack = 1e-9 * (last - first)
         for name, (knots, _) in self.tables.items():
             if knots[0] > first + slack or knots[-1] < last - slack:
+                span = self._clock.describe_span
                 raise ValueError(
-                    f"covariates[{name!r}] runs from t={knots[0]:g} to {knots[-1]:g}, but is "
-                    f"needed from t={first:g} to {last:g}. Extend the table."
+                    f"covariates[{name!r}] runs {span(knots[0], knots[-1])}, but is needed "
+                    f"{span(first, last)}. Extend the table."
                 )
-
-
-def per_observation_values(tables: Any, rows: int, row: Graph) -> dict[str, Graph]:
-    """Return each table's entry for an observation."""
-    entries = {}
-    for name, table in _items("per_observation", tables):
-        label = f"per_observation[{name!r}]"
-        values = (
-            table if isinstance(table, pt.TensorVariable) else pt.as_tensor(to_floats(label, table))
-        )
-        _check_rows(label, shape_of(values), rows)
-        entries[name] = values[row]
-    return entries

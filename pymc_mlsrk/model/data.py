@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+
+from pymc_mlsrk.model.frames import as_pandas
 
 
 def to_floats(name: str, values: Any) -> np.ndarray:
     """Return an argument as floats, with NaN for every kind of missing value."""
+    values = as_pandas(name, values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
     try:
@@ -39,21 +41,19 @@ def _place(name: str, index: Sequence[int]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
 
 
-def refuse_any(name: str, values: np.ndarray, faulty: np.ndarray, complaint: str) -> None:
+def refuse_any(name: str, values: Any, faulty: np.ndarray, complaint: str) -> None:
     """Raise an error that names the first faulty entry, if there is one."""
     if faulty.any():
         index = tuple(np.argwhere(faulty)[0].tolist())
-        raise ValueError(f"{_place(name, index)} is {values[index]:g}, {complaint}")
+        value = values[index[0] if values.ndim == 1 else index]
+        shown = f"{value:g}" if values.dtype.kind in "biuf" else value
+        raise ValueError(f"{_place(name, index)} is {shown}, {complaint}")
 
 
-def column_labels(observed: Any) -> list[Any] | None:
-    """Return the labels of a table's columns, if it has any."""
-    if isinstance(observed, pd.DataFrame):
-        return list(observed.columns)
-    if isinstance(observed, xr.DataArray) and observed.ndim == 2:
-        labels = observed.indexes.get(observed.dims[1])
-        return None if labels is None else list(labels)
-    return None
+def check_rows(name: str, shape: tuple[int, ...], rows: int) -> None:
+    """Refuse a table that lacks a row for each time."""
+    if shape[:1] != (rows,):
+        raise ValueError(f"{name} has shape {shape}: give a row for each of its {rows} times.")
 
 
 def check_observed(observed: np.ndarray, rows: int, lowest_count: np.ndarray) -> np.ndarray:

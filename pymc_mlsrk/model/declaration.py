@@ -14,10 +14,13 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, shape_of
 from pymc_mlsrk.compiler.layout import flatten
+from pymc_mlsrk.compiler.xtensors import as_tensor, lowered
 from pymc_mlsrk.model import tracing
-from pymc_mlsrk.model.covariates import Covariates, per_observation_values
+from pymc_mlsrk.model.covariates import Covariates
 from pymc_mlsrk.model.data import refuse_any
+from pymc_mlsrk.model.frames import as_pandas
 from pymc_mlsrk.model.observation import Observation
+from pymc_mlsrk.model.per_observation import PerObservation
 from pymc_mlsrk.model.states import States
 
 
@@ -27,16 +30,15 @@ def trace_equations(
     x0: Graph,
     states: States,
     covariates: Covariates,
-    per_observation: Any,
+    per_observation: PerObservation,
     *,
-    rows: int,
     stratonovich: bool,
 ) -> tuple[Equations, Observation, Graph]:
     """Return the SDE's graphs, and the vector of the model's variables that they depend on."""
     x = pt.tensor("x", dtype="float64", shape=(states.count,))
     t, row = pt.dscalar("t"), pt.lscalar("row")
-    in_time, by_row = covariates.at(t), per_observation_values(per_observation, rows, row)
-    for name in in_time.keys() & by_row.keys():
+    in_time = covariates.at(t)
+    for name in in_time.keys() & per_observation.names:
         raise ValueError(f"{name!r} is in both covariates and per_observation: rename one.")
 
     call = tracing.Caller(states.as_seen(x), t)
@@ -44,12 +46,14 @@ def trace_equations(
         tracing.as_graph(f"{name}(x, t)", call(name, functions[name], in_time))
         for name in ("drift", "diffusion")
     )
-    parts = call("observation", functions["observation"], in_time | by_row)
+    parts = per_observation.apply(
+        lambda by_row: call("observation", functions["observation"], in_time | by_row), row
+    )
     parts = parts if isinstance(parts, (list, tuple)) and parts else [parts]
     parts = [tracing.as_graph("observation(x, t)", part) for part in parts]
-    if not call.used.issuperset(in_time | by_row):
+    if unused := (in_time.keys() | per_observation.names) - call.used:
         raise ValueError(
-            f"No function takes any of {sorted((in_time | by_row).keys() - call.used)}. Name each "
+            f"No function takes any of {sorted(unused)}. Name each "
             "of covariates and per_observation as an argument, after x and t, or leave it out."
         )
 
@@ -76,16 +80,24 @@ def trace_equations(
 
 def _same_shape(root: Graph) -> Graph:
     """Guard against `pm.set_data`: the routines are generated for one shape."""
-    if None not in root.type.shape:
-        return root
-    shape = shape_of(root)
+    values = as_tensor(root)
+    if None not in values.type.shape:
+        return values
+    shape = shape_of(values)
     message = f"{root} had shape {shape} when the SDE was declared: keep it, or declare it again."
-    return CheckAndRaise(ValueError, message)(root, pt.eq(root.shape, shape).all())
+    return CheckAndRaise(ValueError, message)(values, pt.eq(values.shape, shape).all())
+
+
+def initial_roots(model: pm.Model, roots: Graph) -> np.ndarray:
+    """Return the roots at the model's initial point."""
+    point, variables = model.initial_point(random_seed=0), model.value_vars
+    function = interpreted(variables, lowered(model.replace_rvs_by_values([roots])))
+    return function(*(point[variable.name] for variable in variables))[0]
 
 
 def read_x0(x0: Any) -> Graph:
     """Return the first state as a graph."""
-    graph = tracing.as_graph("x0", x0)
+    graph = tracing.as_graph("x0", as_pandas("x0", x0))
     if all(v.owner or isinstance(v, pt.TensorConstant) for v in ancestors([graph])):
         [values] = interpreted([], [graph])()
         refuse_any("x0", values, ~np.isfinite(values), "but it must be finite: give it a prior.")

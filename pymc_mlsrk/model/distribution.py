@@ -12,17 +12,22 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.printing import str_for_dist
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, shape_of
+from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.model.clock import Clock, plain_labels
 from pymc_mlsrk.model.covariates import Covariates
-from pymc_mlsrk.model.data import column_labels, to_floats
-from pymc_mlsrk.model.declaration import read_x0, trace_equations
+from pymc_mlsrk.model.data import to_floats
+from pymc_mlsrk.model.declaration import initial_roots, read_x0, trace_equations
+from pymc_mlsrk.model.frames import as_pandas, column_labels, row_labels
 from pymc_mlsrk.model.grid import check_level, check_particles
 from pymc_mlsrk.model.key import KEY_LIMIT, KEY_SUFFIX, KeyRV
+from pymc_mlsrk.model.labels import warn_if_columns_cross, warn_if_misaligned, warn_if_reordered
 from pymc_mlsrk.model.ops import SDERandomVariable
+from pymc_mlsrk.model.per_observation import PerObservation
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.states import States
 from pymc_mlsrk.schemes import resolve_scheme
@@ -32,8 +37,8 @@ from pymc_mlsrk.schemes.tableau import Tableau
 class ObservedSDE(pm.Distribution):
     """Noisy, partial observations of `dX = drift(X, t) dt + diffusion(X, t) dW`.
 
-    The three functions are called once, on a symbolic state and time. They use `pm.math` or
-    `pytensor.tensor`, and may close over any of the model's variables. The latent path is
+    The three functions are called at declaration, on a symbolic state and time. They use `pm.math`
+    or `pytensor.tensor`, and may close over any of the model's variables. The latent path is
     integrated out by a particle filter, whose random numbers are fixed by an extra free variable,
     `<name>_key`.
 
@@ -57,7 +62,7 @@ class ObservedSDE(pm.Distribution):
     observed : array_like, optional
         Shape `(K,)` or `(K, p)`. NaN means not observed.
     t0 : float or date, optional
-        The time of `x0`. By default it is `times[0]`, whose row then observes `x0`.
+        The time of `x0`, which is fixed. By default it is `times[0]`, whose row then observes it.
     scheme : str or Tableau, default "heun"
         "euler", "milstein", "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`.
     level : int, default 3
@@ -128,11 +133,14 @@ class ObservedSDE(pm.Distribution):
         """Check everything first, so that an error leaves the model as it was."""
         model = pm.modelcontext(None)
         _check_name(model, name)
+        times, observed = _without_dims(times), as_pandas("observed", _without_dims(observed))
         clock = Clock(_current_value("times", times), t0, time_unit)
         numbers = clock.numbers("times", clock.labels)
-        x0 = read_x0(x0)
-        declared = States(shape_of(x0), states, accumulators, boundary)
-        tables = Covariates(covariates, clock)
+        start = read_x0(x0)
+        declared = States(shape_of(start), states, accumulators, boundary)
+        warn_if_reordered("x0", _labels_of_x0(model, x0), "states", declared.names)
+        tables, labels = Covariates(covariates, clock), column_labels(observed)
+        by_row = PerObservation(per_observation, clock, labels)
         settings: dict[str, Any] = {
             "scheme": resolve_scheme(scheme),
             "level": check_level(level),
@@ -143,11 +151,10 @@ class ObservedSDE(pm.Distribution):
         equations, density, roots = trace_equations(
             model,
             {"drift": drift, "diffusion": diffusion, "observation": observation},
-            x0,
+            start,
             declared,
             tables,
-            per_observation,
-            rows=len(numbers),
+            by_row,
             stratonovich=one_of("calculus", calculus, ("ito", "stratonovich")) == "stratonovich",
         )
         sde = SDE(model.name_for(name), equations, density, declared, clock, tables, **settings)
@@ -155,13 +162,17 @@ class ObservedSDE(pm.Distribution):
 
         channels = len(density.lowest_count)
         shape = (len(numbers), channels)[: 1 + (channels > 1)]
-        labels = column_labels(observed)
+        table = np.full((len(numbers), channels), np.nan)
         if observed is not None:
             values = to_floats("observed", _current_value("observed", observed))
-            sde.check_data(numbers, values)
-            shape = values.shape
+            table, shape = sde.check_data(numbers, values), values.shape
+            warn_if_misaligned("observed", observed, clock)
+            _check_channel_labels(model, sde, labels, dims)
             # As a tensor, so that PyMC does not impute the NaNs.
             observed = observed if _is_graph(observed) else pt.as_tensor(values)
+        by_row.check(
+            equations, numbers, table, lambda: sde.read_roots(initial_roots(model.root, roots))
+        )
         if sde.program.slow_because:
             warn(
                 f"{name!r} takes the general path, which is right but much slower: its "
@@ -198,6 +209,10 @@ def _is_graph(value: Any) -> bool:
     return isinstance(value, pt.TensorVariable)
 
 
+def _without_dims(value: Any) -> Any:
+    return lowered([value])[0] if isinstance(value, Variable) else value
+
+
 def _current_value(name: str, value: Any) -> Any:
     if not _is_graph(value):
         return value
@@ -212,6 +227,25 @@ def _check_name(model: pm.Model, name: str) -> None:
     for taken in (name, name + KEY_SUFFIX):
         if model.name_for(taken) in model.root.named_vars:
             raise ValueError(f"The model already has a variable {taken!r}: rename it, or the SDE.")
+
+
+def _labels_of_x0(model: pm.Model, x0: Any) -> Any:
+    if isinstance(x0, Variable):
+        dims = model.named_vars_to_dims.get(x0.name) or getattr(x0.type, "dims", None)
+        return model.coords.get(dims[0]) if dims else None
+    return row_labels(x0)
+
+
+def _check_channel_labels(model: pm.Model, sde: SDE, columns: Any, dims: Any) -> None:
+    """Compare the names of the data's columns with their dimension's coords, and the states."""
+    dim = dims[1] if isinstance(dims, (list, tuple)) and len(dims) == 2 else None
+    coords, names = model.coords.get(dim), sde.states.names
+    warn_if_reordered("observed", columns, f"the dimension {dim!r}", coords)
+    labels = columns or coords or ()
+    names_a_state = any(isinstance(label, str) and label in names for label in labels)
+    if names_a_state and len(labels) == len(sde.observation.lowest_count):
+        measured = sde.observation.states_by_channel(sde.equations)
+        warn_if_columns_cross(labels, names, [{names[n] for n in each} for each in measured])
 
 
 def _declare_dims(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,13 +15,25 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.shape import Shape
 
-from pymc_mlsrk.compiler.graphs import Graph, is_random, random_variables, shape_of, soften_checks
+from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.expression import UnsupportedError, in_order, symbol
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    inputs_among,
+    is_random,
+    random_variables,
+    shape_of,
+    soften_checks,
+)
+from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.scalarise import Scalariser
 
 
 class Observation:
     """The distributions that `observation(x, t)` returned, side by side in one row."""
 
     def __init__(self, parts: Sequence[Graph]) -> None:
+        self._parts = parts
         terms, lowest, first = [], [], 0
         sizes = [math.prod(shape_of(part)) for part in parts]
         self.y = pt.tensor("y", dtype="float64", shape=(sum(sizes),))
@@ -69,6 +82,10 @@ class Observation:
             missing = missing.any()
         return pt.switch(missing, 0.0, terms).sum()
 
+    def states_by_channel(self, given: Equations) -> list[set[int]]:
+        """Return the states that each channel measures, or all where that cannot be told."""
+        return [states for part in self._parts for states in _measured_states(part, given)]
+
     def check_gaps(self, observed: np.ndarray) -> None:
         """Refuse a partly missing vector whose marginal density is not known."""
         for channels in self.joint:
@@ -91,6 +108,20 @@ def _observed_normal(y: Graph, missing: Graph, mean: Graph, covariance: Graph) -
     )
     constant = (~missing).sum() * np.float64(math.log(2 * math.pi) / 2)
     return -(0.5 * (residual**2).sum() + (pt.log(pt.diagonal(factor)).sum() + constant))
+
+
+def _measured_states(part: Graph, given: Equations) -> list[set[int]]:
+    """Read them from the distribution's first parameter that depends on the state."""
+    size, states = math.prod(shape_of(part)), range(given.states)
+    symbols = [symbol(f"x{state}") for state in states]
+    inputs = {given.x: symbols, given.t: symbol("t"), given.row: symbol("row")}
+    for parameter in random_variables([part])[0].owner.inputs:
+        if inputs_among([parameter], [given.x]):
+            with contextlib.suppress(UnsupportedError, ValueError):
+                [elements] = Scalariser(inputs, Layout()).unroll([parameter])
+                used = (set(in_order([each])) for each in np.broadcast_to(elements, size))
+                return [{state for state in states if symbols[state] in each} for each in used]
+    return [set(states)] * size
 
 
 def _value_inputs(graph: Any) -> list[Graph]:

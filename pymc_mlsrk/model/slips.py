@@ -1,6 +1,7 @@
 """Warn of slips that Python and PyMC accept, but that give a wrong answer.
 
-Neither offers a hook for these, so the checks look at the call stack. They change no result.
+Neither offers a hook for these, so the checks look at names and the call stack. They change no
+result.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import numbers
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from unittest import mock
 
@@ -22,6 +23,24 @@ from pymc_mlsrk.errors import warn
 _VALUES = (numbers.Number, np.ndarray, np.generic, pt.TensorVariable)
 _LIBRARIES = ("pymc", "pytensor")  # When these compare symbols, they mean identity.
 _PATCHING = threading.RLock()
+_TIMES = ("t", "tt", "time", "times")  # Not "T", which is as often a temperature or a cell count.
+_STATES = ("x", "y", "z", "u", "state", "states")
+
+
+def describe_swap(function_name: str, arguments: Sequence[str]) -> str:
+    """Say so if a function's arguments are named in SciPy's order; else return nothing."""
+    first, second = (name.strip("_0123456789") for name in [*arguments, "", ""][:2])
+    if first in _TIMES:
+        swapped = second not in _TIMES
+    else:
+        swapped = second.lower() in (_STATES if first == "" else ("state", "states"))
+    if not swapped or len(arguments) < 2:
+        return ""
+    return (
+        f"{function_name}({arguments[0]}, {arguments[1]}) seems to take the time first, as in "
+        "SciPy, but it is called with the state first. Swap the two arguments, or name them (x, t) "
+        "if their order is right."
+    )
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import (
@@ -20,7 +22,9 @@ from pymc_mlsrk.compiler.graphs import (
     rewrite_each,
     shape_of,
 )
-from pymc_mlsrk.model.slips import watch_equality
+from pymc_mlsrk.compiler.xtensors import as_tensor, in_place_of, is_xtensor, lowered
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.slips import describe_swap, watch_equality
 
 
 def as_graph(name: str, value: Any) -> Graph:
@@ -32,8 +36,8 @@ def as_graph(name: str, value: Any) -> Graph:
         if len(shapes := {shape_of(part) for part in parts}) > 1:
             raise ValueError(f"{name} has components of shapes {sorted(shapes)}: make them alike.")
         return pt.stack([pt.cast(part, "float64") for part in parts])
-    if isinstance(value, pt.TensorVariable):
-        return value
+    if isinstance(value, pt.TensorVariable) or is_xtensor(value):
+        return as_tensor(value)
     try:
         if value is None or isinstance(value, str):
             raise TypeError
@@ -68,17 +72,15 @@ class Caller:
                 f"time, and may also take any of these by name: {list(extras)}."
             ) from None
 
+        swap = describe_swap(name, list(signature.parameters))
         # A scratch model catches a named variable, so that the user's own is left as it was.
         with pm.Model(model=None) as scratch, watch_equality(name):
             try:
                 result = function(self._x, self._t, **keywords)
             except Exception as error:
                 raise TypeError(
-                    f"{name}(x, t) failed with {type(error).__name__}: {error}\nx and t are "
-                    f"symbolic, and x has the shape of x0, {self._x.type.shape}. Use "
-                    "pm.math.switch in place of `if`, pm.math.eq in place of ==, pm.math.maximum "
-                    "in place of max, pm.math.exp and its kin in place of math or NumPy functions, "
-                    "and .dist() for a distribution."
+                    f"{name}(x, t) failed with {type(error).__name__}: {error}\n"
+                    f"{swap or self._advice(error)}"
                 ) from error
         if scratch.named_vars:
             raise TypeError(
@@ -86,7 +88,34 @@ class Caller:
                 "Declare parameters in the model, outside the function. In observation, use "
                 ".dist() with no name, as in pm.Normal.dist(x, 0.5)."
             )
+        if swap and inputs_among(_variables_in(result), [self._x, self._t]):
+            warn(swap)
         return result
+
+    def _advice(self, error: Exception) -> str:
+        text = str(error).lower()
+        if "xtensor" in text or "dims" in text:
+            return "x and t have no named dims: use the .values of a pymc.dims variable."
+        if re.search("expected an integer|ind(ex|ices).*integer", text):
+            return (
+                "Only a PyTensor variable takes a symbolic index, so wrap an array in "
+                "pt.as_tensor. An index from per_observation must have an integer type, and a "
+                "value in every row."
+            )
+        return (
+            f"x and t are symbolic, and x has the shape of x0, {self._x.type.shape}. Use "
+            "pm.math.switch in place of `if`, pm.math.eq in place of ==, pm.math.maximum in place "
+            "of max, pm.math.exp and its kin in place of math or NumPy functions, and .dist() for "
+            "a distribution."
+        )
+
+
+def _variables_in(value: Any) -> list[Graph]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, (list, tuple)):
+        return [variable for part in value for variable in _variables_in(part)]
+    return [value] if isinstance(value, Variable) else []
 
 
 def detach(
@@ -96,13 +125,14 @@ def detach(
     named = set(model.root.named_vars.values())
     roots = {}
     for graph in ancestors(graphs, blockers=named):
-        if not isinstance(graph, pt.TensorVariable) or graph in own:
+        if not isinstance(as_tensor(graph), pt.TensorVariable) or graph in own:
             continue
         if graph in named or isinstance(graph, SharedVariable):
-            roots[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(graph))
-        elif graph.owner is None and not isinstance(graph, pt.TensorConstant):
+            roots[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(as_tensor(graph)))
+        elif graph.owner is None and not isinstance(graph, Constant):
             raise ValueError(f"The SDE depends on {graph}, which has no value: make it a pm.Data.")
-    return rewrite_each(replace(graphs, roots), _branch_to_switch), roots
+    graphs = replace(graphs, {root: in_place_of(root, new) for root, new in roots.items()})
+    return rewrite_each(lowered(graphs), _branch_to_switch), roots
 
 
 def _branch_to_switch(node: Any) -> Graph | None:

@@ -129,11 +129,17 @@ DAYS = pd.date_range("2024-03-02", periods=5)
         (DAYS.to_period("D"), {"t0": pd.Period("2024-03-01"), "time_unit": "D"}),
         (list(DAYS.date), {"t0": datetime.date(2024, 3, 1), "time_unit": datetime.timedelta(1)}),
         (pd.to_timedelta(TIMES, unit="h"), {"t0": "0h", "time_unit": "h"}),
+        (pd.to_timedelta(TIMES, unit="min"), {"t0": 0, "time_unit": "m"}),
     ],
 )
 def test_dates_give_the_result_of_numbers(times, options):
     drift = {"drift": lambda x, t: pm.math.sin(t) - x}
     assert estimate(times=times, **drift, **options) == estimate(**drift)
+
+
+def test_a_doubtful_unit_keeps_its_meaning_where_the_times_allow_it():
+    with pytest.warns(ml.MLSRKWarning, match="reads time_unit='MS' as milliseconds"):
+        assert estimate(times=pd.to_timedelta(TIMES, unit="ms"), time_unit="MS") == estimate()
 
 
 @given(

@@ -11,6 +11,8 @@ import pymc_mlsrk as ml
 from tests import models
 
 DAYS = pd.date_range("2024-01-01", periods=3)
+DATED = {"times": DAYS, "t0": None, "time_unit": "D"}
+MONTHLY = DATED | {"times": pd.date_range("2024", periods=3, freq="MS")}
 COUNTS = {"observation": lambda x, t: pm.Poisson.dist(pt.exp(x))}
 PAIR = {"x0": [0, 0], "observed": np.zeros((3, 2))}
 BAD = [
@@ -23,7 +25,24 @@ BAD = [
     ({"t0": np.nan}, "t0=nan"),
     ({"times": DAYS, "t0": None}, "time_unit=None"),
     ({"times": DAYS, "time_unit": "D"}, "t0=0.0 is not allowed: give a date"),
-    ({"times": DAYS.insert(1, pd.NaT)[:3], "time_unit": "D", "t0": None}, "times[1] is nan"),
+    ({"times": DAYS.insert(1, pd.NaT)[:3], "time_unit": "D", "t0": None}, "times[1] is NaT"),
+    (DATED | {"times": DAYS[::-1]}, "times[1] is 2024-01-02 00:00:00, earlier than"),
+    (DATED | {"t0": pd.NaT}, "t0=NaT is not allowed: give a date"),
+    (DATED | {"times": DAYS - DAYS[0], "t0": -1}, "t0=-1 is not allowed: give a duration"),
+    (DATED | {"times": DAYS - DAYS[0], "t0": "2024-01-01"}, "give a duration"),
+    (MONTHLY | {"time_unit": "MS"}, "reads time_unit='MS' as milliseconds"),
+    (MONTHLY | {"time_unit": "m"}, "reads time_unit='m' as minutes"),
+    (MONTHLY | {"time_unit": "M"}, "'30.4375D' for a mean month"),
+    (MONTHLY | {"dt": "3MS"}, "reads dt='3MS' as milliseconds"),
+    (DATED | {"time_unit": "7"}, "reads time_unit='7' as nanoseconds"),
+    (DATED | {"covariates": {"u": pd.Series([1, 2, 3])}}, "row numbers, 0 to 2, but times holds"),
+    (DATED | {"covariates": {"u": (DAYS[[0, 0]], [1, 2])}}, "is 2024-01-01 00:00:00, as is the"),
+    (
+        DATED | {"covariates": {"u": (DAYS[:2], [1, 2])}, "drift": lambda x, t, u: u},
+        "to 2024-01-02 00:00:00, but is needed from 2024-01-01 00:00:00 to 2024-01-03",
+    ),
+    ({"t0": pm.Uniform.dist(-9, 0)}, "multiply both drift and diffusion by (t > start)"),
+    (PAIR | {"drift": lambda t, y: [y[1], -y[0]]}, "drift(t, y) seems to take the time first"),
     ({"times": DAYS, "time_unit": "D", "t0": pd.Timestamp("2020", tz="UTC")}, "like zone"),
     ({"time_unit": "D"}, "time_unit='D' is for dates"),
     ({"observed": [0, np.inf, 0]}, "observed[1] is inf"),

@@ -192,3 +192,21 @@ def test_a_lazy_branch_is_a_switch():
         model(drift=lambda x, t, f=f: f(x > 0, -x, -2 * x)) for f in (pytensor.ifelse, pt.switch)
     )
     assert models.one_estimate(lazy) == models.one_estimate(eager)
+
+
+@pytest.mark.parametrize("value", [-9.3, -4.6])
+def test_the_recipe_for_an_unknown_start(value):
+    times, y = np.array([1.0, 2, 3]), np.array([1.5, 1.9, 1.8])
+    with pm.Model() as unknown:
+        start = pm.Uniform("start", -10, 0)
+        models.declare_ou(
+            drift=lambda x, t: (t > start) * 0.2,
+            diffusion=lambda x, t: (t > start) * 0.1,
+            t0=-10,
+            times=times,
+            observed=y,
+        )
+    ages = times - value
+    covariance = 0.1**2 * np.minimum.outer(ages, ages) + 0.5**2 * np.eye(3)
+    exact = stats.multivariate_normal(0.2 * ages, covariance).logpdf(y)
+    models.assert_likelihood(unknown, exact, {"start": value}, level=6, particles=64, repeats=50)

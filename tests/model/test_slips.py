@@ -39,6 +39,34 @@ def test_sound_comparisons_give_no_warning_and_keep_their_meaning():
     )
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"drift": lambda t, x: -x},
+        {"drift": lambda time, state: -state},
+        {"drift": lambda t, N: -N},
+        {"drift": lambda _, y: -y},
+        {"diffusion": lambda _t, x: x},
+        {"observation": lambda t, x: [pm.Normal.dist(x)]},
+    ],
+)
+def test_scipys_order_is_reported(options):
+    with pytest.warns(ml.MLSRKWarning, match=rf"{next(iter(options))}\(.*the time first"):
+        models.fixed_ou(**options)
+
+
+def test_other_names_give_no_warning():
+    drifts = [
+        lambda T, t: -T,
+        lambda T, _: -T,
+        lambda t, time: -t,
+        lambda y, x: -y,
+        lambda *both: -both[0],
+    ]
+    declared = [models.fixed_ou(drift=drift, diffusion=lambda t, x: 1.0) for drift in drifts]
+    assert set(map(models.one_estimate, declared)) == {models.one_estimate(models.fixed_ou())}
+
+
 def test_pytensor_is_left_as_it_was_even_after_an_error():
     with pytest.raises(TypeError, match="ZeroDivisionError"):
         models.fixed_ou(drift=lambda x, t: 1 / 0)
