@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,10 +59,8 @@ def warn_if_misaligned(name: str, table: Any, clock: Clock) -> None:
     index, times = row_labels(table), clock.labels
     if index is None or len(index) != len(times) or _shares_rows(index, clock):
         return
-    if holds_dates(index):
-        astray = _astray_dates(as_index(name, index), times)
-    else:
-        astray = _astray_numbers(index, clock)
+    dates = _as_dates(index, clock)
+    astray = _astray_numbers(index, clock) if dates is None else _astray_dates(dates, times)
     if not astray.any() and _is_shuffle(index, clock.rows):
         astray, times, place = np.asarray(index != clock.rows), clock.rows, "times.index"
     else:
@@ -72,6 +71,16 @@ def warn_if_misaligned(name: str, table: Any, clock: Clock) -> None:
             "Rows are matched by position, not by label: put them in the order of times, as "
             f".loc[{place}] does. If the positions are right, pass .to_numpy()."
         )
+
+
+def _as_dates(index: pd.Index, clock: Clock) -> pd.Index | None:
+    """Return an index of dates or durations, or of dates as text beside dated times."""
+    with contextlib.suppress(ValueError):
+        if holds_dates(index):
+            return as_index("index", index)
+        if index.inferred_type == "string" and clock.kind == "date":
+            return pd.to_datetime(index, format="ISO8601")
+    return None
 
 
 def _shares_rows(index: pd.Index, clock: Clock) -> bool:
@@ -90,7 +99,7 @@ def _astray_dates(index: pd.Index, times: pd.Index) -> np.ndarray:
     """
     labels, instants = plain_labels(index), plain_labels(times)
     if labels.dtype.kind != instants.dtype.kind:
-        return np.append(labels[1:] < labels[:-1], False)
+        return np.append((labels[1:] < labels[:-1]) & (instants[1:] > instants[:-1]), False)
     distinct = np.unique(instants)
     if len(distinct) == 1:
         return np.zeros(len(index), bool)

@@ -81,7 +81,7 @@ class PerObservation:
         gaps = {name: found for name, table in self._tables.items() if (found := _gaps(table))}
         if not (gaps or self._indices):
             return
-        rows, roots = np.tile(np.arange(len(times)), len(_TRIAL_STATES)), example_roots()
+        rows = np.tile(np.arange(len(times)), len(_TRIAL_STATES))
         x = np.outer(np.repeat(_TRIAL_STATES, len(times)), np.ones(given.states))
         inputs = {given.x: x, given.t: times[rows], given.y: observed[rows], given.row: rows}
 
@@ -92,6 +92,7 @@ class PerObservation:
             return np.isfinite(values).reshape(-1, len(times)).any(axis=0)
 
         try:
+            roots = example_roots()
             if_filled = has_density(None)
             blamed = {name: np.flatnonzero(if_filled & ~has_density(name)) for name in gaps}
         except IndexError as error:
@@ -101,7 +102,7 @@ class PerObservation:
                     f"{str(error).splitlines()[0]}. Number the classes from 0."
                 ) from None
             return
-        except (ValueError, AssertionError, NotImplementedError):  # The trial is not allowed.
+        except Exception:  # A user's Op may refuse a trial state, which says nothing of the tables.
             return
         for name, faulty in blamed.items():
             for row in faulty[:1]:

@@ -96,7 +96,7 @@ class Caller:
         text = str(error).lower()
         if "xtensor" in text or "dims" in text:
             return "x and t have no named dims: use the .values of a pymc.dims variable."
-        if re.search("expected an integer|ind(ex|ices).*integer", text):
+        if re.search("expected an integer|only integers|ind(ex|ices).*integer", text):
             return (
                 "Only a PyTensor variable takes a symbolic index, so wrap an array in "
                 "pt.as_tensor. An index from per_observation must have an integer type, and a "

@@ -66,6 +66,11 @@ def test_a_bad_index_is_explained(kind, message):
         declare(lambda x, t, kind: pm.Normal.dist(x, pt.as_tensor(SD)[kind]), kind=kind)
 
 
+def test_an_index_into_a_numpy_array_is_explained():
+    with pytest.raises(TypeError, match=r"wrap an array in pt\.as_tensor"):
+        declare(lambda x, t, kind: pm.Normal.dist(x, SD[kind]), kind=CLASSES)
+
+
 @pytest.mark.parametrize("scaled", [False, True])
 def test_a_nan_that_the_data_need_is_named(scaled):
     with pm.Model(), pytest.raises(ValueError, match=re.escape("['lagged'][0] holds NaN")):
@@ -87,6 +92,17 @@ def test_a_nan_that_the_function_skips_is_allowed():
         return pm.Normal.dist(x, pt.switch(pt.isnan(sd), 2.0, sd))
 
     assert_sd_is(declare(observation, sd=[NAN, 1, 1, 0.5]), [2, 1, 1, 0.5])
+
+
+def test_a_nan_that_other_data_switch_off_is_allowed():
+    with pm.Model() as model:
+        models.declare_ou(
+            times=range(1, 5),
+            observed=Y,
+            observation=lambda x, t, sd, known: pm.Normal.dist(x, pt.switch(known, sd, 2.0)),
+            per_observation={"sd": [NAN, 1, 1, 0.5], "known": pm.Data("known", [0.0, 1, 1, 1])},
+        )
+    assert_sd_is(model, [2, 1, 1, 0.5])
 
 
 def test_a_nan_is_allowed_where_only_a_missing_channel_reads_it():
