@@ -14,6 +14,8 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_mlsrk.compiler.xtensors import as_tensor, in_place_of, lowered
+
 Graph = Any  # A PyTensor variable; its annotations do not describe its operators.
 
 
@@ -26,7 +28,7 @@ def interpreted(
     """
     function = pytensor.function(
         list(inputs),
-        list(outputs),
+        lowered(outputs),
         mode=Mode("py", "stabilize" if rewrite else None),
         on_unused_input="ignore",
     )
@@ -47,6 +49,7 @@ def shape_of(graph: Graph) -> tuple[int, ...]:
     shape = getattr(graph.type, "shape", ())
     if None not in shape:
         return shape
+    graph = as_tensor(graph)
     inputs = list(explicit_graph_inputs([graph]))
     examples = [np.ones([n or 1 for n in v.type.shape], v.dtype) for v in inputs]
     return tuple(interpreted(inputs, [graph.shape], rewrite=True)(*examples)[0].tolist())
@@ -74,14 +77,14 @@ def random_variables(outputs: Iterable[Graph]) -> list[Graph]:
 
 def replace(outputs: Sequence[Graph], replacements: Mapping[Graph, Graph]) -> list[Graph]:
     """Rebuild the outputs on new variables, leaving all that lies above those untouched."""
-    new = dict(replacements)
+    new = {old: in_place_of(old, each) for old, each in replacements.items()}
     for node in toposort(list(outputs), blockers=list(new)):
         if any(each in new for each in node.inputs):
             inputs = [new.get(each, each) for each in node.inputs]
             rebuilt = node.clone_with_new_inputs(inputs, strict=False)
             for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
                 new.setdefault(old, output)
-    return [new.get(output, output) for output in outputs]
+    return lowered([new.get(output, output) for output in outputs])
 
 
 def rewrite_each(outputs: Sequence[Graph], rule: Callable[[Any], Graph | None]) -> list[Graph]:

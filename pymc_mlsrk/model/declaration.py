@@ -14,7 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, shape_of
 from pymc_mlsrk.compiler.layout import flatten
-from pymc_mlsrk.compiler.xtensors import as_tensor, lowered
+from pymc_mlsrk.compiler.xtensors import as_tensor
 from pymc_mlsrk.model import tracing
 from pymc_mlsrk.model.covariates import Covariates
 from pymc_mlsrk.model.data import refuse_any
@@ -91,7 +91,7 @@ def _same_shape(root: Graph) -> Graph:
 def initial_roots(model: pm.Model, roots: Graph) -> np.ndarray:
     """Return the roots at the model's initial point."""
     point, variables = model.initial_point(random_seed=0), model.value_vars
-    function = interpreted(variables, lowered(model.replace_rvs_by_values([roots])))
+    function = interpreted(variables, model.replace_rvs_by_values([roots]))
     return function(*(point[variable.name] for variable in variables))[0]
 
 

@@ -10,7 +10,6 @@ import contextlib
 import numbers
 import sys
 import threading
-import traceback
 from collections.abc import Iterator, Sequence
 from typing import Any
 from unittest import mock
@@ -63,14 +62,4 @@ def watch_equality(function_name: str) -> Iterator[None]:
             f"{function_name}(x, t) applies == or != to a symbol, on {places[0]}. Whatever the "
             "symbol's value, Python takes == to be false and != to be true. Use pm.math.eq or "
             "pm.math.neq, with pm.math.switch in place of `if`."
-        )
-
-
-def warn_if_optimising(name: str) -> None:
-    """Warn if it is `find_MAP` that asks for an SDE's likelihood."""
-    if any(frame.f_code.co_name == "find_MAP" for frame, _ in traceback.walk_stack(None)):
-        warn(
-            f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
-            "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "
-            "and take the posterior mean or median."
         )

@@ -22,7 +22,7 @@ from pymc_mlsrk.compiler.graphs import (
     rewrite_each,
     shape_of,
 )
-from pymc_mlsrk.compiler.xtensors import as_tensor, in_place_of, is_xtensor, lowered
+from pymc_mlsrk.compiler.xtensors import as_tensor, is_xtensor
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.slips import describe_swap, watch_equality
 
@@ -131,8 +131,7 @@ def detach(
             roots[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(as_tensor(graph)))
         elif graph.owner is None and not isinstance(graph, Constant):
             raise ValueError(f"The SDE depends on {graph}, which has no value: make it a pm.Data.")
-    graphs = replace(graphs, {root: in_place_of(root, new) for root, new in roots.items()})
-    return rewrite_each(lowered(graphs), _branch_to_switch), roots
+    return rewrite_each(replace(graphs, roots), _branch_to_switch), roots
 
 
 def _branch_to_switch(node: Any) -> Graph | None:

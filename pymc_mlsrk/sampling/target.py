@@ -15,6 +15,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, soften_checks
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
+from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.model.key import KeyRV
 from pymc_mlsrk.model.parameters import Roots
 from pymc_mlsrk.model.series import find_series, sde_variables
@@ -54,7 +55,8 @@ class Target:
         sdes = sde_variables(model)
         ordinary = [rv for rv in model.basic_RVs if rv not in sdes and not is_key(rv)]
         owners = [*ordinary, *model.potentials]
-        densities = dict(zip(owners, model.logp(owners, sum=False) if owners else [], strict=True))
+        logps = lowered(model.logp(owners, sum=False)) if owners else []
+        densities = dict(zip(owners, logps, strict=True))
         terms = [each.sum() for each in densities.values() if inputs_among([each], sampled)]
         self.roots = Roots(model)
         untransformed = model.replace_rvs_by_values(self.roots.variables)

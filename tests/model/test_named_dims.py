@@ -5,6 +5,7 @@ import pymc as pm
 import pymc.dims as pmd
 import pytest
 
+import pymc_mlsrk as ml
 from tests import models
 
 TIMES, Y = np.arange(1.0, 6), np.linspace([-1, 0], [1, 0.5], 5)
@@ -58,6 +59,23 @@ def test_the_density_is_that_of_the_plain_model():
     point = {"rate_log__": [0.1, -0.3], "sigma_log__": 0.2, "x0": [0.5, -1], "y_key": 7}
     first, second = (m.compile_logp(mode="FAST_COMPILE")(point) for m in (plain(), named()))
     assert first == pytest.approx(second, rel=1e-12)
+
+
+def test_log_likelihood_is_that_of_the_plain_model():
+    params = {"rate": [1.1, 0.7], "sigma": 1.2, "x0": [0.5, -1]}
+    first, second = (ml.log_likelihood(params, random_seed=0, model=m) for m in (plain(), named()))
+    assert first == pytest.approx(second, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_both_samplers_against_the_exact_posterior():
+    with pm.Model() as model:
+        rate, sigma = (pmd.math.exp(pmd.Normal(name, 0, 0.5)) for name in models.NAMES)
+        models.declare_ou(rate, sigma, level=1)
+    exact = [models.posterior(models.ou, "heun", level) for level in (1, 2)]
+    models.assert_posterior(models.sample(model, 2000), exact[0])
+    result = models.multilevel(model, levels=(1, 2), draws=2000, tune=300, chains=2)
+    models.assert_levels(result, [each.mean for each in exact], error_below=0.02)
 
 
 def test_named_dims_beside_a_vector_state_are_explained():
