@@ -121,7 +121,8 @@ def test_single_precision_replays_to_the_bit():
         trace = models.sample(model, 30, tune=30)
         assert trace.posterior["rate"].dtype == np.float32
         assert not misses(trace, model).any()
-        old = changed(trace, sample_stats=trace.sample_stats[["log_likelihood_estimate"]])
+        stats = compat.groups_of(trace)["sample_stats"]
+        old = changed(trace, sample_stats=stats[["log_likelihood_estimate"]])
         assert ml.sample_paths(old)["y"].notnull().all()
 
 
