@@ -15,9 +15,9 @@ from pymc_mlsrk.multilevel.estimator import Telescope, Term, remaining_bias
 from pymc_mlsrk.multilevel.health import describe_weights
 from pymc_mlsrk.multilevel.ladder import OTHER_CALLS, Ladder
 from pymc_mlsrk.multilevel.level import Level
-from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS, allocate
+from pymc_mlsrk.multilevel.limits import Allowance, rounded_up
+from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS, OutOfReachError, allocate
 from pymc_mlsrk.multilevel.quantities import as_columns
-from pymc_mlsrk.multilevel.tasks import STATS
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.start import NoStartError
 
@@ -29,6 +29,13 @@ _GROWTH = 4  # A level grows at most so many times before its variance is measur
 _WANTED_ESS, _WANTED_R_HAT = 200, 1.03
 _MOST_NUMBERS = 10**8  # In one level's draws.
 _LONGEST_FOR_MIXING = 32  # In pilots; a chain that needs more is reported, not waited for.
+_HOPELESS_BIAS = (
+    3  # In rmses asked for: sampling on could only shrink the lesser part of the error.
+)
+_ADVICE_MARGIN = (
+    1.4  # On the rmse said to be within reach: a pilot's variance may be half the truth.
+)
+_CLEAR = 3  # Standard errors that are taken off a correction before it may end a run.
 
 
 class _Bias(enum.Enum):
@@ -59,10 +66,13 @@ class AdaptivePlan:
         *,
         max_level: int,
         max_seconds: float,
+        resumable: bool,
         weak_order: float,
     ) -> None:
         self._ladder, self._rmse, self._weak_order = ladder, rmse, weak_order
         self._max_level, self._deadline = max_level, time.monotonic() + max_seconds
+        # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
+        self._seconds_in_all = math.inf if resumable else max_seconds
         self._names = list(rmse) if isinstance(rmse, Mapping) else ladder.quantities.names
         self._terms: dict[Level, tuple[int, Term]] = {}
         self._floor = 0  #: The lowest level that is not known to be unusable.
@@ -240,9 +250,55 @@ class AdaptivePlan:
 
     def _most_draws(self) -> int:
         """Return how long a chain may grow before memory becomes a concern."""
-        draws = self._ladder.record(self.outcome()[0][0]).draws
-        width = sum(array[0, 0].size for array in draws.values()) + len(STATS)
-        return _MOST_NUMBERS // (width * self._ladder.chains)
+        return _MOST_NUMBERS // (self._ladder.numbers_per_draw * self._ladder.chains)
+
+    @property
+    def _allowance(self) -> Allowance:
+        return Allowance(self._most_draws(), self._seconds_in_all)
+
+    def _check_any_ladder(self, goal: np.ndarray) -> None:
+        """Give up if the first level alone, were it the cheapest one, would need far too much."""
+        ladder, base = self._ladder, self._ladder.plain[self._first]
+        cheapest = ladder.rung(self._floor, coupled=False)
+        costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.particles)])
+        with np.errstate(over="ignore"):
+            draws = np.max((np.sqrt(np.nan_to_num(self._term(base).variance)) / goal) ** 2)
+        if obstacle := self._allowance.obstacle(np.array([draws / ladder.chains]), costs):
+            raise OutOfReachError(obstacle)
+
+    def _check_choice(self, choice: _Choice, goal: np.ndarray) -> None:
+        """Give up if the chosen ladder needs far too much, or its bias dwarfs the goal."""
+        costs = np.array([level.work_per_update for level in self.outcome()[0]])
+        if obstacle := self._allowance.obstacle(choice.draws, costs):
+            raise OutOfReachError(obstacle)
+        if self._floor < choice.last == self._max_level:
+            top = self._term(self._ladder.coupled[choice.last])
+            least_bias = (abs(top.value) - _CLEAR * top.mcse) / (
+                2 ** math.ceil(self._weak_order) - 1
+            )
+            if (least_bias > _HOPELESS_BIAS * goal).any():
+                raise OutOfReachError(
+                    f"the bias at max_level={self._max_level} is far larger (raise that, or use a "
+                    "scheme of higher order)"
+                )
+
+    def _reachable(self) -> np.ndarray:
+        """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
+        ladder, levels = self._ladder, self.outcome()[0]
+        variances = [self._term(level).variance for level in levels]
+        costs = [level.work_per_update for level in levels]
+        bias, best = self._bias(self._last), np.inf
+        nearest = self._corrections()[-1]
+        for number in range(self._last + 1, self._max_level + 2):
+            mcse = self._allowance.least_mcse(np.array(variances), np.array(costs), ladder.chains)
+            best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / _BIAS_SHARE))
+            # A level doubles the cost and, at the slowest usual rate, halves the variance.
+            assert nearest.rung.level is not None
+            growth = 2.0 ** (number - nearest.rung.level)
+            variances.append(self._term(nearest).variance / growth)
+            costs.append(nearest.work_per_update * growth)
+            bias = bias / 2**self._weak_order
+        return np.asarray(best)
 
     def _announce(self, choice: _Choice) -> None:
         done = self._ladder.work
@@ -253,18 +309,46 @@ class AdaptivePlan:
                 f"{describe_levels(choice.first, choice.last)} About {seconds:,.0f} s to go."
             )
 
+    def _advise(self) -> str:
+        """Say what to ask for in place of a goal that is out of reach."""
+        goal, reachable = self._goal(), self._reachable()
+        usable = np.isfinite(goal) & np.isfinite(reachable) & (reachable > 0)
+        if not usable.any():
+            return "Ask for a larger rmse"
+        # One number serves every quantity; otherwise each has a goal of its own.
+        shared = isinstance(self._rmse, float)
+        worst = int(np.where(usable, reachable / (1 if shared else goal), 0).argmax())
+        whose = "" if shared else f" for {self._label(worst)}"
+        return (
+            f"About rmse={rounded_up(_ADVICE_MARGIN * reachable[worst]):g}{whose} is within reach"
+        )
+
+    def _label(self, quantity: int) -> str:
+        return as_columns(self._ladder.record(self.outcome()[0][0]).draws, self._names)[0][quantity]
+
     def run(self) -> None:
-        """Sample until the goal is met or the highest level is reached."""
+        """Sample until the goal is met, or a limit is reached or seen to be in the way."""
+        try:
+            self._refine()
+        except OutOfReachError as obstacle:
+            raise OutOfReachError(
+                f"The accuracy asked for is out of reach, so sampling stopped early: {obstacle}. "
+                f"{self._advise()}."
+            ) from None
+
+    def _refine(self) -> None:
         ladder = self._ladder
         self._scout(min(max(series.sde.level for series in ladder.target.series), self._max_level))
         ladder.deadline = self._deadline  # The scout always finishes, so that there is an answer.
         self._couple(max(self._first, 1))
         while True:
             goal = self._goal()
+            self._check_any_ladder(goal)
             bias, top = self._judge_bias(goal), max(ladder.coupled)
             if bias is _Bias.TOO_LARGE and top < self._max_level:
                 self._couple(top + 1)
             elif self._adopt(choice := self._choose(goal)):
+                self._check_choice(choice, goal)
                 self._announce(choice)
                 if not (wanted := self._wanted_draws(choice, goal, bias)):
                     return
@@ -283,7 +367,7 @@ class AdaptivePlan:
             "order."
         )
         worst = int(excess.argmax())
-        label = as_columns(self._ladder.record(self.outcome()[0][0]).draws, self._names)[0][worst]
+        label = self._label(worst)
         return (
             f"{stopped} The accuracy reached for {label} is rmse {telescope.rmse[worst]:.3g} (mcse "
             f"{telescope.mcse[worst]:.3g}, bias {telescope.bias[worst]:.3g}), not the "

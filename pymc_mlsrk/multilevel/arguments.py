@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_mlsrk.errors import positive_number, whole_number
 from pymc_mlsrk.model.grid import check_levels
+from pymc_mlsrk.multilevel.limits import most_tune
 from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS
 
 _DEFAULT_DRAWS = 2000
@@ -49,6 +50,20 @@ def read_rmse(rmse: Any, names: Sequence[str]) -> float | dict[str, float] | Non
             f"rmse={dict(rmse)!r} is not allowed: its keys must be among {list(names)}."
         )
     return {name: positive_number(f"rmse[{name!r}]", value) for name, value in rmse.items()}
+
+
+def read_tune(tune: Any, parameters: int, chains: int) -> int:
+    """Return the length of the first warm-up."""
+    # A covariance has to be learned, so the default grows as the square of the parameters.
+    default = 400 + 200 * parameters + 20 * parameters**2
+    length = default if tune is None else whole_number("tune", tune, 0)
+    if length > (most := most_tune(parameters, chains)):
+        raise ValueError(
+            f"tune={length} is too long: with chains={chains} and {parameters} parameter(s), this "
+            f"machine's memory holds a warm-up of at most {most:,}. Give a smaller tune"
+            + (f", or none for the default of {default:,}." if default <= most else ".")
+        )
+    return length
 
 
 def read_seed(random_seed: Any) -> int | None:

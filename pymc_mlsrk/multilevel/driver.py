@@ -15,12 +15,12 @@ from pymc_mlsrk.errors import one_of, positive_number, warn, whole_number
 from pymc_mlsrk.model.grid import MAX_LEVEL
 from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.multilevel.adaptive import AdaptivePlan, describe_levels
-from pymc_mlsrk.multilevel.arguments import read_plan, read_rmse, read_seed
+from pymc_mlsrk.multilevel.arguments import read_plan, read_rmse, read_seed, read_tune
 from pymc_mlsrk.multilevel.checkpoint import Checkpoint
 from pymc_mlsrk.multilevel.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.health import describe_run
 from pymc_mlsrk.multilevel.ladder import Ladder, OutOfTimeError
-from pymc_mlsrk.multilevel.plan import FixedPlan
+from pymc_mlsrk.multilevel.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.progress import Display
 from pymc_mlsrk.multilevel.quantities import Quantities
 from pymc_mlsrk.multilevel.result import Run, write_result
@@ -60,7 +60,8 @@ def sample_multilevel(
     rmse : float or dict, optional
         The root mean squared error wanted in the posterior means, against the continuous-time
         posterior: for every free variable and Deterministic, or for those that a dict names. The
-        driver chooses the levels and draws.
+        driver chooses the levels and draws. If its pilots show that this is far out of reach, it
+        returns them at once, with a warning that says what is within reach.
     levels : (int, int), optional
         The first and the last level of a fixed plan.
     draws : int or sequence of int, optional
@@ -125,11 +126,10 @@ def sample_multilevel(
     for series in target.series:
         series.sde.grid(series.times, max(fixed or [0]))
     rmse = read_rmse(rmse, quantities.names)
-    default_tune = 400 + 200 * target.size + 20 * target.size**2
     settings: dict[str, Any] = {
         "random_seed": read_seed(random_seed),
         "chains": chains,
-        "tune": default_tune if tune is None else whole_number("tune", tune, 0),
+        "tune": read_tune(tune, target.size, chains),
         "coupling": one_of("coupling", coupling, ("mixture", "max")),
         "antithetic": antithetic,
     }
@@ -160,7 +160,9 @@ def sample_multilevel(
         plan = (
             FixedPlan(ladder, fixed)
             if fixed
-            else AdaptivePlan(ladder, rmse, weak_order=weak_order, **limits)
+            else AdaptivePlan(
+                ladder, rmse, weak_order=weak_order, resumable=checkpoint is not None, **limits
+            )
         )
         stopped = _run(plan, max_seconds)
 
@@ -197,6 +199,8 @@ def _run(plan: FixedPlan | AdaptivePlan, max_seconds: float) -> str | None:
     """Run a plan; if it stops early with something to show, say why."""
     try:
         plan.run()
+    except OutOfReachError as limit:
+        return str(limit)
     except (KeyboardInterrupt, OutOfTimeError, WorkerError) as stop:
         if not plan.outcome()[0]:
             raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,7 +15,7 @@ from pymc_mlsrk.multilevel.level import Level, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.progress import Display
 from pymc_mlsrk.multilevel.quantities import Quantities
 from pymc_mlsrk.multilevel.record import LevelRecord
-from pymc_mlsrk.multilevel.tasks import DRAWS, Address, Stretch, Task
+from pymc_mlsrk.multilevel.tasks import DRAWS, STATS, Address, Stretch, Task
 from pymc_mlsrk.multilevel.workers import Follower, Workers
 from pymc_mlsrk.sampling.density import Rung, work_per_update
 from pymc_mlsrk.sampling.proposal import Tuning
@@ -63,6 +64,13 @@ class Ladder:
     def round_length(self) -> int:
         """The updates in one round of warm-up for a level that starts from a neighbour."""
         return max(self.tune // 8, 25)
+
+    @functools.cached_property
+    def numbers_per_draw(self) -> int:
+        """How many numbers a draw stores. Some level must be open."""
+        start = next(iter(self.plain.values())).starts[0]
+        values = sum(array.size for array in self.quantities(start[None, None]).values())
+        return values + len(self.target.series) + len(STATS)
 
     @property
     def work(self) -> float:

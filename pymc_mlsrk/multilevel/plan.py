@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.errors import positive_number, whole_number
+from pymc_mlsrk.errors import positive_number, warn, whole_number
 from pymc_mlsrk.model.grid import check_level
 from pymc_mlsrk.multilevel.ladder import Ladder
 from pymc_mlsrk.multilevel.level import Level
+from pymc_mlsrk.multilevel.limits import most_numbers
 
 #: Fewer draws than this in a chain give no estimate of its autocorrelation.
 FEWEST_DRAWS = 10
+
+
+class OutOfReachError(Exception):
+    """What was asked for does not fit within the limits. The text says what would."""
 
 
 def allocate(variances: np.ndarray, costs: np.ndarray, budgets: np.ndarray) -> np.ndarray:
@@ -79,7 +84,16 @@ class FixedPlan:
             self._levels.append(
                 self._ladder.open(number, coupled=below is not None, neighbour=below)
             )
-        self._ladder.extend(dict(zip(self._levels, self._draws.values(), strict=True)))
+        asked = list(self._draws.values())
+        room = most_numbers() // (self._ladder.numbers_per_draw * self._ladder.chains)
+        fitting = [max(min(n, n * room // sum(asked)), FEWEST_DRAWS) for n in asked]
+        too_many = f"draws={asked} would not fit in memory with chains={self._ladder.chains}"
+        # Not refused: some ask for a huge number, and press Ctrl-C when they have enough.
+        if fitting != asked:
+            warn(f"{too_many}, so sampling will stop at {fitting}. Ask for fewer.")
+        self._ladder.extend(dict(zip(self._levels, fitting, strict=True)))
+        if fitting != asked:
+            raise OutOfReachError(f"The result is incomplete: {too_many}. Ask for fewer.")
 
     def outcome(self) -> tuple[list[Level], list[Level]]:
         """Return the levels in the sum, as far as they have draws, and no checks."""

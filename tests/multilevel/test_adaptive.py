@@ -1,11 +1,14 @@
+import itertools
 import json
+import re
+import types
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import adaptive
+from pymc_mlsrk.multilevel import adaptive, ladder
 from pymc_mlsrk.multilevel.estimator import Side, Term, remaining_bias
 from pymc_mlsrk.multilevel.plan import allocate
 from tests import models
@@ -95,9 +98,12 @@ def test_the_highest_level_stops_it_with_the_accuracy_reached():
     assert max(settings(result)["levels"]) == 2
 
 
-def test_the_time_budget_stops_it_with_the_accuracy_reached():
+def test_the_time_budget_stops_it_with_the_accuracy_reached(monkeypatch):
+    clock = types.SimpleNamespace(monotonic=itertools.count(step=0.1).__next__)
+    for module in (adaptive, ladder):
+        monkeypatch.setattr(module, "time", clock)
     with pytest.warns(ml.MLSRKWarning) as said:
-        result = models.multilevel(models.ou(), rmse=1e-5, max_seconds=2)
+        result = models.multilevel(models.ou(), rmse=0.003, max_seconds=2)
     assert "max_seconds=2, ran out" in str(said[0].message)
     assert "accuracy reached" in str(said[0].message)
     assert result.posterior.attrs["complete"] == 0
@@ -133,5 +139,47 @@ def test_the_bias_is_the_geometric_tail(corrections, order, level, bias):
 
 def test_the_limit_on_memory_stops_it_with_the_accuracy_reached(monkeypatch):
     monkeypatch.setattr(adaptive, "_MOST_NUMBERS", 10**5)
-    with pytest.warns(ml.MLSRKWarning, match="limit on memory.*accuracy reached"):
-        models.multilevel(models.ou(), rmse=1e-4)
+    with pytest.warns(ml.MLSRKWarning, match="reached the limit on memory.*accuracy reached"):
+        models.multilevel(models.ou(), rmse=0.004)
+
+
+def given_up(model, **options):
+    """Return the result of a run that must stop early, and its warning."""
+    with pytest.warns(ml.MLSRKWarning) as said:
+        result = models.multilevel(model, **options)
+    message = str(said[0].message)
+    assert re.search("out of reach.*within reach.*accuracy reached", message)
+    assert result.posterior.attrs["complete"] == 0
+    assert ml.level_summary(result)["draws"].max() < 2000
+    return result, message
+
+
+@pytest.mark.parametrize("rmse", [1e-9, 1e-300, {"log_rate": 0.1, "log_sigma": 1e-6}])
+def test_a_hopeless_accuracy_stops_after_the_pilots_even_with_no_time_limit(rmse):
+    result, message = given_up(models.ou(), rmse=rmse, max_seconds=np.inf)
+    assert "limit on memory" in message
+    assert ("for log_sigma is within reach" in message) == isinstance(rmse, dict)
+    assert settings(result)["levels"] == settings(result)["checks"] == [3]
+
+
+def test_the_accuracy_said_to_be_within_reach_is_reached(monkeypatch):
+    monkeypatch.setattr(adaptive, "_MOST_NUMBERS", 2 * 10**5)
+    _, message = given_up(models.ou(), rmse=1e-9)
+    offered = float(re.search(r"About rmse=(\S+) is", message)[1])
+    result = models.multilevel(models.ou(), rmse=offered)
+    assert ml.summary(result)["rmse"].max() <= 1.02 * offered <= 0.021
+
+
+def test_too_little_time_is_hopeless_unless_a_checkpoint_can_be_extended(monkeypatch, tmp_path):
+    stopped_clock = types.SimpleNamespace(monotonic=lambda: 0.0)
+    for module in (adaptive, ladder):
+        monkeypatch.setattr(module, "time", stopped_clock)
+    options = {"rmse": 0.02, "max_seconds": 1e-5}
+    assert "against max_seconds=1e-05" in given_up(models.ou(), **options)[1]
+    result = models.multilevel(models.ou(), **options, checkpoint=tmp_path)
+    assert result.posterior.attrs["complete"] == 1
+
+
+def test_a_bias_that_dwarfs_the_goal_at_the_highest_level_is_hopeless():
+    _, message = given_up(models.ou(scheme="euler"), rmse=0.002, max_level=2)
+    assert "bias at max_level=2 is far larger" in message

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.multilevel import limits
 from tests import models
 from tests.exact import Grid
 
@@ -119,6 +120,17 @@ def test_corrections_that_do_not_shrink_are_reported():
         models.multilevel(model, levels=(1, 3), draws=3000)
 
 
+def test_more_draws_than_memory_holds_are_cut_in_proportion(monkeypatch):
+    monkeypatch.setattr(limits, "physical_memory", lambda: 2**21)
+    with pytest.warns(ml.MLSRKWarning, match="would not fit in memory") as said:
+        result = models.multilevel(models.ou(), levels=(2, 3), draws=[20_000, 10_000])
+    first, second = ml.level_summary(result)["draws"]
+    assert f"will stop at [{first}, {second}]" in str(said[0].message)
+    assert first // 2 == second
+    assert 1000 < first < 2000
+    assert result.posterior.attrs["complete"] == 0
+
+
 def test_the_papers_plan():
     plan = ml.paper_plan(2**-4, 3, first_level=1, chains=1)
     # L = ceil(8 / 3), K = 1/2 + 1/4 + 1/8, and N = 2 K 256 h**2.
@@ -145,6 +157,10 @@ def test_the_papers_plan():
         ({"rmse": {"rate": 0.1}}, "keys must be among"),
         ({"coupling": "min"}, "coupling='min'"),
         ({"chains": 0}, "chains=0"),
+        ({"chains": 10**12}, "chains=1000000000000"),
+        ({"levels": (0, 1), "draws": 10**12}, "draws=1000000000000"),
+        ({"tune": 10**12}, "tune=1000000000000 is too long.*default of 880"),
+        ({"tune": 10**9, "chains": 10**4}, "too long: with chains=10000"),
         ({"antithetic": "yes"}, "antithetic='yes'"),
         ({"executor": "cluster"}, "executor='cluster'"),
     ],

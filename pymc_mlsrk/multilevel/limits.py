@@ -1,0 +1,84 @@
+"""What memory and time allow a run, and the accuracy that fits within them."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mlsrk.multilevel.tasks import STATS
+
+WORK_PER_SECOND = 1e9  # Work is counted in units of about a nanosecond.
+_ASSUMED_MEMORY = 64 * 2**30  # Where the system does not say: generous, so as to refuse little.
+_BYTES_PER_NUMBER = 8
+_COPIES = 4  # Of each draw at the end: as sampled, joined by chain, as a record, and resampled.
+_BYTES_PER_WARMUP_UPDATE = 150  # Python's objects, which the chain that is warming up keeps.
+# A pilot's variance can be out by a factor of two or three.
+_MEMORY_MARGIN = 10
+# Besides that, a processor may beat the count of work, and threads may share a filter call.
+_TIME_MARGIN = 30
+
+
+def physical_memory() -> int:
+    """Return this machine's memory, in bytes."""
+    try:
+        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return _ASSUMED_MEMORY
+    return size if size > 0 else _ASSUMED_MEMORY
+
+
+def most_numbers() -> int:
+    """Return how many numbers all of a run's draws can hold before memory runs out."""
+    return physical_memory() // (_COPIES * _BYTES_PER_NUMBER)
+
+
+def most_tune(parameters: int, chains: int) -> int:
+    """Return the longest warm-up that fits in memory. Each chain hands back its later half."""
+    handed_back = chains * (parameters + len(STATS)) * _BYTES_PER_NUMBER // 2
+    return physical_memory() // (_BYTES_PER_WARMUP_UPDATE + handed_back)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The draws and the seconds that one chain may have."""
+
+    draws: int
+    seconds: float
+
+    def obstacle(self, draws: np.ndarray, costs: np.ndarray) -> str | None:
+        """Say which limit these draws a chain, by level, are far beyond, if any.
+
+        A chain is sequential, so no number of workers beats the time of the longest one.
+        """
+        if draws.max() > _MEMORY_MARGIN * self.draws:
+            return (
+                f"it needs {draws.max():.1e} draws a chain or more, and the limit on memory is "
+                f"{self.draws:,}"
+            )
+        seconds = (draws * costs).max() / WORK_PER_SECOND
+        if seconds > _TIME_MARGIN * self.seconds:
+            return (
+                f"it needs about {seconds:.2g} s or more, against max_seconds={self.seconds:g} "
+                "(raise that, or give checkpoint= and repeat the call)"
+            )
+        return None
+
+    def least_mcse(self, variances: np.ndarray, costs: np.ndarray, chains: int) -> np.ndarray:
+        """Return each quantity's error once a limit is met, if the chains share one core.
+
+        `variances` is by level and quantity, and the levels share the draws as in `allocate`.
+        """
+        costs = costs[:, None]
+        weight = np.sqrt(variances * costs).sum(axis=0)
+        by_time = weight**2 / (self.seconds * WORK_PER_SECOND)
+        by_memory = weight * np.sqrt(variances / costs).max(axis=0) / (max(self.draws, 1) * chains)
+        return np.sqrt(np.maximum(by_time, by_memory))
+
+
+def rounded_up(value: float) -> float:
+    """Return the next number with one significant digit."""
+    unit = 10.0 ** math.floor(math.log10(value))
+    return math.ceil(value / unit) * unit
