@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,25 @@ from pymc_mlsrk.multilevel.record import LevelRecord
 from pymc_mlsrk.multilevel.result import Run, read_result
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_COLUMNS = 20  # What pandas itself shows outside a terminal.
+
+
+class _WrappingTable(pd.DataFrame):
+    """Wraps in a narrow terminal, where pandas would drop the middle columns: the quantiles."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return _WrappingTable
+
+    def __repr__(self) -> str:
+        # Zero, the default in a terminal, means as many as fit on one line.
+        most = pd.get_option("display.max_columns")
+        with pd.option_context("display.max_columns", _MOST_COLUMNS if most == 0 else most):
+            return super().__repr__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a plain table, which opens without this package."""
+        return pd.DataFrame, (pd.DataFrame(self),)
 
 
 def choose_names(run: Run, var_names: str | Sequence[str] | None) -> list[str]:
@@ -51,7 +71,7 @@ def tabulate(
         f"{100 * p:g}%": q for p, q in zip(quantiles, telescope.quantiles(quantiles).T, strict=True)
     }
     errors = {"mcse": telescope.mcse, "bias": telescope.bias, "rmse": telescope.rmse}
-    return pd.DataFrame(
+    return _WrappingTable(
         {"mean": telescope.mean, "sd": telescope.sd, **points, **errors}, index=labels
     )
 
@@ -113,7 +133,7 @@ def level_summary(
     names = choose_names(run, run.settings["free_variables"] if var_names is None else var_names)
     records = run.checks if checks else run.levels
     index = pd.Index([record.level for record in records], name="level")
-    return pd.DataFrame([_describe(record, names) for record in records], index=index)
+    return _WrappingTable([_describe(record, names) for record in records], index=index)
 
 
 def _describe(record: LevelRecord, names: Sequence[str]) -> dict[str, float]:

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import arviz as az
 import numpy as np
@@ -50,6 +51,21 @@ def test_rows_are_labelled_as_arviz_labels_them():
     np.testing.assert_allclose(table.loc["table[right, 1]"], 4 * table.loc["log_rate"])
     with pytest.raises(ValueError, match="var_names='rate'"):
         ml.summary(result, "rate")
+
+
+@pytest.mark.parametrize("tabulate", [ml.summary, ml.level_summary])
+def test_a_printed_table_shows_every_column_in_a_narrow_terminal(result, tabulate, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    table = tabulate(result)
+    with pd.option_context("display.max_columns", 0):
+        for text in (str(table), repr(table.round(5))):
+            assert set(table.columns) <= set(text.split())
+            assert max(map(len, text.splitlines())) <= 80
+    with pd.option_context("display.max_columns", 4):
+        assert "..." in repr(table)
+    stored = pickle.dumps(table)
+    assert b"mlsrk" not in stored
+    pd.testing.assert_frame_equal(table, pickle.loads(stored), check_exact=True)
 
 
 def test_a_plain_trace_has_no_bias_estimate(trace):
