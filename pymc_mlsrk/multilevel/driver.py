@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.errors import one_of, positive_number, warn, whole_number
@@ -19,12 +18,13 @@ from pymc_mlsrk.multilevel.arguments import read_plan, read_rmse, read_seed, rea
 from pymc_mlsrk.multilevel.checkpoint import Checkpoint
 from pymc_mlsrk.multilevel.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.health import describe_run
+from pymc_mlsrk.multilevel.initvals import initial_point
 from pymc_mlsrk.multilevel.ladder import Ladder, OutOfTimeError
 from pymc_mlsrk.multilevel.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.progress import Display
 from pymc_mlsrk.multilevel.quantities import Quantities
 from pymc_mlsrk.multilevel.result import Run, write_result
-from pymc_mlsrk.multilevel.workers import WorkerError, Workers, as_executor, usable_cores
+from pymc_mlsrk.multilevel.workers import WorkerError, Workers, divide_cores, usable_cores
 from pymc_mlsrk.sampling.target import Target, is_key
 
 
@@ -110,8 +110,7 @@ def sample_multilevel(
     fixed = read_plan(rmse, levels, draws)
     chains = whole_number("chains", chains, 1, 10_000)
     cores = usable_cores() if cores is None else whole_number("cores", cores, 1)
-    processes = min(cores, chains * len(fixed or [0]))
-    threads = min(cores, usable_cores()) // processes if executor is None else 1
+    processes, threads = divide_cores(cores, chains * len(fixed or [0]))
     limits: dict[str, Any] = {
         "max_level": whole_number("max_level", max_level, 1, MAX_LEVEL),
         "max_seconds": max_seconds
@@ -122,7 +121,7 @@ def sample_multilevel(
     if one_of("antithetic", antithetic, (None, True, False)) is None:
         antithetic = any(sde.scheme.has_milstein_term and not sde.noise.commuting for sde in sdes)
 
-    target, quantities, position = _prepare(model, initvals, max(threads, 1))
+    target, quantities, position = _prepare(model, initvals, threads if executor is None else 1)
     for series in target.series:
         series.sde.grid(series.times, max(fixed or [0]))
     rmse = read_rmse(rmse, quantities.names)
@@ -137,7 +136,7 @@ def sample_multilevel(
     identity = settings | ({} if checkpoint is None else fingerprint(target, position))
 
     with (
-        Workers(target, processes, as_executor(executor), mp_ctx) as workers,
+        Workers(target, processes, executor, mp_ctx) as workers,
         Checkpoint(checkpoint, identity) as store,
         Display(progressbar) as display,
     ):
@@ -190,7 +189,7 @@ def _prepare(model: pm.Model, initvals: Any, threads: int) -> tuple[Target, Quan
         raise ValueError(
             "The model has no parameters to infer: give one a prior, or use log_likelihood."
         )
-    point = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
+    point = initial_point(model, initvals)
     target = Target(model, point, sampled, threads=threads)
     return target, Quantities(model, point, sampled), target.gather(point, target.names)
 

@@ -20,12 +20,22 @@ from pymc_mlsrk.multilevel.tasks import Address, Stretch, Task, perform, perform
 from pymc_mlsrk.sampling.target import Target
 
 _TRIES = 3
+_DISCONNECTED = ("connecting", "closing", "closed")  # A Dask client that lost its scheduler.
+_MOST_PROCESSES_ON_WINDOWS = 61  # A process pool there refuses more.
 #: Takes a finished task and its result, and returns the task that follows it, if any.
 Follower = Callable[[Task, Stretch], Task | None]
 
 
 class WorkerError(RuntimeError):
-    """Workers died, and retrying did not help."""
+    """The workers are gone, and cannot be replaced."""
+
+
+class _ExecutorStoppedError(WorkerError):
+    def __init__(self, sign: str) -> None:
+        super().__init__(
+            f"The executor was shut down or cancelled its tasks ({sign}): give one that stays "
+            "running"
+        )
 
 
 def usable_cores() -> int:
@@ -33,7 +43,15 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def as_executor(executor: Any) -> futures.Executor | None:
+def divide_cores(cores: int, chains: int) -> tuple[int, int]:
+    """Return the processes for so many chains at once, and the threads for each one's filter."""
+    processes = min(cores, chains)
+    if sys.platform == "win32":
+        processes = min(processes, _MOST_PROCESSES_ON_WINDOWS)
+    return processes, max(min(cores, usable_cores()) // processes, 1)
+
+
+def _as_executor(executor: Any) -> futures.Executor | None:
     """Return the `Executor` for a user's argument."""
     if executor is None or isinstance(executor, futures.Executor):
         return executor
@@ -62,16 +80,15 @@ def _become_worker() -> None:
 class Workers(contextlib.AbstractContextManager["Workers"]):
     """Runs tasks to the end, whoever dies on the way."""
 
-    def __init__(
-        self, target: Target, cores: int, executor: futures.Executor | None, mp_ctx: Any
-    ) -> None:
-        self._target, self._executor = target, executor
+    def __init__(self, target: Target, cores: int, executor: Any, mp_ctx: Any) -> None:
+        self._target, self._executor = target, _as_executor(executor)
+        self._client = None if executor is self._executor else executor
         # A daemon, such as a Dask worker, may not have children.
         self._cores = 1 if multiprocessing.current_process().daemon else cores
         self._owns_pool = executor is None and self._cores > 1
         mp_ctx = mp_ctx or ("fork" if sys.platform == "linux" else "spawn")
         self._context = multiprocessing.get_context(mp_ctx) if isinstance(mp_ctx, str) else mp_ctx
-        self._packed = cloudpickle.dumps(target) if executor or self._owns_pool else b""
+        self._packed = cloudpickle.dumps(target) if self._executor or self._owns_pool else b""
         self._running: dict[futures.Future[Stretch], Task] = {}
 
     def __exit__(self, *_exception: object) -> None:
@@ -99,7 +116,12 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
     def _submit(self, task: Task) -> None:
         if self._executor is None:
             self._executor = futures.ProcessPoolExecutor(self._cores, self._context, _become_worker)
-        self._running[self._executor.submit(perform_packed, self._packed, task)] = task
+        try:
+            self._running[self._executor.submit(perform_packed, self._packed, task)] = task
+        except Exception as error:  # Each kind of executor has its own for being closed.
+            if self._owns_pool or isinstance(error, futures.BrokenExecutor):
+                raise
+            raise _ExecutorStoppedError(repr(error)) from error
 
     def run(self, tasks: Iterable[Task], follow: Follower) -> None:
         """Run the tasks, and all that follow from them."""
@@ -138,5 +160,17 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         if not done and any(each.exitcode is not None for each in self._own_processes()):
             raise futures.BrokenExecutor("a worker ended, and the pool did not notice")
         for future in done:
-            stretch = future.result()
-            waiting.extend(filter(None, [follow(self._running.pop(future), stretch)]))
+            if not _is_cancelled(future):
+                stretch = future.result()
+                waiting.extend(filter(None, [follow(self._running.pop(future), stretch)]))
+        # `wait` misses a task that was cancelled in the queue, and those of a closed Dask client.
+        if any(map(_is_cancelled, self._running)):
+            raise _ExecutorStoppedError("a task was cancelled")
+        if self._running and (status := getattr(self._client, "status", None)) in _DISCONNECTED:
+            raise _ExecutorStoppedError(f"the client is {status}")
+
+
+def _is_cancelled(future: futures.Future[Stretch]) -> bool:
+    return future.cancelled() or (
+        future.done() and isinstance(future.exception(), futures.CancelledError)
+    )

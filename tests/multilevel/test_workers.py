@@ -1,13 +1,16 @@
 import concurrent.futures.process
+import contextlib
 import multiprocessing
+import operator
 import os
 import signal
 import time
+import types
 
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import level, workers
+from pymc_mlsrk.multilevel import checkpoint, level, tasks, workers
 from tests import models
 
 PLAN = {"levels": (1, 2), "draws": [3000, 1000]}
@@ -80,23 +83,92 @@ def test_workers_that_keep_dying_are_reported(model, monkeypatch, module, name, 
     assert not multiprocessing.active_children()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:distributed")
-def test_a_dask_cluster_that_loses_a_worker(model, expected, monkeypatch, tmp_path):
+@contextlib.contextmanager
+def dask_client(folder, **cluster_options):
     distributed = pytest.importorskip("distributed")
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
-        "local_directory": tmp_path,
+        "local_directory": folder,
         "silence_logs": 50,
     }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(threads_per_worker=1, **options, **cluster_options) as cluster,
         distributed.Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:distributed")
+def test_a_dask_cluster_that_loses_a_worker(model, expected, monkeypatch, tmp_path):
+    with dask_client(tmp_path, n_workers=2) as client:
         victim = min(client.run(os.getpid).values())
         pending = once_sampling(monkeypatch, lambda: os.kill(victim, signal.SIGKILL))
         models.assert_same_run(models.multilevel(model, **PLAN, executor=client), expected)
     assert not pending
+
+
+def assert_stops_with_its_draws(model, monkeypatch, executor, stop):
+    """Stop an executor as soon as every chain has draws."""
+    add, sampled = checkpoint.Checkpoint.add, []
+
+    def add_then_stop(self, address, stretch):
+        add(self, address, stretch)
+        if address.phase == tasks.DRAWS and address.first == 0:
+            sampled.append(len(stretch))
+            if len(sampled) == 3:
+                stop()
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "add", add_then_stop)
+    with pytest.warns(ml.MLSRKWarning, match=r"shut down or cancelled.*incomplete"):
+        result = models.multilevel(model, levels=(1, 1), draws=10**5, chains=3, executor=executor)
+    assert result.posterior.attrs["complete"] == 0
+    assert min(sampled) <= result.posterior.sizes["draw"] < 10**5
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+def test_an_executor_that_is_shut_down_leaves_an_incomplete_result(model, monkeypatch, cancel):
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert_stops_with_its_draws(
+            model, monkeypatch, pool, lambda: pool.shutdown(wait=False, cancel_futures=cancel)
+        )
+    with pytest.raises(RuntimeError, match=r"shut down.*give one that stays running"):
+        models.multilevel(model, **PLAN, executor=pool)
+
+
+def test_a_task_that_is_cancelled_in_the_queue_is_not_waited_for(model, monkeypatch):
+    def cancelled(*_arguments):
+        future = concurrent.futures.Future()
+        future.cancel()
+        return future
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert_stops_with_its_draws(
+            model, monkeypatch, pool, lambda: monkeypatch.setattr(pool, "submit", cancelled)
+        )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:distributed")
+@pytest.mark.parametrize(
+    "method", ["cluster.close", "close", pytest.param("restart", marks=pytest.mark.slow)]
+)
+def test_a_dask_cluster_that_stops_leaves_an_incomplete_result(
+    model, monkeypatch, tmp_path, method
+):
+    restarts = method == "restart"  # Only a worker process can be restarted.
+    with dask_client(tmp_path, n_workers=1, processes=restarts, protocol="tcp") as client:
+        assert_stops_with_its_draws(model, monkeypatch, client, operator.attrgetter(method)(client))
+
+
+@pytest.mark.parametrize(("platform", "processes"), [("win32", 61), ("linux", 128)])
+def test_a_pool_is_no_larger_than_the_system_allows(model, monkeypatch, platform, processes):
+    def pool(size, *_arguments):
+        raise OSError(f"a pool of {size}.")
+
+    monkeypatch.setattr(workers, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(workers.futures, "ProcessPoolExecutor", pool)
+    with pytest.raises(OSError, match=f"a pool of {processes}"):
+        models.multilevel(model, chains=200, cores=128)
 
 
 INTERRUPTED = """
