@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk.errors import one_of
-from pymc_mlsrk.model.clock import plain_labels
+from pymc_mlsrk.results.channels import NO_STATE, place_channels
 from pymc_mlsrk.results.paths import OBSERVED_SUFFIX, sample_paths
 from pymc_mlsrk.results.plots import new_figure
+from pymc_mlsrk.results.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,20 +21,19 @@ if TYPE_CHECKING:
 _MOST_PANELS = 12
 
 
-def _bands(array: xr.DataArray, probability: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times, and the low, middle and high quantiles by state and time."""
-    draws = array.values.reshape(-1, array.shape[2], array.shape[3] if array.ndim > 3 else 1)
-    quantiles = np.nanquantile(draws, [(1 - probability) / 2, 0.5, (1 + probability) / 2], axis=0)
-    return plain_labels(array.indexes[array.dims[2]]), quantiles.transpose(2, 0, 1)
+def _draws(array: xr.DataArray) -> np.ndarray:
+    """Return the values by draw, time and state."""
+    return array.values.reshape(-1, array.shape[2], array.shape[3] if array.ndim > 3 else 1)
 
 
-def _state_like(channel: np.ndarray, medians: np.ndarray) -> int | None:
-    """Return the state that a channel tracks on its own scale, if there is one."""
-    seen = ~np.isnan(channel)
-    if not seen.any():
-        return None
-    misses = ((medians[:, seen] - channel[seen]) ** 2).mean(axis=1)
-    return int(misses.argmin()) if misses.min() < 1.1 * channel[seen].var() else None
+def _times(array: xr.DataArray) -> pd.Index:
+    return array.indexes[array.dims[2]]
+
+
+def _bands(array: xr.DataArray, probability: float) -> np.ndarray:
+    """Return the low, middle and high quantiles, by state, quantile and time."""
+    points = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
+    return np.nanquantile(_draws(array), points, axis=0).transpose(2, 0, 1)
 
 
 def plot_paths(
@@ -45,8 +46,8 @@ def plot_paths(
 ) -> Figure:
     """Plot each state's median and band, with the data and a forecast.
 
-    A channel of data is drawn on the state that it tracks, or else in a panel of its own. At most
-    twelve states are drawn.
+    A channel of data is drawn on the state that its distribution is centred on, or else in a panel
+    of its own. At most twelve states are drawn.
 
     Parameters
     ----------
@@ -76,34 +77,36 @@ def plot_paths(
     if not isinstance(paths, xr.Dataset):
         paths = sample_paths(paths, model=model)
     name = one_of("name", name or next(iter(paths)), list(paths))
-    times, bands = _bands(paths[name], probability)
+    time_axis = TimeAxis(_times(paths[name]))
     labels = list(map(str, paths[paths[name].dims[3]].values)) if paths[name].ndim > 3 else [name]
     labels = [f"{name}[{label}]" if label.isdigit() else label for label in labels[:_MOST_PANELS]]
 
     placed = []
     if (observed := paths.coords.get(name + OBSERVED_SUFFIX)) is not None:
         channels = observed[observed.dims[1]].values[:_MOST_PANELS]
-        for channel, values in zip(channels, observed.values.T, strict=False):
-            state = _state_like(values, bands[:_MOST_PANELS, 1])
-            if state is None:
+        states = place_channels(observed, _draws(paths[name])[..., :_MOST_PANELS])
+        for channel, values, state in zip(channels, observed.values.T, states, strict=False):
+            if state == NO_STATE:
                 labels.append("data" if len(channels) == 1 else f"data: {channel}")
-            placed.append((len(labels) - 1 if state is None else state, values))
+            placed.append((len(labels) - 1 if state == NO_STATE else state, values))
 
     figure, panels = new_figure(len(labels), 1, (9, 1.2 + 2.2 * len(labels)), sharex=True)
-    layers = [("given the data", times, bands)]
+    layers = [("given the data", paths[name])]
     if forecast is not None:
-        layers.append(("forecast", *_bands(forecast[name], probability)))
-    for n, (label, when, quantiles) in enumerate(layers):
+        layers.append(("forecast", forecast[name]))
+    for n, (label, array) in enumerate(layers):
+        when, quantiles = time_axis.positions(_times(array)), _bands(array, probability)
         for axes, (low, middle, high) in zip(panels, quantiles[:_MOST_PANELS], strict=False):
             axes.fill_between(when, low, high, color=f"C{n}", alpha=0.25, lw=0)
             axes.plot(
                 when, middle, color=f"C{n}", label=f"{label}: median and {probability:.0%} band"
             )
+    times = time_axis.positions(_times(paths[name]))
     for panel, channel in placed:
         panels[panel].plot(times, channel, ".", color="0.15", label="data")
     for axes, label in zip(panels, labels, strict=True):
         axes.set(ylabel=label)
-    panels[-1].set(xlabel="time")
+    time_axis.label(panels[-1])
     entries = {line.get_label(): line for axes in panels for line in axes.lines}
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.model.clock import plain_labels
 from pymc_mlsrk.multilevel.quantities import as_columns
 from pymc_mlsrk.results.rates import fitted_rate
 from pymc_mlsrk.results.summary import choose_names, level_summary, read_multilevel
+from pymc_mlsrk.results.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,10 +96,28 @@ def plot_levels(result: compat.Trace, var_names: str | Sequence[str] | None = No
             yscale="log" if len(coupled) else "linear",
             xticks=sorted({*used.index, *checks.index}),
         )
-        if axes is not draws:
-            axes.legend(frameon=False)
+    variance.legend(frameon=False)
+    if len(coupled):
+        correction.legend(frameon=False)
+    else:
+        correction.set(yticks=[])
+        note = "None: only one level was run"
+        correction.text(0.5, 0.5, note, ha="center", transform=correction.transAxes)
+    if not np.isnan(gamma):
+        cost.legend(frameon=False)
+    _add_marker_key(figure, has_checks=bool(len(checks)))
     figure.supxlabel("level")
     return figure
+
+
+def _add_marker_key(figure: Figure, *, has_checks: bool) -> None:
+    from matplotlib.lines import Line2D
+
+    fills = {"in the estimate": "0.3"}
+    if has_checks:
+        fills["coupled to the level below, only to check the bias"] = "white"
+    markers = [Line2D([], [], ls="", marker="o", color="0.3", mfc=fill) for fill in fills.values()]
+    figure.legend(markers, fills, loc="outside upper center", ncols=2, frameon=False)
 
 
 def plot_filter(diagnostics: pd.DataFrame) -> Figure:
@@ -119,7 +137,8 @@ def plot_filter(diagnostics: pd.DataFrame) -> Figure:
     if diagnostics["lost"].any():
         columns["lost"] = "share lost"
     figure, panels = new_figure(len(columns), 1, (9, 2.2 * len(columns)), sharex=True)
-    times, worst = plain_labels(diagnostics.index), int(np.nanargmin(diagnostics["ess"]))
+    time_axis = TimeAxis(diagnostics.index)
+    times, worst = time_axis.positions(diagnostics.index), int(np.nanargmin(diagnostics["ess"]))
     for axes, (column, label) in zip(panels, columns.items(), strict=True):
         axes.plot(times, diagnostics[column], ".-")
         axes.axvline(times[worst], color="C3", lw=0.8, zorder=0)
@@ -127,7 +146,7 @@ def plot_filter(diagnostics: pd.DataFrame) -> Figure:
     panels[0].set(
         ylim=(0, None), title=f"Fewest at observation {worst}, time {diagnostics.index[worst]}"
     )
-    panels[-1].set(xlabel="time")
+    time_axis.label(panels[-1])
     return figure
 
 
