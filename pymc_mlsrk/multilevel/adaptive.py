@@ -21,21 +21,44 @@ from pymc_mlsrk.multilevel.quantities import as_columns
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.start import NoStartError
 
+# The goal.
 #: With no `rmse`, the goal is this share of each posterior sd.
 DEFAULT_SHARE_OF_SD = 0.05
 _BIAS_SHARE = 0.6  # Of the rmse; it leaves two thirds of the squared error for sampling.
+_ROUNDING = 1e-12  # A quantity whose sd is a smaller share of its mean is a constant.
+_NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rmse itself.
+
+# Pilots.
+_SHORTEST_PILOT = 250  # Draws a chain: enough for a rough variance where mixing is good.
+_PILOT_AUTOCORRELATIONS = 40  # So that each chain's pilot has about as many effective draws.
+_LONGEST_AUTOCORRELATION = 250  # A stuck warm-up must not make a pilot endless.
+_LEVELS_TO_SCOUT = 3  # Above the declared one; past an eighth of its step, suspect the model.
+
+# Signs that a level is too coarse to be of use.
+_LOSS_RATIO = 2  # Its paths diverge more than twice as often as those of the level above.
+_LEAST_WEIGHT_ESS = 0.55  # Two posteriors with no overlap give a balanced mixture one half.
+_UNMIXED_R_HAT = 1.2  # Too high for a pilot's shortness to explain.
+
+# Choosing a ladder.
+_UNSEEN_VARIANCE = 4  # Of a correction, over the next one's: what a strong rate of two gives.
+_INCUMBENT_DISCOUNT = 0.9  # The present ladder's edge, so that noise does not make the plan dither.
+_RESOLVED = 3  # A correction can be judged once its error is a third of the size that matters,
+_NOISE_ERRORS = 1.5  # or once it exceeds that size by so many errors.
+
+# Adding draws.
 _MARGIN = 1.1  # More draws than seem needed, so that the run does not stop on a lucky estimate.
 _GROWTH = 4  # A level grows at most so many times before its variance is measured again.
-_WANTED_ESS, _WANTED_R_HAT = 200, 1.03
-_MOST_NUMBERS = 10**8  # In one level's draws.
+_GROWTH_FOR_MIXING = 1.3  # At least: a smaller step would hardly move R-hat.
+_GROWTH_FOR_BIAS = 2  # Halves the variance of a correction that may be noise.
+_WANTED_ESS, _WANTED_R_HAT = 200, 1.03  # Clear of the values at which `health` warns.
 _LONGEST_FOR_MIXING = 32  # In pilots; a chain that needs more is reported, not waited for.
-_HOPELESS_BIAS = (
-    3  # In rmses asked for: sampling on could only shrink the lesser part of the error.
-)
-_ADVICE_MARGIN = (
-    1.4  # On the rmse said to be within reach: a pilot's variance may be half the truth.
-)
-_CLEAR = 3  # Standard errors that are taken off a correction before it may end a run.
+_MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
+_WORTH_ANNOUNCING = 2  # The forecast of the time is repeated only when the work has doubled.
+
+# Giving up.
+_HOPELESS_BIAS = 3  # Times the rmse asked for: more draws could only shrink the lesser error.
+_CLEAR_ERRORS = 3  # Taken off a correction before it may end a run.
+_ADVICE_MARGIN = 1.4  # On the rmse said to be within reach: a pilot may see half the variance.
 
 
 class _Bias(enum.Enum):
@@ -86,7 +109,8 @@ class AdaptivePlan:
 
     @staticmethod
     def _pilot(level: Level) -> int:
-        return max(250, math.ceil(40 * min(level.tuning.autocorrelation, 250)))
+        autocorrelation = min(level.tuning.autocorrelation, _LONGEST_AUTOCORRELATION)
+        return max(_SHORTEST_PILOT, math.ceil(_PILOT_AUTOCORRELATIONS * autocorrelation))
 
     def _open(self, number: int, *, coupled: bool, neighbour: Level | None) -> Level:
         level = self._ladder.open(number, coupled=coupled, neighbour=neighbour)
@@ -95,7 +119,7 @@ class AdaptivePlan:
 
     def _scout(self, number: int) -> None:
         """Start from cold at the first level, from this one up, at which a start can be found."""
-        for level in range(number, min(number + 3, self._max_level) + 1):
+        for level in range(number, min(number + _LEVELS_TO_SCOUT, self._max_level) + 1):
             try:
                 self._first = self._last = level
                 self._open(level, coupled=False, neighbour=None)
@@ -115,11 +139,11 @@ class AdaptivePlan:
         )
         neighbour = next((each for each in near if each), None) or ladder.plain[number - 1]
         record = ladder.record(self._open(number, coupled=True, neighbour=neighbour))
-        lost = np.average(
-            record.stats["lost_coarse"], weights=np.exp(record.stats["log_weight_coarse"]) + 1e-300
-        )
-        unstable = lost > LOSS_THAT_MATTERS + 2 * float(record.stats["lost"].mean())
-        if unstable or describe_weights(record) or record.weight_ess < 0.55 or record.r_hat > 1.2:
+        weights = np.exp(record.stats["log_weight_coarse"]) + 1e-300  # All may be zero.
+        lost = np.average(record.stats["lost_coarse"], weights=weights)
+        unstable = lost > LOSS_THAT_MATTERS + _LOSS_RATIO * float(record.stats["lost"].mean())
+        far_apart = describe_weights(record) or record.weight_ess < _LEAST_WEIGHT_ESS
+        if unstable or far_apart or record.r_hat > _UNMIXED_R_HAT:
             self._floor = max(self._floor, number)
 
     def _corrections(self) -> list[Level]:
@@ -155,7 +179,7 @@ class AdaptivePlan:
             )
         else:
             goal = DEFAULT_SHARE_OF_SD * sd if self._rmse is None else np.full_like(sd, self._rmse)
-        return np.where(sd > 1e-12 * abs(telescope.mean), goal, np.inf)
+        return np.where(sd > _ROUNDING * abs(telescope.mean), goal, np.inf)
 
     def _bias(self, last: int) -> np.ndarray:
         corrections = list(map(self._term, self._corrections()))
@@ -169,7 +193,7 @@ class AdaptivePlan:
             coupled = number > first
             level = (ladder.coupled if coupled else ladder.plain).get(number)
             like = level or (ladder.coupled[number + 1] if coupled else base)
-            guess = 4 if coupled and level is None else 1
+            guess = _UNSEEN_VARIANCE if coupled and level is None else 1
             variances.append(guess * np.nan_to_num(self._term(like).variance))
             costs.append(
                 work_per_update(
@@ -199,10 +223,8 @@ class AdaptivePlan:
             for first in firsts
             if first <= last
         ]
-        # The present ladder keeps a small edge, so that noise does not make the plan dither.
-        return min(
-            choices, key=lambda c: c.work * (0.9 if c[1:3] == (self._first, self._last) else 1)
-        )
+        discounts = {(self._first, self._last): _INCUMBENT_DISCOUNT}
+        return min(choices, key=lambda c: c.work * discounts.get((c.first, c.last), 1))
 
     def _judge_bias(self, goal: np.ndarray) -> _Bias:
         level = self._ladder.coupled[top := max(self._ladder.coupled)]
@@ -211,7 +233,8 @@ class AdaptivePlan:
         term, allowed = self._term(level), _BIAS_SHARE * goal
         too_large = self._bias(top) > allowed
         visible = allowed * self._weak_order  # The correction whose tail is the allowed bias.
-        may_be_noise = (term.mcse > visible / 3) & (abs(term.value) < visible + 1.5 * term.mcse)
+        unresolved = term.mcse > visible / _RESOLVED
+        may_be_noise = unresolved & (abs(term.value) < visible + _NOISE_ERRORS * term.mcse)
         if (too_large & ~may_be_noise).any():
             return _Bias.TOO_LARGE
         return _Bias.UNSURE if too_large.any() else _Bias.SMALL
@@ -224,7 +247,7 @@ class AdaptivePlan:
         elif choice.first not in ladder.plain:
             neighbour = ladder.coupled.get(choice.first + 1) or ladder.coupled[choice.first]
             level = self._open(choice.first, coupled=False, neighbour=neighbour)
-            if ladder.record(level).r_hat > 1.2 and choice.first < max(ladder.coupled):
+            if ladder.record(level).r_hat > _UNMIXED_R_HAT and choice.first < max(ladder.coupled):
                 self._floor = choice.first + 1
         else:
             self._first, self._last = choice.first, choice.last
@@ -237,12 +260,14 @@ class AdaptivePlan:
         for level, needed in zip(self.outcome()[0], choice.draws, strict=True):
             record, wanted[level] = self._ladder.record(level), 0 if accurate else needed
             if record.ess < _WANTED_ESS or record.r_hat > _WANTED_R_HAT:
-                for_mixing = level.draws * max(1.3, _MARGIN * _WANTED_ESS / record.ess)
+                for_mixing = level.draws * max(
+                    _GROWTH_FOR_MIXING, _MARGIN * _WANTED_ESS / record.ess
+                )
                 longest = _LONGEST_FOR_MIXING * self._pilot(level)
                 wanted[level] = max(wanted[level], min(for_mixing, longest))
         if bias is _Bias.UNSURE:  # More draws settle that, not another level.
             top = self._ladder.coupled[max(self._ladder.coupled)]
-            wanted[top] = max(wanted.get(top, 0), 2 * top.draws)
+            wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
         limited = {
             k: min(math.ceil(n), _GROWTH * k.draws, self._most_draws()) for k, n in wanted.items()
         }
@@ -273,7 +298,7 @@ class AdaptivePlan:
             raise OutOfReachError(obstacle)
         if self._floor < choice.last == self._max_level:
             top = self._term(self._ladder.coupled[choice.last])
-            least_bias = (abs(top.value) - _CLEAR * top.mcse) / (
+            least_bias = (abs(top.value) - _CLEAR_ERRORS * top.mcse) / (
                 2 ** math.ceil(self._weak_order) - 1
             )
             if (least_bias > _HOPELESS_BIAS * goal).any():
@@ -302,7 +327,7 @@ class AdaptivePlan:
 
     def _announce(self, choice: _Choice) -> None:
         done = self._ladder.work
-        if done + choice.work > 2 * self._announced:
+        if done + choice.work > _WORTH_ANNOUNCING * self._announced:
             self._announced = done + choice.work
             seconds = (time.monotonic() - self._began) * choice.work / done
             self._ladder.display.say(
@@ -358,7 +383,7 @@ class AdaptivePlan:
         """Say what accuracy was reached, and why, if it is not what was asked for."""
         telescope, goal = self._telescope(), self._goal()
         excess = np.where(np.isfinite(goal), np.nan_to_num(telescope.rmse, nan=np.inf), 0) / goal
-        if excess.max(initial=0) <= 1.02:
+        if excess.max(initial=0) <= _NEAR_ENOUGH:
             return stopped
         if not stopped and max(level.draws for level in self._terms) >= self._most_draws():
             stopped = "The draws reached the limit on memory. Ask for a larger rmse."

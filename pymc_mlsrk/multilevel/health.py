@@ -14,11 +14,15 @@ from pymc_mlsrk.multilevel.record import LevelRecord
 from pymc_mlsrk.multilevel.result import Run
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 
-HIGH_R_HAT = 1.05
-LOW_ESS = 100
-_COLLAPSED = 0.1
-_LOPSIDED = 0.1
-_FEW_CHANGES = 30
+HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
+LOW_ESS = 100  # Below it, the ESS and so the error bars are themselves poorly estimated.
+_COLLAPSED = 0.1  # The weights' ESS, as a share; a balanced mixture never has less than a half.
+_LOPSIDED = 0.1  # One side's share of the weight; warm-up aims at a third or more.
+_FEW_CHANGES = 30  # Of side: fewer measure the two levels' shares too roughly.
+_DRAWS_PER_CHANGE = 20  # A very short run is held to this rate instead.
+_LEAST_SHRINKAGE = 1.1  # From level to level; even a weak order of a half gives 1.4.
+_CLEAR_ERRORS = 4  # From zero, so that noise among many quantities raises no false alarm.
+_MOST_NAMED = 5  # Quantities in one message.
 
 
 def describe_weights(record: LevelRecord) -> str | None:
@@ -38,7 +42,8 @@ def describe_weights(record: LevelRecord) -> str | None:
             "the correction and its error bar are wrong. "
             + (finer if mixture else "Use coupling='mixture'.")
         )
-    if mixture and record.side_changes < min(_FEW_CHANGES, record.stats["accepted"].size / 20):
+    fewest_changes = min(_FEW_CHANGES, record.stats["accepted"].size / _DRAWS_PER_CHANGE)
+    if mixture and record.side_changes < fewest_changes:
         return (
             f"The mixture is unbalanced over time: its chains changed sides only about "
             f"{record.side_changes:.0f} times, so the correction cannot be trusted. {finer}"
@@ -78,13 +83,15 @@ def describe_run(run: Run) -> list[str]:
         messages.append(f"Level {finest.level}: {text}")
     for below, top in list(itertools.pairwise(telescope.corrections))[-1:]:
         growing = np.flatnonzero(
-            (shrink_factor(below, top)[1] < 1.1) & (abs(top.value) > 4 * top.mcse)
+            (shrink_factor(below, top)[1] < _LEAST_SHRINKAGE)
+            & (abs(top.value) > _CLEAR_ERRORS * top.mcse)
         )
         # Level 0 is often far from the limit, so the first correction can be small by chance.
         if growing.size and below.level > 1:
             messages.append(
                 f"The corrections do not shrink from level {below.level} to {top.level} for "
-                f"{[labels[n] for n in growing[:5]]}, so the bias may be larger than estimated. "
-                "Add finer levels; a stiff drift or a state near a boundary can need several."
+                f"{[labels[n] for n in growing[:_MOST_NAMED]]}, so the bias may be larger than "
+                "estimated. Add finer levels; a stiff drift or a state near a boundary can need "
+                "several."
             )
     return messages

@@ -22,7 +22,11 @@ from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
 
 _WORK_PER_STRETCH = 2e8  # About a fifth of a second.
-_MOST_ROUNDS = 8
+_SHORTEST_STRETCH = 10  # Updates, over which a task's setting up is spread.
+_MOST_ROUNDS = 8  # Of warm-up; a level that has not settled by then is left to `health`.
+_ROUNDS_PER_TUNE = 8  # So that all of a level's rounds cost no more than a start from cold.
+_SHORTEST_ROUND, _SHORTEST_COLD_ROUND = 25, 50  # Updates: whatever `tune` is, a refit needs draws.
+_SETTLED_PARTICLES = 2  # If the count grows more, the round was too noisy to tune by.
 #: Filter calls in a round of warm-up besides its updates, mostly to measure the noise.
 OTHER_CALLS = 50
 _BALANCED = 0.7  # A log ratio: neither side has less than a third of the weight.
@@ -63,7 +67,7 @@ class Ladder:
     @property
     def round_length(self) -> int:
         """The updates in one round of warm-up for a level that starts from a neighbour."""
-        return max(self.tune // 8, 25)
+        return max(self.tune // _ROUNDS_PER_TUNE, _SHORTEST_ROUND)
 
     @functools.cached_property
     def numbers_per_draw(self) -> int:
@@ -96,7 +100,7 @@ class Ladder:
         self, rung: Rung, phase: int, starts: Sequence[np.ndarray], tuning: Tuning | None
     ) -> list[Stretch]:
         assert rung.level is not None
-        updates = self.round_length if tuning else max(self.tune, 50)
+        updates = self.round_length if tuning else max(self.tune, _SHORTEST_COLD_ROUND)
         tasks = [
             Task(
                 Address(rung.level, rung.paths, chain, phase),
@@ -128,7 +132,7 @@ class Ladder:
             shift = log_imbalance(stretches) if coupled and self.coupling == "mixture" else 0.0
             damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
             tuning = replace(tuning, log_balance=used.log_balance + damped)
-            if abs(shift) < _BALANCED and tuning.particles <= 2 * used.particles:
+            if abs(shift) < _BALANCED and tuning.particles <= _SETTLED_PARTICLES * used.particles:
                 break
         assert tuning is not None
         per_update = work_per_update(self.target, rung, tuning.particles)
@@ -147,7 +151,8 @@ class Ladder:
             return None
         assert level.rung.level is not None
         address = Address(level.rung.level, level.rung.paths, chain, DRAWS, first)
-        updates = min(level.wanted - first, max(10, int(_WORK_PER_STRETCH / level.work_per_update)))
+        length = max(_SHORTEST_STRETCH, int(_WORK_PER_STRETCH / level.work_per_update))
+        updates = min(level.wanted - first, length)
         snapshot = level.chains[chain][-1].snapshot if first else None
         return Task(
             address, level.rung, updates, self.seed, snapshot, level.starts[chain], level.tuning
