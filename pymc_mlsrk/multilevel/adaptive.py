@@ -18,6 +18,7 @@ from pymc_mlsrk.multilevel.level import Level
 from pymc_mlsrk.multilevel.limits import Allowance, rounded_up
 from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS, OutOfReachError, allocate
 from pymc_mlsrk.multilevel.quantities import as_columns
+from pymc_mlsrk.multilevel.settings import Limits
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.start import NoStartError
 
@@ -86,16 +87,15 @@ class AdaptivePlan:
         self,
         ladder: Ladder,
         rmse: float | Mapping[str, float] | None,
+        limits: Limits,
         *,
-        max_level: int,
-        max_seconds: float,
         resumable: bool,
         weak_order: float,
     ) -> None:
         self._ladder, self._rmse, self._weak_order = ladder, rmse, weak_order
-        self._max_level, self._deadline = max_level, time.monotonic() + max_seconds
+        self._max_level, self._deadline = limits.max_level, time.monotonic() + limits.max_seconds
         # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
-        self._seconds_in_all = math.inf if resumable else max_seconds
+        self._seconds_in_all = math.inf if resumable else limits.max_seconds
         self._names = list(rmse) if isinstance(rmse, Mapping) else ladder.quantities.names
         self._terms: dict[Level, tuple[int, Term]] = {}
         self._floor = 0  #: The lowest level that is not known to be unusable.

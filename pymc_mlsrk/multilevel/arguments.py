@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.errors import positive_number, whole_number
-from pymc_mlsrk.model.grid import check_levels
+from pymc_mlsrk.errors import one_of, positive_number, whole_number
+from pymc_mlsrk.model.grid import MAX_LEVEL, check_levels
+from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.multilevel.limits import most_tune
 from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS
+from pymc_mlsrk.multilevel.settings import Limits
 
 _DEFAULT_DRAWS = 2000
 
@@ -50,6 +52,21 @@ def read_rmse(rmse: Any, names: Sequence[str]) -> float | dict[str, float] | Non
             f"rmse={dict(rmse)!r} is not allowed: its keys must be among {list(names)}."
         )
     return {name: positive_number(f"rmse[{name!r}]", value) for name, value in rmse.items()}
+
+
+def read_limits(max_level: Any, max_seconds: Any) -> Limits:
+    """Return the limits; the time may be infinite."""
+    return Limits(
+        whole_number("max_level", max_level, 1, MAX_LEVEL),
+        max_seconds if max_seconds == np.inf else positive_number("max_seconds", max_seconds),
+    )
+
+
+def read_antithetic(antithetic: Any, series: Sequence[Series]) -> bool:
+    """Return whether fine paths have twins: by default, where the Lévy areas would be missed."""
+    if one_of("antithetic", antithetic, (None, True, False)) is not None:
+        return antithetic
+    return any(s.sde.scheme.has_milstein_term and not s.sde.noise.commuting for s in series)
 
 
 def read_tune(tune: Any, parameters: int, chains: int) -> int:

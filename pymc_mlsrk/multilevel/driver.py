@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.errors import one_of, positive_number, warn, whole_number
-from pymc_mlsrk.model.grid import MAX_LEVEL
+from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.multilevel.adaptive import AdaptivePlan, describe_levels
-from pymc_mlsrk.multilevel.arguments import read_plan, read_rmse, read_seed, read_tune
+from pymc_mlsrk.multilevel.arguments import (
+    read_antithetic,
+    read_limits,
+    read_plan,
+    read_rmse,
+    read_seed,
+    read_tune,
+)
 from pymc_mlsrk.multilevel.checkpoint import Checkpoint
 from pymc_mlsrk.multilevel.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.health import describe_run
@@ -24,8 +31,12 @@ from pymc_mlsrk.multilevel.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.progress import Display
 from pymc_mlsrk.multilevel.quantities import Quantities
 from pymc_mlsrk.multilevel.result import Run, write_result
+from pymc_mlsrk.multilevel.settings import ChainSettings, Request
 from pymc_mlsrk.multilevel.workers import WorkerError, Workers, divide_cores, usable_cores
 from pymc_mlsrk.sampling.target import Target, is_key
+
+_MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a warm-up of its own.
+Plan = FixedPlan | AdaptivePlan
 
 
 def sample_multilevel(
@@ -107,76 +118,35 @@ def sample_multilevel(
         ArviZ. `summary` is more precise, since it uses every level.
     """
     model = pm.modelcontext(model)
-    fixed = read_plan(rmse, levels, draws)
-    chains = whole_number("chains", chains, 1, 10_000)
+    fixed, limits = read_plan(rmse, levels, draws), read_limits(max_level, max_seconds)
+    chains = whole_number("chains", chains, 1, _MOST_CHAINS)
     cores = usable_cores() if cores is None else whole_number("cores", cores, 1)
     processes, threads = divide_cores(cores, chains * len(fixed or [0]))
-    limits: dict[str, Any] = {
-        "max_level": whole_number("max_level", max_level, 1, MAX_LEVEL),
-        "max_seconds": max_seconds
-        if max_seconds == np.inf
-        else positive_number("max_seconds", max_seconds),
-    }
-    sdes = [series.sde for series in find_series(model)]
-    if one_of("antithetic", antithetic, (None, True, False)) is None:
-        antithetic = any(sde.scheme.has_milstein_term and not sde.noise.commuting for sde in sdes)
+    antithetic = read_antithetic(antithetic, find_series(model))
 
     target, quantities, position = _prepare(model, initvals, threads if executor is None else 1)
-    for series in target.series:
-        series.sde.grid(series.times, max(fixed or [0]))
-    rmse = read_rmse(rmse, quantities.names)
-    settings: dict[str, Any] = {
-        "random_seed": read_seed(random_seed),
-        "chains": chains,
-        "tune": read_tune(tune, target.size, chains),
-        "coupling": one_of("coupling", coupling, ("mixture", "max")),
-        "antithetic": antithetic,
-    }
-    weak_order = min(sde.weak_order for sde in sdes)
-    identity = settings | ({} if checkpoint is None else fingerprint(target, position))
+    _check_grids(target, max(fixed or [0]))
+    request = Request(fixed, read_rmse(rmse, quantities.names), limits)
+    settings = ChainSettings(
+        random_seed=read_seed(random_seed),
+        chains=chains,
+        tune=read_tune(tune, target.size, chains),
+        coupling=one_of("coupling", coupling, ("mixture", "max")),
+        antithetic=antithetic,
+    )
+    identity = asdict(settings) | ({} if checkpoint is None else fingerprint(target, position))
 
     with (
         Workers(target, processes, executor, mp_ctx) as workers,
         Checkpoint(checkpoint, identity) as store,
         Display(progressbar) as display,
     ):
-        if identity["random_seed"] is None:
-            identity["random_seed"] = int(np.random.default_rng().integers(2**63))
-        settings["random_seed"] = identity["random_seed"]
-        ladder = Ladder(
-            target=target,
-            quantities=quantities,
-            workers=workers,
-            checkpoint=store,
-            display=display,
-            position=position,
-            seed=settings["random_seed"],
-            chains=chains,
-            tune=settings["tune"],
-            coupling=coupling,
-            coupled_paths=3 if antithetic else 2,
-        )
-        plan = (
-            FixedPlan(ladder, fixed)
-            if fixed
-            else AdaptivePlan(
-                ladder, rmse, weak_order=weak_order, resumable=checkpoint is not None, **limits
-            )
-        )
-        stopped = _run(plan, max_seconds)
+        settings = replace(settings, random_seed=_settle_seed(store))
+        ladder = Ladder(target, quantities, workers, store, display, position, settings)
+        plan = _make_plan(ladder, request, resumable=checkpoint is not None)
+        stopped = _run(plan, limits.max_seconds)
 
-    used, checks = ([ladder.record(level) for level in part] for part in plan.outcome())
-    settings |= {
-        "rmse": rmse,
-        "plan": "Fixed by the caller." if fixed else describe_levels(used[0].level, used[-1].level),
-        "schemes": {sde.name: sde.scheme.name for sde in sdes},
-        "variables": quantities.names,
-        "free_variables": quantities.free_names,
-        "weak_order": weak_order,
-        "cost": ladder.work * 1e-9,
-        **({} if fixed else limits),
-    }
-    run = Run(used, checks, settings)
+    run = _collect(plan, ladder, request)
     result = write_result(run, model, complete=stopped is None)
     for message in filter(None, [plan.shortfall(stopped), *describe_run(run)]):
         warn(message)
@@ -194,7 +164,33 @@ def _prepare(model: pm.Model, initvals: Any, threads: int) -> tuple[Target, Quan
     return target, Quantities(model, point, sampled), target.gather(point, target.names)
 
 
-def _run(plan: FixedPlan | AdaptivePlan, max_seconds: float) -> str | None:
+def _check_grids(target: Target, level: int) -> None:
+    """Refuse a level with too many steps now, and not after the levels below it have warmed up."""
+    for series in target.series:
+        series.sde.grid(series.times, level)
+
+
+def _settle_seed(store: Checkpoint) -> int:
+    """Return the caller's seed or the checkpoint's, or else a new one, which it will store."""
+    if store.identity["random_seed"] is None:
+        store.identity["random_seed"] = int(np.random.default_rng().integers(2**63))
+    return store.identity["random_seed"]
+
+
+def _weak_order(target: Target) -> float:
+    return min(series.sde.weak_order for series in target.series)
+
+
+def _make_plan(ladder: Ladder, request: Request, *, resumable: bool) -> Plan:
+    if request.draws:
+        return FixedPlan(ladder, request.draws)
+    weak_order = _weak_order(ladder.target)
+    return AdaptivePlan(
+        ladder, request.rmse, request.limits, resumable=resumable, weak_order=weak_order
+    )
+
+
+def _run(plan: Plan, max_seconds: float) -> str | None:
     """Run a plan; if it stops early with something to show, say why."""
     try:
         plan.run()
@@ -212,3 +208,20 @@ def _run(plan: FixedPlan | AdaptivePlan, max_seconds: float) -> str | None:
             "longer; with checkpoint=, a run goes on from where it stopped."
         )
     return None
+
+
+def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
+    """Return the levels' draws, with the settings as `docs/formats.md` lays them out."""
+    used, checks = ([ladder.record(level) for level in part] for part in plan.outcome())
+    chosen = describe_levels(used[0].level, used[-1].level)
+    settings = asdict(ladder.settings) | {
+        "rmse": request.rmse,
+        "plan": "Fixed by the caller." if request.draws else chosen,
+        "schemes": {series.sde.name: series.sde.scheme.name for series in ladder.target.series},
+        "variables": ladder.quantities.names,
+        "free_variables": ladder.quantities.free_names,
+        "weak_order": _weak_order(ladder.target),
+        "cost": ladder.work * 1e-9,
+        **({} if request.draws else asdict(request.limits)),
+    }
+    return Run(used, checks, settings)

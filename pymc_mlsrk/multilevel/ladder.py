@@ -15,6 +15,7 @@ from pymc_mlsrk.multilevel.level import Level, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.progress import Display
 from pymc_mlsrk.multilevel.quantities import Quantities
 from pymc_mlsrk.multilevel.record import LevelRecord
+from pymc_mlsrk.multilevel.settings import ChainSettings
 from pymc_mlsrk.multilevel.tasks import DRAWS, STATS, Address, Stretch, Task
 from pymc_mlsrk.multilevel.workers import Follower, Workers
 from pymc_mlsrk.sampling.density import Rung, work_per_update
@@ -47,18 +48,26 @@ class Ladder:
     checkpoint: Checkpoint
     display: Display
     position: np.ndarray
-    seed: int
-    chains: int
-    tune: int
-    coupling: str
-    coupled_paths: int
+    settings: ChainSettings
     deadline: float = math.inf
     plain: dict[int, Level] = field(default_factory=dict)
     coupled: dict[int, Level] = field(default_factory=dict)
 
+    @property
+    def chains(self) -> int:
+        """The chains at each level."""
+        return self.settings.chains
+
+    @property
+    def seed(self) -> int:
+        """The seed from which every task's random numbers follow."""
+        assert self.settings.random_seed is not None
+        return self.settings.random_seed
+
     def rung(self, level: int, *, coupled: bool) -> Rung:
         """Return the filter for a level."""
-        return Rung(level, self.coupled_paths if coupled else 1, self.coupling)
+        coupled_paths = 3 if self.settings.antithetic else 2
+        return Rung(level, coupled_paths if coupled else 1, self.settings.coupling)
 
     def record(self, level: Level) -> LevelRecord:
         """Return a level's draws so far."""
@@ -67,7 +76,7 @@ class Ladder:
     @property
     def round_length(self) -> int:
         """The updates in one round of warm-up for a level that starts from a neighbour."""
-        return max(self.tune // _ROUNDS_PER_TUNE, _SHORTEST_ROUND)
+        return max(self.settings.tune // _ROUNDS_PER_TUNE, _SHORTEST_ROUND)
 
     @functools.cached_property
     def numbers_per_draw(self) -> int:
@@ -100,7 +109,7 @@ class Ladder:
         self, rung: Rung, phase: int, starts: Sequence[np.ndarray], tuning: Tuning | None
     ) -> list[Stretch]:
         assert rung.level is not None
-        updates = self.round_length if tuning else max(self.tune, _SHORTEST_COLD_ROUND)
+        updates = self.round_length if tuning else max(self.settings.tune, _SHORTEST_COLD_ROUND)
         tasks = [
             Task(
                 Address(rung.level, rung.paths, chain, phase),
@@ -129,7 +138,7 @@ class Ladder:
             calls = sum(stretch.snapshot.updates + OTHER_CALLS for stretch in stretches)
             work += calls * work_per_update(self.target, rung, used.particles)
             tuning, starts = pool_warmups(self.target, stretches)
-            shift = log_imbalance(stretches) if coupled and self.coupling == "mixture" else 0.0
+            shift = log_imbalance(stretches) if coupled and rung.coupling == "mixture" else 0.0
             damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
             tuning = replace(tuning, log_balance=used.log_balance + damped)
             if abs(shift) < _BALANCED and tuning.particles <= _SETTLED_PARTICLES * used.particles:

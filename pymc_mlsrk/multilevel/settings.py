@@ -1,0 +1,33 @@
+"""The driver's settings, once checked. Their fields' names are part of the stored formats."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ChainSettings:
+    """All that decides a chain's draws, besides the model. A checkpoint must match them."""
+
+    random_seed: int | None  #: None until it is read from a checkpoint, or drawn.
+    chains: int
+    tune: int
+    coupling: str
+    antithetic: bool
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Where a plan that the driver chooses must stop."""
+
+    max_level: int
+    max_seconds: float
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a run is to deliver: fixed draws by level, or else an accuracy within limits."""
+
+    draws: dict[int, int] | None
+    rmse: float | dict[str, float] | None
+    limits: Limits
