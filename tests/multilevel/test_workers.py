@@ -94,7 +94,7 @@ def dask_client(folder, **cluster_options):
     }
     with (
         distributed.LocalCluster(threads_per_worker=1, **options, **cluster_options) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
