@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import numbers
-import os
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -43,19 +42,6 @@ def positive_number(name: str, value: Any) -> float:
     if not 0 < float(value) < float("inf"):
         raise ValueError(message)
     return float(value)
-
-
-def check_memory(floats: float, what: str, cure: str) -> None:
-    """Refuse to hold more floats than fit in half of the machine's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say, but refuses an array at once.
-        return
-    if 8 * floats > memory / 2:
-        raise ValueError(
-            f"{what} would take {8e-9 * floats:,.0f} GB, and this machine has {1e-9 * memory:.0f} "
-            f"GB. {cure}"
-        )
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

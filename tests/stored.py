@@ -38,6 +38,7 @@ def read(folder):
     loaded = az.from_netcdf(folder / "result.nc")
     expected = pd.read_csv(folder / "summary.csv", index_col=0)
     pd.testing.assert_frame_equal(ml.summary(loaded), expected, rtol=1e-9)
+    pd.testing.assert_frame_equal(expected, ml.summary(loaded), rtol=1e-9)
     assert list(ml.level_summary(loaded)["draws"]) == [40, 40]
     with tempfile.TemporaryDirectory() as scratch:
         shutil.copytree(folder / "checkpoint", scratch, dirs_exist_ok=True)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_mlsrk.memory import physical_memory
 from pymc_mlsrk.multilevel.tasks import STATS
 
 WORK_PER_SECOND = 1e9  # Work is counted in units of about a nanosecond.
-_ASSUMED_MEMORY = 64 * 2**30  # Where the system does not say: generous, so as to refuse little.
 _BYTES_PER_NUMBER = 8
 _COPIES = 4  # Of each draw at the end: as sampled, joined by chain, as a record, and resampled.
 _BYTES_PER_WARMUP_UPDATE = 150  # Python's objects, which the chain that is warming up keeps.
@@ -19,15 +18,6 @@ _BYTES_PER_WARMUP_UPDATE = 150  # Python's objects, which the chain that is warm
 _MEMORY_MARGIN = 10
 # Besides that, a processor may beat the count of work, and threads may share a filter call.
 _TIME_MARGIN = 30
-
-
-def physical_memory() -> int:
-    """Return this machine's memory, in bytes."""
-    try:
-        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return _ASSUMED_MEMORY
-    return size if size > 0 else _ASSUMED_MEMORY
 
 
 def most_numbers() -> int:

@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_mlsrk.errors import check_memory
+from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.clock import plain_labels
 from pymc_mlsrk.model.series import Series
 
 OBSERVED_SUFFIX = "_observed"
 
 
-class Paths(xr.Dataset):
-    """A Dataset that can be saved whatever its times are."""
+def _cannot_be_written(index: pd.Index) -> bool:
+    return isinstance(index, pd.PeriodIndex) or getattr(index, "tz", None) is not None
+
+
+class _WithAnyTimes(xr.Dataset):
+    """A Dataset that can be saved although xarray cannot write its times."""
 
     __slots__ = ()
 
@@ -26,7 +30,7 @@ class Paths(xr.Dataset):
         """Save, with periods as their start, and zoned times in UTC beside their `time_zone`."""
         plain = xr.Dataset(self.data_vars, self.coords, self.attrs)
         for dim, index in self.indexes.items():
-            if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)):
+            if _cannot_be_written(index):
                 zone = {"time_zone": str(index.tz)} if getattr(index, "tz", None) else {}
                 plain = plain.assign_coords(
                     {dim: (dim, plain_labels(index), self[dim].attrs | zone)}
@@ -64,9 +68,11 @@ def labelled(
     return xr.DataArray(series.sde.states.as_reported(states), coords, list(coords))
 
 
-def stacked_like(paths: Paths, trace: Any) -> Paths:
-    """Give paths the `sample` dimension of what `az.extract` returned, if that was their source."""
-    if not (isinstance(trace, xr.Dataset) and "sample" in trace.dims):
-        return paths
-    single = paths.isel(chain=0, drop=True).drop_vars("draw").rename(draw="sample")
-    return single.assign_coords(trace["sample"].coords)
+def finished(paths: xr.Dataset, trace: Any) -> xr.Dataset:
+    """Return paths that can be saved, and that have the `sample` of a trace from `az.extract`."""
+    if isinstance(trace, xr.Dataset) and "sample" in trace.dims:
+        single = paths.isel(chain=0, drop=True).drop_vars("draw").rename(draw="sample")
+        paths = single.assign_coords(trace["sample"].coords)
+    if any(map(_cannot_be_written, paths.indexes.values())):
+        return _WithAnyTimes(paths.data_vars, paths.coords)
+    return paths

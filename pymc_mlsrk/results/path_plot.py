@@ -11,7 +11,8 @@ import xarray as xr
 
 from pymc_mlsrk.errors import one_of
 from pymc_mlsrk.results.channels import NO_STATE, place_channels
-from pymc_mlsrk.results.paths import OBSERVED_SUFFIX, sample_paths
+from pymc_mlsrk.results.layout import OBSERVED_SUFFIX
+from pymc_mlsrk.results.paths import sample_paths
 from pymc_mlsrk.results.plots import new_figure
 from pymc_mlsrk.results.time_axis import TimeAxis
 

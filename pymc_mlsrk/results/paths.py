@@ -18,13 +18,13 @@ from pymc_mlsrk.model.clock import as_index
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.multilevel.result import read_result
+from pymc_mlsrk.results.channels import MEASURED_STATE, measured_states
 from pymc_mlsrk.results.layout import (
     OBSERVED_SUFFIX,
-    Paths,
     dim_name,
     empty_states,
+    finished,
     labelled,
-    stacked_like,
 )
 from pymc_mlsrk.results.replay import Replay
 
@@ -66,15 +66,16 @@ def sample_paths(trace: compat.Trace, *, model: pm.Model | None = None) -> xr.Da
         for array, path in zip(states, replay.fine_paths(place), strict=True):
             array[repeats] = path
 
-    paths = Paths()
+    paths = xr.Dataset()
     for series, array in zip(replay.series, states, strict=True):
         paths[series.name] = labelled(array, series, replay.series, series.labels, posterior)
         time, channel = (dim_name(dim, series, replay.series) for dim in ("time", "channel"))
-        paths.coords[series.name + OBSERVED_SUFFIX] = (time, channel), series.table
+        measured = {MEASURED_STATE: measured_states(series.sde)}
+        paths.coords[series.name + OBSERVED_SUFFIX] = (time, channel), series.table, measured
         dims = model.named_vars_to_dims.get(series.name, ())
         if len(dims) == 2 and model.coords.get(dims[1]) is not None:
             paths.coords[channel] = list(model.coords[dims[1]])
-    return stacked_like(paths, trace)
+    return finished(paths, trace)
 
 
 def forecast(
@@ -122,7 +123,7 @@ def forecast(
                 simulator.run(roots, int(rng.integers(KEY_LIMIT)))
                 array[place] = simulator.history().states[1:, FINE, :, 0]
 
-    result = Paths()
+    result = xr.Dataset()
     for series, array in zip(replay.series, states, strict=True):
         if broken := np.mean(~np.isfinite(array).all(axis=(2, 3))):
             warn(
@@ -131,7 +132,7 @@ def forecast(
             )
         labels = as_index("times", by_name[series.name])
         result[series.name] = labelled(array, series, replay.series, labels, posterior)
-    return stacked_like(result, trace)
+    return finished(result, trace)
 
 
 def _grid_ahead(series: Series, times: Any, replay: Replay) -> Grid:

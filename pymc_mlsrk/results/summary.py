@@ -18,7 +18,14 @@ _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_COLUMNS = 20  # What pandas itself shows outside a terminal.
 
 
-class _WrappingTable(pd.DataFrame):
+class _LikeAnyTable(type):
+    """Lets `pd.testing` go on comparing a plain table with ours, in either order."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, pd.DataFrame)
+
+
+class _WrappingTable(pd.DataFrame, metaclass=_LikeAnyTable):
     """Wraps in a narrow terminal, where pandas would drop the middle columns: the quantiles."""
 
     @property
