@@ -13,10 +13,12 @@ import pymc as pm
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.grid import check_levels
+from pymc_mlsrk.results.regime import asymptotic_levels, evidence
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.parameters import Roots
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import find_series, pick_series
+from pymc_mlsrk.results.regime import asymptotic_levels, evidence
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
 
@@ -24,7 +26,7 @@ from pymc_mlsrk.schemes.tableau import Tableau
 def fitted_rate(levels: Any, sizes: Any) -> float:
     """Return r for which the sizes fall as `2**(-r * level)`, or NaN without two positive sizes."""
     levels, sizes = np.asarray(levels), np.asarray(sizes, dtype=float)
-    usable = sizes > 0
+    usable = np.isfinite(sizes) & (sizes > 0)
     if usable.sum() < 2:
         return np.nan
     return -float(np.polyfit(levels[usable], np.log2(sizes[usable]), 1)[0])
@@ -75,13 +77,16 @@ def convergence_rates(
         Indexed by scheme and level, for `plot_convergence`: `step` (the longest), `strong`
         (`E|fine - coarse|**2`), `weak` (`|E fine - E coarse|`) and its `weak_mcse`, `cost` (a count
         of work for one particle of the coupled filter, in roughly nanoseconds), and the scheme's
-        fitted exponents `beta`, of `strong`, and `alpha`, of `weak`. `alpha` uses only the levels
-        at which `weak` is three times its error, and is NaN without two such.
+        fitted exponents `beta`, of `strong`, and `alpha`, of `weak`. Both leave out, with a
+        warning, levels whose error is large and does not fall steadily, or comes from a few paths.
+        They also leave out errors that are only rounding, and `alpha` uses only the levels at which
+        `weak` is three times its error. An exponent is NaN without two levels to fit.
     """
     model = pm.modelcontext(model)
     series = pick_series(find_series(model, observed=False), name)
     roots, rng = Roots(model).of_params(params)[series.name], np.random.default_rng(random_seed)
-    numbers, paths = check_levels(levels, lowest=1), whole_number("paths", paths, 10)
+    numbers = check_levels(levels, lowest=1)
+    paths = whole_number("paths", paths, 10, MAX_PARTICLES_TIMES_STATES // series.sde.states.count)
     chosen = [
         resolve_scheme(s) for s in ([schemes] if isinstance(schemes, (str, Tableau)) else schemes)
     ]
@@ -94,12 +99,13 @@ def convergence_rates(
             _measure(sde, series.times, roots, n, paths, antithetic, function, rng) for n in numbers
         ]
         table = pd.DataFrame(rows, index=numbers)
-        clear = table["weak"].where(table["weak"] > 3 * table["weak_mcse"])
         label = (
             scheme.name + f" {position}" * (scheme.name == "tableau") + ", antithetic" * antithetic
         )
-        tables[label] = table.assign(
-            beta=fitted_rate(numbers, table["strong"]), alpha=fitted_rate(numbers, clear)
+        sound = table.loc[asymptotic_levels(label, table)]
+        clear = sound["weak"].where(sound["weak"] > 3 * sound["weak_mcse"])
+        tables[label] = table[["step", "strong", "weak", "weak_mcse", "cost"]].assign(
+            beta=fitted_rate(sound.index, sound["strong"]), alpha=fitted_rate(sound.index, clear)
         )
     return pd.concat(tables, names=["scheme", "level"])
 
@@ -134,7 +140,7 @@ def _measure(
             gaps[:] = np.nan
         return {
             "step": float((np.diff(grid.times) / np.maximum(grid.steps, 1)).max()),
-            "strong": float((gaps**2).sum(axis=1).mean()),
+            **evidence(fine, gaps),
             "weak": float(np.linalg.norm(gaps.mean(axis=0))),
             "weak_mcse": float(np.sqrt(gaps.var(axis=0).sum() / count)),
             "cost": sde.program.kernel.work(grid, count, paths) / count,
