@@ -21,8 +21,12 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _folder() -> Path:
-    root = os.environ.get("PYMC_MLSRK_CACHE") or platformdirs.user_cache_dir("pymc_mlsrk")
-    folder = Path(root) / "kernels"
+    try:
+        root = os.environ.get("PYMC_MLSRK_CACHE") or platformdirs.user_cache_dir("pymc_mlsrk")
+        # Without a home, older platformdirs leave a "~", which must not become a folder's name.
+        folder = Path(root).expanduser() / "kernels"
+    except RuntimeError as error:
+        raise FileNotFoundError("the user has no home folder") from error
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not _is_private(folder.stat()):
         raise PermissionError(f"others can write to {folder}, and its files are executed")

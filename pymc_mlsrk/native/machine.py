@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -84,6 +86,18 @@ def assembly(module_text: str) -> str:
         return machine.emit_assembly(_optimised(module_text, machine))
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT: the filter has no form that Python could run."""
+    config: Any = numba.config
+    config.reload_config()  # Or the compiler would, and undo this.
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled
+
+
 def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
     """Return the address of a function, compiling it only if no cache holds it.
 
@@ -102,7 +116,8 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
             machine = _target_machine()
             code = known_objects.get(key) or cache.read(key)
             if code is None:
-                code = machine.emit_object(_optimised(build_module(), machine))
+                with _jit_enabled():
+                    code = machine.emit_object(_optimised(build_module(), machine))
                 cache.write(key, code)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))

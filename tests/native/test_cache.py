@@ -1,5 +1,6 @@
 import os
 import stat
+from unittest import mock
 
 import pytest
 
@@ -59,6 +60,39 @@ def test_a_home_that_cannot_be_written_costs_only_a_compilation(folder):
     models.assert_likelihood(
         model, models.ou_exact(scheme="heun", level=1).log_likelihood(models.OU_DATA)
     )
+
+
+@pytest.mark.parametrize("chosen", ["", "~/cache"])
+def test_without_a_home_nothing_is_stored(chosen, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYMC_MLSRK_CACHE", chosen)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    with mock.patch("pwd.getpwuid", side_effect=KeyError):
+        cache.write("a", b"code")
+        assert cache.read("a") is None
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_tilde_in_the_chosen_folder_is_the_home(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("PYMC_MLSRK_CACHE", "~/cache")
+    cache.write("a", b"code")
+    assert (tmp_path / "home/cache/kernels/a").is_file()
+
+
+def test_a_folder_in_a_files_place_is_a_miss(folder):
+    (folder / "a" / "b").mkdir(mode=0o700, parents=True)
+    cache.write("a", b"code")
+    assert cache.read("a") is None
+    assert [path.name for path in folder.iterdir()] == ["a"]
+
+
+def test_it_is_filled_even_with_numbas_jit_disabled(folder):
+    code = LIKELIHOOD + "assert machine.numba.config.DISABLE_JIT"
+    found = models.output_of(models.python(code, NUMBA_DISABLE_JIT="1"))
+    assert found == f"{models.one_estimate(models.fixed_ou())} 4"
 
 
 def test_the_key_covers_the_source_and_the_toolchain(monkeypatch):
