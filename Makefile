@@ -3,19 +3,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
+ARM_VENV ?= .venv-arm
+LOWEST_VENV ?= .venv-lowest
 REQUIRE ?=
 RUN = $(VENV)/bin/python -m
 BENCH = $(BENCH_VENV)/bin/python -m
 # pypomp and the current JAX need Python 3.12.
 BENCH_PYTHON ?= $(shell sh .ci/find-python)
 
-.PHONY: demo test studies lint docs bench bench-schemes bench-real paper
+.PHONY: demo test test-arm test-lowest studies lint docs bench bench-schemes bench-real paper
 
 demo: $(VENV)/with-examples
 	$(RUN) examples.nile
 
 test: $(VENV)/with-test
 	$(RUN) pytest -q -n 2
+
+# On Debian, under emulation. TESTS picks other tests, here and in test-lowest.
+test-arm: TESTS ?= tests/native tests/filtering tests/test_formats.py
+test-arm:
+	PYTHON=$(PYTHON) bash .ci/make-arm-python $(ARM_VENV)
+	PYTENSOR_FLAGS=cxx= $(ARM_VENV)/bin/python -m pytest -q $(TESTS)
+
+# With every dependency at its lower bound, which needs the oldest Python that is supported.
+test-lowest: TESTS ?= tests/test_formats.py tests/model/test_data.py tests/results/test_summary.py \
+	tests/results/test_diagnostics.py tests/multilevel/test_checkpoint.py
+test-lowest: $(LOWEST_VENV)/with-lowest
+	sed -n '/^```python/,/^```/{/^```/!p;}' README.md > $(LOWEST_VENV)/readme.py
+	$(LOWEST_VENV)/bin/python $(LOWEST_VENV)/readme.py
+	$(LOWEST_VENV)/bin/python -m pytest -q $(TESTS)
 
 studies: $(VENV)/with-test
 	$(RUN) pytest -q -n 2 -m slow -rP
@@ -50,4 +66,10 @@ $(VENV)/with-%: pyproject.toml
 $(BENCH_VENV)/with-bench: pyproject.toml
 	test -x $(BENCH_VENV)/bin/pip || $(BENCH_PYTHON) -m venv $(BENCH_VENV)
 	$(BENCH) pip install -q -e ".[bench]"
+	touch $@
+
+$(LOWEST_VENV)/with-lowest: pyproject.toml
+	test -x $(LOWEST_VENV)/bin/pip || $(PYTHON) -m venv $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python .ci/pin_lowest.py > $(LOWEST_VENV)/pins.txt
+	$(LOWEST_VENV)/bin/python -m pip install -q -e ".[test]" -r $(LOWEST_VENV)/pins.txt
 	touch $@
