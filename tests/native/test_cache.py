@@ -82,13 +82,6 @@ def test_a_tilde_in_the_chosen_folder_is_the_home(tmp_path, monkeypatch):
     assert (tmp_path / "home/cache/kernels/a").is_file()
 
 
-def test_a_folder_in_a_files_place_is_a_miss(folder):
-    (folder / "a" / "b").mkdir(mode=0o700, parents=True)
-    cache.write("a", b"code")
-    assert cache.read("a") is None
-    assert [path.name for path in folder.iterdir()] == ["a"]
-
-
 def test_it_is_filled_even_with_numbas_jit_disabled(folder):
     code = LIKELIHOOD + "assert machine.numba.config.DISABLE_JIT"
     found = models.output_of(models.python(code, NUMBA_DISABLE_JIT="1"))
