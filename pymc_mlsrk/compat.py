@@ -32,19 +32,22 @@ def make_trace(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Trace
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
+def unstacked(draws: xr.Dataset) -> xr.Dataset:
+    """Return draws by chain and draw; what `az.extract` stacked becomes one chain."""
+    if "sample" not in draws.dims:
+        return draws
+    draws = draws.drop_vars(["sample", "chain", "draw"], errors="ignore").rename(sample="draw")
+    return draws.assign_coords(draw=range(draws.sizes["draw"])).expand_dims(chain=[0])
+
+
 def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
     """Return the groups of either kind of trace, whichever PyMC is installed."""
     if isinstance(trace, xr.DataTree):
         if not trace.children:
             return groups_of(trace.to_dataset())
         return {name: node.to_dataset() for name, node in trace.children.items()}
-    if isinstance(trace, xr.Dataset):  # A posterior alone, or what `az.extract` made of it.
-        if "sample" in trace.dims:
-            trace = trace.drop_vars(["sample", "chain", "draw"], errors="ignore")
-            trace = trace.rename(sample="draw").expand_dims(chain=[0])
-            trace = trace.assign_coords(draw=range(trace.sizes["draw"]))
-        if {"chain", "draw"}.issubset(trace.dims):
-            return {"posterior": trace}
+    if isinstance(trace, xr.Dataset) and {"chain", "draw"}.issubset(unstacked(trace).dims):
+        return {"posterior": unstacked(trace)}
     if callable(getattr(trace, "groups", None)):
         return {name: trace[name] for name in trace.groups()}
     raise TypeError(

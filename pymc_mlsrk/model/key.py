@@ -48,6 +48,11 @@ def _key_support_point(_op: Any, _key: Any, *_inputs: Any) -> Any:
     return pt.as_tensor(np.int64(KEY_LIMIT // 2))
 
 
+def holds_keys(draws: Any) -> bool:
+    """Return whether a variable of a trace is a filter's key."""
+    return str(draws.name).endswith(KEY_SUFFIX) and draws.dtype.kind == "i"
+
+
 def with_particles(keys: np.ndarray, particles: int) -> np.ndarray:
     """Write a count from `PARTICLE_COUNTS` into random keys."""
     return keys >> _COUNT_BITS << _COUNT_BITS | _FIRST_CODE + PARTICLE_COUNTS.index(particles)

@@ -14,7 +14,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.model.key import KEY_SUFFIX
+from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimator import Telescope
 from pymc_mlsrk.multilevel.quantities import named_dataset
 from pymc_mlsrk.multilevel.record import LevelRecord
@@ -145,10 +145,6 @@ def _single_level(posterior: xr.Dataset, stats: xr.Dataset) -> Run:
             "These are one coupled level's raw chains, which follow a mixture of two posteriors. "
             "They are for diagnosis; pass the whole result of sample_multilevel."
         )
-    names = [
-        str(n)
-        for n, v in posterior.items()
-        if not (str(n).endswith(KEY_SUFFIX) and v.dtype.kind == "i")
-    ]
+    names = [str(name) for name, draws in posterior.items() if not holds_keys(draws)]
     record = LevelRecord(posterior, stats, names)
     return Run([record], [], {"variables": names, "weak_order": 1})

@@ -9,7 +9,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_mlsrk.compat import unstacked
 from pymc_mlsrk.errors import one_of
+from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.results.channels import NO_STATE, place_channels
 from pymc_mlsrk.results.layout import OBSERVED_SUFFIX
 from pymc_mlsrk.results.paths import sample_paths
@@ -75,8 +77,9 @@ def plot_paths(
         raise TypeError(
             f"forecast is a {type(forecast).__name__}: pass what forecast(trace, times) returned."
         )
-    if not isinstance(paths, xr.Dataset):
+    if not isinstance(paths, xr.Dataset) or any(map(holds_keys, paths.values())):
         paths = sample_paths(paths, model=model)
+    paths, forecast = unstacked(paths), None if forecast is None else unstacked(forecast)
     name = one_of("name", name or next(iter(paths)), list(paths))
     time_axis = TimeAxis(_times(paths[name]))
     labels = list(map(str, paths[paths[name].dims[3]].values)) if paths[name].ndim > 3 else [name]

@@ -13,7 +13,6 @@ import pymc as pm
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.grid import check_levels
-from pymc_mlsrk.results.regime import asymptotic_levels, evidence
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.parameters import Roots
 from pymc_mlsrk.model.sde import SDE

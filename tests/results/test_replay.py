@@ -147,6 +147,7 @@ def test_extracted_draws_have_the_paths_of_the_whole(model, source, request):
     assert paths.indexes["sample"].equals(part.indexes["sample"])
     np.testing.assert_array_equal(paths, whole.values[part["chain"], part["draw"]])
     assert ml.forecast(part, [26], model=model)["y"].shape == (7, 1, 2)
+    assert len(ml.plot_paths(part, ml.forecast(part, [26], model=model), model=model).axes) == 2
     table = ml.expectation(part, lambda draw: draw["y"][0, 0] * 0 + draw["log_rate"], model=model)
     assert table.loc["value", "mean"] == pytest.approx(float(part["log_rate"].mean()))
 
