@@ -61,7 +61,7 @@ def labelled(
     states: np.ndarray, series: Series, among: Sequence[Series], times: pd.Index, draws: xr.Dataset
 ) -> xr.DataArray:
     """Return states by chain, draw and time, as the user's functions got them, with labels."""
-    coords = {dim: draws[dim].values for dim in ("chain", "draw")}
+    coords: dict[str, Any] = {dim: draws[dim].values for dim in ("chain", "draw")}
     coords[dim_name("time", series, among)] = times
     if not series.sde.states.is_scalar:
         coords[dim_name("state", series, among)] = series.sde.states.names

@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
-from pymc_mlsrk.model.grid import check_levels
+from pymc_mlsrk.model.grid import MAX_PARTICLES_TIMES_STATES, check_levels
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.parameters import Roots
 from pymc_mlsrk.model.sde import SDE

@@ -151,8 +151,8 @@ class MLSRK(BlockedStep):
         }
         self._flags = {SHARED: True} if self._target.is_shared else {}
         added = dict.fromkeys(self._exact, np.float64) | dict.fromkeys(self._flags, bool)
-        self.stats_dtypes = [self.stats_dtypes[0] | added]
         self.stats_dtypes_shapes = self.stats_dtypes_shapes | {n: (t, []) for n, t in added.items()}
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     def _data_as_bytes(self) -> list[bytes]:
         return [np.ma.filled(variable.get_value(borrow=True)).tobytes() for variable in self._data]
