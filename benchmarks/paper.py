@@ -21,7 +21,7 @@ import pymc_mlsrk as ml
 from benchmarks.harness import quiet_pymc, show
 from benchmarks.paper_reference import posterior_mean
 from examples import paper_models
-from pymc_mlsrk.multilevel.result import read_result
+from pymc_mlsrk.multilevel.storage.result import read_result
 
 FULL = "--full" in sys.argv
 OUTPUT = Path("output")
@@ -70,8 +70,8 @@ def run(model, seed, **plan):
     seconds, whole = (time.process_time() - began) / plan["chains"], read_result(result)
     terms = [
         sum(
-            sign * np.average(side.values[..., 0], axis=1, weights=side.weights + 1e-300)
-            for sign, side in term.signed_sides
+            sign * np.average(sample.values[..., 0], axis=1, weights=sample.weights + 1e-300)
+            for sign, sample in term.signed_samples
         )
         for term in whole.telescope(["theta"]).terms
     ]

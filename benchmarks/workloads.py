@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
 
 CASES = Path(__file__).parents[2] / "shared" / "cases"
@@ -76,7 +76,7 @@ class Workload:
             return pd.read_csv(CASES / self.file).to_numpy()
         model = replace(self, level=6).model(observed=None)
         series = find_series(model, observed=False)[0]
-        return series.sde.simulate_data(2, self.times, Roots(model).of_draw(self.truth)["y"])
+        return series.sde.simulate_data(2, self.times, Parameters(model).of_draw(self.truth)["y"])
 
     def heun_step(self, lib, p, x, h, dw):
         def change(state):
@@ -91,7 +91,7 @@ class Workload:
 def bare_filter(model, truth, level=None, particles=None, **options):
     """Return a function from a key to one log-likelihood estimate."""
     series = find_series(model)[0]
-    parameters = Roots(model).of_draw(truth)["y"]
+    parameters = Parameters(model).of_draw(truth)["y"]
     particle_filter = series.filter(level, particles, **options)
     return lambda key: particle_filter.run(parameters, key).log_likelihoods[0]
 

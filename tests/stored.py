@@ -11,7 +11,7 @@ import arviz as az
 import pandas as pd
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import workers
+from pymc_mlsrk.multilevel.execution import workers
 from tests import models
 
 

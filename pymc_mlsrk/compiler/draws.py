@@ -30,7 +30,7 @@ def _call(
     return function(*(np.random.default_rng([*seed, n]) for n in range(generators)), *values)[0]
 
 
-class Sampler:
+class RandomFunction:
     """Draws `output` once for each row of the `varying` inputs, given the `shared` ones."""
 
     def __init__(self, output: Graph, varying: Sequence[Graph], shared: Sequence[Graph]) -> None:

@@ -15,8 +15,8 @@ class Equations:
     t: Graph
     y: Graph  #: A row of data, NaN where it is missing.
     row: Graph  #: That row's number.
-    #: Placeholders for the model's variables, in terms of which all parameters are written.
-    roots: list[Graph]
+    #: Placeholders for the model's variables and data that the SDE uses.
+    parameters: list[Graph]
 
     drift: Graph
     diffusion: Graph  #: A vector for diagonal noise, else a matrix.

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError, grad
 
-from pymc_mlsrk.compiler.draws import Sampler
+from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, batched, inputs_among, replace
 from pymc_mlsrk.compiler.layout import Layout, Reader, flatten
@@ -37,7 +37,7 @@ def _directional_derivative(output: Graph, x: Graph, direction: Graph) -> Graph:
 
 
 class ArraySystem(System):
-    """An SDE's coefficients on arrays of particles, given the roots' `values`."""
+    """An SDE's coefficients on arrays of particles, given the parameters' `values`."""
 
     def __init__(self, equations: Equations) -> None:
         self.states, self.brownian_motions = equations.states, equations.brownian_motions
@@ -52,7 +52,7 @@ class ArraySystem(System):
 
     def _batched(self, output: Graph, *varying: Graph) -> Callable[..., Vector]:
         equations = self._equations
-        return batched([output], [equations.x, *varying], [equations.t, *equations.roots])
+        return batched([output], [equations.x, *varying], [equations.t, *equations.parameters])
 
     @functools.cached_property
     def _drift(self) -> Callable[..., Vector]:
@@ -119,8 +119,8 @@ class _Callback:
 
     def __init__(self, equations: Equations, layout: Layout) -> None:
         self._equations = equations
-        self._reader = Reader(equations.roots)
-        self._place = layout.offset_place(flatten(equations.roots))
+        self._reader = Reader(equations.parameters)
+        self._place = layout.offset_place(flatten(equations.parameters))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_entry_point"}
@@ -128,7 +128,7 @@ class _Callback:
     def _run(self, *arguments: Any) -> None:
         raise NotImplementedError
 
-    def _roots(self, parameters: int) -> list[np.ndarray]:
+    def _parameters(self, parameters: int) -> list[np.ndarray]:
         offset = int(_view(parameters, self._place + 1)[-1])
         return self._reader(_view(parameters, offset + self._reader.size + 1)[offset:])
 
@@ -159,11 +159,11 @@ class Start(_Callback):
 
     def __init__(self, equations: Equations, layout: Layout) -> None:
         super().__init__(equations, layout)
-        self._sampler = Sampler(equations.x0, [], equations.roots)
+        self._sampler = RandomFunction(equations.x0, [], equations.parameters)
 
     def _run(self, *arguments: Any) -> None:
         x, stride, _, _, count, parameters, key = arguments
-        draws = self._sampler(count, [], self._roots(parameters), key % 2**64)
+        draws = self._sampler(count, [], self._parameters(parameters), key % 2**64)
         _rows(x, stride, self._equations.states, count)[:] = draws.T
 
 
@@ -179,7 +179,7 @@ class Move(_Callback):
     def _run(self, *arguments: Any) -> None:
         x, stride, z, z_stride, count, parameters, t, h = arguments
         system, scheme = self._system, self._scheme
-        system.values = self._roots(parameters)
+        system.values = self._parameters(parameters)
         state: Any = _rows(x, stride, system.states, count)
         normals: Any = _rows(z, z_stride, scheme.normals_per_step(system.brownian_motions), count)
         noise = scheme.increments(h, h**0.5, normals)
@@ -194,7 +194,9 @@ class Weigh(_Callback):
     @functools.cached_property
     def _log_density(self) -> Callable[..., list[np.ndarray]]:
         given = self._equations
-        return batched([given.log_density], [given.x], [given.y, given.t, given.row, *given.roots])
+        return batched(
+            [given.log_density], [given.x], [given.y, given.t, given.row, *given.parameters]
+        )
 
     def _run(self, *arguments: Any) -> None:
         x, stride, out, count, parameters, y, t, row = arguments
@@ -204,5 +206,5 @@ class Weigh(_Callback):
         result = _view(out, count)
         result[:] = np.nan
         if sound.any():
-            roots = self._roots(parameters)
-            [result[sound]] = self._log_density(states[sound], data, t, int(row), *roots)
+            parameters = self._parameters(parameters)
+            [result[sound]] = self._log_density(states[sound], data, t, int(row), *parameters)

@@ -1,4 +1,4 @@
-"""The one vector of floats that carries a model's parameters into its routines."""
+"""The vector `p`, which carries into a model's routines all that is computed once a call."""
 
 from __future__ import annotations
 

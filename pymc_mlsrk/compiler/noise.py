@@ -25,7 +25,7 @@ class Noise:
             (
                 rng.uniform(0.3, 0.7, v.type.shape) if "float" in v.dtype else np.ones(v.type.shape)
             ).astype(v.dtype)
-            for v in equations.roots
+            for v in equations.parameters
         ]
         shape = (equations.states, 16)
         self._x: Any = np.hstack(

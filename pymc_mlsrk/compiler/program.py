@@ -64,8 +64,10 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
 
 
 def _precomputation(equations: Equations, layout: Layout) -> VectorFunction:
-    """Return the function from the roots, as `flatten` joins them, to the routines' `p`."""
-    read = Reader(equations.roots)
-    roots = pt.tensor(dtype="float64", shape=(read.size + 1,))
-    [output] = replace([layout.vector()], dict(zip(equations.roots, read(roots), strict=True)))
-    return VectorFunction(roots, output)
+    """Return the function from the parameters, as `flatten` joins them, to the routines' `p`."""
+    read = Reader(equations.parameters)
+    parameters = pt.tensor(dtype="float64", shape=(read.size + 1,))
+    [output] = replace(
+        [layout.vector()], dict(zip(equations.parameters, read(parameters), strict=True))
+    )
+    return VectorFunction(parameters, output)

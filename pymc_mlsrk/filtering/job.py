@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -19,14 +18,6 @@ IntegerMatrix = Annotated[np.ndarray, types.int64[:, ::1]]
 
 #: The columns of `Job.report`, in the order of `RowReport`.
 LOG_LIKELIHOOD, ESS, LOST = 0, 1, 2
-
-
-class Selection(IntEnum):
-    """What decides which particles have offspring."""
-
-    NONE = 0  #: Nothing: simulate, and ignore the data.
-    MIXTURE = 1  #: The mean of the paths' normalised weights; with one path, the plain filter.
-    MAX = 2  #: The largest of the paths' observation densities, as in the paper.
 
 
 class Job(NamedTuple):
@@ -60,7 +51,7 @@ class Job(NamedTuple):
     peaks: Vector
     totals: Vector
     tickets: Integers
-    counters: IntegerMatrix  #: See `teamwork`.
+    counters: IntegerMatrix  #: See `threads`.
 
     log_likelihoods: Vector  #: By path, and last that of the `MAX` weights.
     lost: Vector  #: By path: the share of weight that turned NaN or infinite, summed over rows.

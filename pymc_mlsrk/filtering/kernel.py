@@ -54,7 +54,9 @@ class Kernel:
     accumulators: tuple[int, ...]
     step_operations: int  #: Arithmetic operations for one step of one particle.
     calls_python: bool
-    loop_parcel: machine.Parcel = field(default_factory=lambda: machine.Parcel(LOOP_SOURCE))
+    loop_code: machine.PortableCode = field(
+        default_factory=lambda: machine.PortableCode(LOOP_SOURCE)
+    )
 
     def work(self, grid: Grid, particles: int, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond.

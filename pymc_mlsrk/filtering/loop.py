@@ -8,11 +8,11 @@ import numba
 import numpy as np
 from numba import types
 
-from pymc_mlsrk.filtering import resampling, stepping, stream, teamwork, weighting
-from pymc_mlsrk.filtering.bridge import OPTIONS, call, compiled
-from pymc_mlsrk.filtering.job import Job, Selection, unpack
+from pymc_mlsrk.filtering import resampling, stepping, stream, threads, weighting
+from pymc_mlsrk.filtering.intrinsics import OPTIONS, call, compiled
+from pymc_mlsrk.filtering.job import Job, unpack
 from pymc_mlsrk.filtering.randomness import word
-from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.records import FINE, Selection
 
 SYMBOL = "run_filter"
 
@@ -27,11 +27,11 @@ def _run_filter(packed_job: int, key: int) -> None:
         stepping.start(job, stream.for_start(key))
 
     for row in range(len(job.steps)):
-        if not teamwork.enter_row(job, row):
+        if not threads.enter_row(job, row):
             return
         _propagate(job, cloud, row, stream.for_steps(key, row))
         if leads:
-            teamwork.await_row(job, row, job.chunks)
+            threads.await_row(job, row, job.chunks)
             if len(job.history):
                 _record(job, cloud, row)
             if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
@@ -39,7 +39,7 @@ def _run_filter(packed_job: int, key: int) -> None:
         if resamples:
             cloud, spare = spare, cloud
     if leads:
-        teamwork.dismiss(job)
+        threads.dismiss(job)
 
 
 @compiled
@@ -47,7 +47,7 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
     """Bring the particles to a row's time, and find their log densities."""
     paths, width = len(cloud), cloud.shape[2]
     for _ in range(job.chunks):
-        first = teamwork.count(job, teamwork.CLAIMED, row) * job.chunk
+        first = threads.count(job, threads.CLAIMED, row) * job.chunk
         if first >= width:
             break
         count = min(job.chunk, width - first)
@@ -56,7 +56,7 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
             x, out = cloud[path, :, first:], job.log_densities[path, first:]
             y, t = job.observations[row], job.times[row + 1]
             call(job.weigh, x, out, count, job.parameters, y, t, float(row))
-        teamwork.count(job, teamwork.FINISHED, row)
+        threads.count(job, threads.FINISHED, row)
 
 
 @compiled

@@ -10,10 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from pymc_mlsrk.filtering import loop, stream
-from pymc_mlsrk.filtering.job import Job, Selection, pack
+from pymc_mlsrk.filtering.job import Job, pack
 from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Grid, Kernel, callback_failure
-from pymc_mlsrk.filtering.records import FINE, Estimate, History, RowReport
-from pymc_mlsrk.filtering.teamwork import OPENED
+from pymc_mlsrk.filtering.records import FINE, Estimate, History, RowReport, Selection
+from pymc_mlsrk.filtering.threads import OPENED
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
@@ -75,7 +75,7 @@ class ParticleFilter:
         chunks, work = -(-width // chunk), particles * int(grid.steps.sum())
         if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
             threads = 1
-        self._roots, precomputed, self._precompute = kernel.precompute.bind()
+        self._parameters, precomputed, self._precompute = kernel.precompute.bind()
         self._job = Job(
             start=0 if given_start else kernel.start.address(),
             move=kernel.move.address(),
@@ -122,9 +122,9 @@ class ParticleFilter:
     def __reduce__(self) -> str:
         raise TypeError("A ParticleFilter holds addresses, so it cannot be copied or pickled.")
 
-    def run(self, roots: np.ndarray, key: int) -> Estimate:
+    def run(self, parameters: np.ndarray, key: int) -> Estimate:
         """Run once. This is the one way from a model's parameters to its likelihood."""
-        self._roots[:] = roots
+        self._parameters[:] = parameters
         self._precompute()
         if self._helpers:
             self._run_with_helpers(key)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.filtering.bridge import compiled, vector_loop
+from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import WIDTH, Buffer, Lanes, blocks
 

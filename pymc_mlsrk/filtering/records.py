@@ -1,13 +1,22 @@
-"""What a run of the filter hands back."""
+"""The terms in which callers ask for a run of the filter, and the records that it hands back."""
 
 from __future__ import annotations
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 #: The paths that a particle can carry, in order.
 FINE, COARSE, TWIN = 0, 1, 2
+
+
+class Selection(IntEnum):
+    """What decides which particles have offspring."""
+
+    NONE = 0  #: Nothing: simulate, and ignore the data.
+    MIXTURE = 1  #: The mean of the paths' normalised weights; with one path, the plain filter.
+    MAX = 2  #: The largest of the paths' observation densities, as in the paper.
 
 
 class Estimate(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_mlsrk.filtering.bridge import compiled, vector_loop
+from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
 from pymc_mlsrk.native.lanes import WIDTH, Block, Buffer, Lanes, Variable, blocks, where
 
 # Weights become whole numbers of tickets, 2**36 to an offspring. Their running sum is then

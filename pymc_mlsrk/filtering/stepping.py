@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_mlsrk.filtering.bridge import call, compiled, vector_loop
+from pymc_mlsrk.filtering.intrinsics import call, compiled, vector_loop
 from pymc_mlsrk.filtering.job import Job
 from pymc_mlsrk.filtering.randomness import fill_normals, word
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pymc_mlsrk.filtering.bridge import compiled
+from pymc_mlsrk.filtering.intrinsics import compiled
 from pymc_mlsrk.filtering.randomness import word
 
 _LARGEST_CHUNK, _SMALLEST_CHUNK = 256, 32

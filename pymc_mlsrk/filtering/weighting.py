@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.filtering.bridge import compiled, vector_loop
-from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, Job, Selection
-from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
+from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
+from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, Job
+from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 

@@ -1,1 +1,1 @@
-"""Declaring an SDE in a PyMC model, and its likelihood."""
+"""The glue to PyMC: the distribution, its Ops and its key, and a model's SDEs."""

@@ -17,19 +17,28 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, shape_of
 from pymc_mlsrk.compiler.xtensors import lowered
-from pymc_mlsrk.errors import one_of, warn
-from pymc_mlsrk.model.clock import Clock, plain_labels
-from pymc_mlsrk.model.covariates import Covariates
-from pymc_mlsrk.model.data import to_floats
-from pymc_mlsrk.model.declaration import initial_roots, read_x0, trace_equations
-from pymc_mlsrk.model.frames import as_pandas, column_labels, row_labels
-from pymc_mlsrk.model.grid import check_level, check_particles
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.dims import check_channel_labels, declare_dims, labels_of_x0
+from pymc_mlsrk.model.inputs.clock import Clock
+from pymc_mlsrk.model.inputs.covariates import Covariates
+from pymc_mlsrk.model.inputs.data import to_floats
+from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels
+from pymc_mlsrk.model.inputs.grid import check_level, check_particles
+from pymc_mlsrk.model.inputs.labels import (
+    warn_if_misaligned,
+    warn_if_reordered,
+)
+from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.key import KEY_LIMIT, KEY_SUFFIX, KeyRV
-from pymc_mlsrk.model.labels import warn_if_columns_cross, warn_if_misaligned, warn_if_reordered
 from pymc_mlsrk.model.ops import SDERandomVariable
-from pymc_mlsrk.model.per_observation import PerObservation
-from pymc_mlsrk.model.sde import SDE
-from pymc_mlsrk.model.states import States
+from pymc_mlsrk.model.sde import SDE, Numerics
+from pymc_mlsrk.model.tracing.equations import (
+    Functions,
+    initial_parameters,
+    read_x0,
+    trace_equations,
+)
+from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
 
@@ -134,63 +143,28 @@ class ObservedSDE(pm.Distribution):
         model = pm.modelcontext(None)
         _check_name(model, name)
         times, observed = _without_dims(times), as_pandas("observed", _without_dims(observed))
-        clock = Clock(_current_value("times", times), t0, time_unit)
-        numbers = clock.numbers("times", clock.labels)
-        start = read_x0(x0)
-        declared = States(shape_of(start), states, accumulators, boundary)
-        warn_if_reordered("x0", _labels_of_x0(model, x0), "states", declared.names)
-        tables, labels = Covariates(covariates, clock), column_labels(observed)
-        by_row = PerObservation(per_observation, clock, labels)
-        settings: dict[str, Any] = {
-            "scheme": resolve_scheme(scheme),
-            "level": check_level(level),
-            "dt": None if dt is None else clock.span("dt", dt),
-            "particles": None if particles is None else check_particles(particles, declared.count),
-            "fixed_rows": None if per_observation is None else len(numbers),
-        }
-        equations, density, roots = trace_equations(
-            model,
-            {"drift": drift, "diffusion": diffusion, "observation": observation},
-            start,
-            declared,
-            tables,
-            by_row,
-            stratonovich=one_of("calculus", calculus, ("ito", "stratonovich")) == "stratonovich",
+        clock, start = Clock(_current_value("times", times), t0, time_unit), read_x0(x0)
+        space = StateSpace(shape_of(start), states, accumulators, boundary)
+        warn_if_reordered("x0", labels_of_x0(model, x0), "states", space.names)
+        tables = Covariates(covariates, clock)
+        by_row = PerObservation(per_observation, clock, column_labels(observed))
+        numerics = Numerics(
+            scheme=resolve_scheme(scheme),
+            level=check_level(level),
+            dt=None if dt is None else clock.span("dt", dt),
+            particles=None if particles is None else check_particles(particles, space.count),
         )
-        sde = SDE(model.name_for(name), equations, density, declared, clock, tables, **settings)
-        sde.grid(numbers)
 
-        channels = len(density.lowest_count)
-        shape = (len(numbers), channels)[: 1 + (channels > 1)]
-        table = np.full((len(numbers), channels), np.nan)
-        if observed is not None:
-            values = to_floats("observed", _current_value("observed", observed))
-            table, shape = sde.check_data(numbers, values), values.shape
-            warn_if_misaligned("observed", observed, clock)
-            _check_channel_labels(model, sde, labels, dims)
-            # As a tensor, so that PyMC does not impute the NaNs.
-            observed = observed if _is_graph(observed) else pt.as_tensor(values)
-        by_row.check(
-            equations, numbers, table, lambda: sde.read_roots(initial_roots(model.root, roots))
+        functions = Functions(drift, diffusion, observation)
+        equations, density, parameters = trace_equations(
+            model, functions, start, space, tables, by_row, calculus
         )
-        if sde.program.slow_because:
-            warn(
-                f"{name!r} takes the general path, which is right but much slower: its "
-                f"{', and its '.join(sde.program.slow_because)}. For the fast path, write it with "
-                "arithmetic, indexing and elementary functions, or make it smaller."
-            )
+        rows = None if per_observation is None else len(clock.labels)
+        sde = SDE(model.name_for(name), equations, density, space, clock, tables, numerics, rows)
 
-        dims = _declare_dims(model, sde, dims, shape, labels)
-        key = model.register_rv(_draw(KeyRV(), 0, KEY_LIMIT), name + KEY_SUFFIX)
-        times = pt.cast(times, "float64") if _is_graph(times) else numbers
-        draw = _draw(SDERandomVariable.for_shape(sde, len(shape)), key, times, roots)
-        variable = model.register_rv(draw, name, observed=observed, dims=dims)
-        variable.str_repr = types.MethodType(str_for_dist, variable)
-        variable._repr_latex_ = functools.partial(str_for_dist, variable, formatting="latex")
-        # `pm.sample` shows a step only the variable, so the variable must say that it is ours.
-        for parent in set(ancestors([roots])).intersection(model.root.free_RVs):
-            parent.tag.drives_sde = True
-        return variable
+        values = _check_data(model, sde, observed, dims, by_row, parameters)
+        _warn_if_slow(sde)
+        return _register(model, name, sde, parameters, times, observed, values, dims)
 
     @classmethod
     def dist(cls, *args: Any, **kwargs: Any) -> Any:
@@ -199,6 +173,61 @@ class ObservedSDE(pm.Distribution):
             "ObservedSDE has no .dist(). To simulate, declare it in a model without `observed`, "
             "and use pm.draw or pm.sample_prior_predictive."
         )
+
+
+def _check_data(
+    model: pm.Model, sde: SDE, observed: Any, dims: Any, by_row: PerObservation, parameters: Graph
+) -> np.ndarray:
+    """Return the data as floats, all NaN if there are none, or say what is wrong with them."""
+    times = sde.clock.numbers("times", sde.clock.labels)
+    sde.grid(times)
+    table = np.full((len(times), len(sde.observation.lowest_count)), np.nan)
+    values = table[:, 0] if table.shape[1] == 1 else table
+    if observed is not None:
+        values = to_floats("observed", _current_value("observed", observed))
+        table = sde.check_data(times, values)
+        warn_if_misaligned("observed", observed, sde.clock)
+        check_channel_labels(model, sde, column_labels(observed), dims)
+
+    def example() -> list[np.ndarray]:
+        return sde.read_parameters(initial_parameters(model.root, parameters))
+
+    by_row.check(sde.equations, times, table, example)
+    return values
+
+
+def _warn_if_slow(sde: SDE) -> None:
+    if sde.program.slow_because:
+        warn(
+            f"{sde.name!r} takes the general path, which is right but much slower: its "
+            f"{', and its '.join(sde.program.slow_because)}. For the fast path, write it with "
+            "arithmetic, indexing and elementary functions, or make it smaller."
+        )
+
+
+def _register(
+    model: pm.Model,
+    name: str,
+    sde: SDE,
+    parameters: Graph,
+    times: Any,
+    observed: Any,
+    values: np.ndarray,
+    dims: Any,
+) -> Graph:
+    """Add the SDE, its key and its dims to the model."""
+    dims = declare_dims(model, sde, dims, values.shape, column_labels(observed))
+    key = model.register_rv(_draw(KeyRV(), 0, KEY_LIMIT), name + KEY_SUFFIX)
+    times = pt.cast(times, "float64") if _is_graph(times) else sde.clock.numbers("times", times)
+    if not (observed is None or _is_graph(observed)):
+        observed = pt.as_tensor(values)  # As a tensor, so that PyMC does not impute the NaNs.
+    draw = _draw(SDERandomVariable.for_shape(sde, values.ndim), key, times, parameters)
+    variable = model.register_rv(draw, name, observed=observed, dims=dims)
+    variable.str_repr = types.MethodType(str_for_dist, variable)
+    variable._repr_latex_ = functools.partial(str_for_dist, variable, formatting="latex")
+    for parent in set(ancestors([parameters])).intersection(model.root.free_RVs):
+        parent.tag.drives_sde = True  # For `MLSRK.competence`.
+    return variable
 
 
 def _draw(op: Any, *inputs: Any) -> Graph:
@@ -227,49 +256,3 @@ def _check_name(model: pm.Model, name: str) -> None:
     for taken in (name, name + KEY_SUFFIX):
         if model.name_for(taken) in model.root.named_vars:
             raise ValueError(f"The model already has a variable {taken!r}: rename it, or the SDE.")
-
-
-def _labels_of_x0(model: pm.Model, x0: Any) -> Any:
-    if isinstance(x0, Variable):
-        dims = model.named_vars_to_dims.get(x0.name) or getattr(x0.type, "dims", None)
-        return model.coords.get(dims[0]) if dims else None
-    return row_labels(x0)
-
-
-def _check_channel_labels(model: pm.Model, sde: SDE, columns: Any, dims: Any) -> None:
-    """Compare the names of the data's columns with their dimension's coords, and the states."""
-    dim = dims[1] if isinstance(dims, (list, tuple)) and len(dims) == 2 else None
-    coords, names = model.coords.get(dim), sde.states.names
-    warn_if_reordered("observed", columns, f"the dimension {dim!r}", coords)
-    labels = columns or coords or ()
-    names_a_state = any(isinstance(label, str) and label in names for label in labels)
-    if names_a_state and len(labels) == len(sde.observation.lowest_count):
-        measured = sde.observation.states_by_channel(sde.equations)
-        warn_if_columns_cross(labels, names, [{names[n] for n in each} for each in measured])
-
-
-def _declare_dims(
-    model: pm.Model, sde: SDE, dims: Any, shape: tuple[int, ...], columns: list[Any] | None
-) -> tuple[str, ...] | None:
-    """Give dates and column names to those of the dimensions that the model does not yet have."""
-    if dims is None and not (sde.clock.is_dated or columns):
-        return None
-    default = (f"{sde.name}_time", f"{sde.name}_channel")[: len(shape)]
-    names = default if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
-    known = [
-        shape_of(pt.zeros([model.dim_lengths[d]]))[0] if d in model.dim_lengths else None
-        for d in names
-    ]
-    if len(names) != len(shape) or any(
-        k not in (None, n) for k, n in zip(known, shape, strict=True)
-    ):
-        raise ValueError(
-            f"dims={dims!r} (of lengths {known}) does not fit the data's shape, {shape}. Name each "
-            "dimension, with coords of its length."
-        )
-    for dim, length, labels in zip(
-        names, shape, (plain_labels(sde.clock.labels), columns), strict=False
-    ):
-        if dim is not None and dim not in model.dim_lengths:
-            model.add_coord(dim, labels, length=length)
-    return names

@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
 
@@ -66,11 +66,11 @@ def log_likelihood(
     model = pm.modelcontext(model)
     totals, lost = np.zeros(whole_number("repeats", repeats, 1, 10**8)), 0.0
     all_series = find_series(model)
-    roots, rng = Roots(model).of_params(params), np.random.default_rng(random_seed)
+    parameters, rng = Parameters(model).of_params(params), np.random.default_rng(random_seed)
     for series in all_series:
         particle_filter = series.filter(level, particles)
         for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
-            estimate = particle_filter.run(roots[series.name], key)
+            estimate = particle_filter.run(parameters[series.name], key)
             totals[repeat] += estimate.log_likelihoods[FINE]
             lost += estimate.lost[FINE]
     if message := describe_losses(lost / len(totals)):

@@ -45,7 +45,7 @@ class LogLikelihood(Op):
         value = self._latest.get(inputs)
         if value is None:
             sde = self.sde
-            particles = sde.particles or particles_in(int(key))
+            particles = sde.numerics.particles or particles_in(int(key))
             particle_filter = sde.filter(
                 sde.grid(times), sde.check_data(times, observed), particles
             )
@@ -70,7 +70,7 @@ class LogLikelihood(Op):
 
 
 class SDERandomVariable(RandomVariable):
-    """Observations of a new path. Its inputs are the key, the times and the roots."""
+    """Observations of a new path. Its inputs are the key, the times and the parameters."""
 
     __props__ = (*RandomVariable.__props__, "sde")
     name = "observed_sde"
@@ -87,13 +87,15 @@ class SDERandomVariable(RandomVariable):
         channels = len(sde.observation.lowest_count)
         return cls(sde, signature="(),(k),(r)->" + ("(k)" if ndim == 1 else f"(k,{channels})"))
 
-    def rng_fn(self, rng: Any, key: Any, times: Any, roots: Any, size: Any) -> np.ndarray:  # type: ignore[override]
+    def rng_fn(self, rng: Any, key: Any, times: Any, parameters: Any, size: Any) -> np.ndarray:  # type: ignore[override]
         """Simulate with fresh noise: that of the key is tied to the data."""
-        batch = size or np.broadcast_shapes(np.shape(key), times.shape[:-1], roots.shape[:-1])
-        times, roots = (np.broadcast_to(v, (*batch, v.shape[-1])) for v in (times, roots))
+        batch = size or np.broadcast_shapes(np.shape(key), times.shape[:-1], parameters.shape[:-1])
+        times, parameters = (np.broadcast_to(v, (*batch, v.shape[-1])) for v in (times, parameters))
         draws = np.array(
             [
-                self.sde.simulate_data(int(rng.integers(KEY_LIMIT)), times[index], roots[index])
+                self.sde.simulate_data(
+                    int(rng.integers(KEY_LIMIT)), times[index], parameters[index]
+                )
                 for index in np.ndindex(batch)
             ]
         )
@@ -103,10 +105,10 @@ class SDERandomVariable(RandomVariable):
 @_logprob.register(SDERandomVariable)
 def _sde_logp(op: SDERandomVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
     check_user_of_likelihood(op.sde.name)
-    _rng, _size, key, times, roots = inputs
+    _rng, _size, key, times, parameters = inputs
     [observed] = values
     table = observed[:, None] if op.ndim_supp == 1 else observed
-    return LogLikelihood(op.sde)(key, times, roots, table)
+    return LogLikelihood(op.sde)(key, times, parameters, table)
 
 
 @_support_point.register(SDERandomVariable)
@@ -133,15 +135,15 @@ def _numba_log_likelihood(op: LogLikelihood, node: Any, **_options: Any) -> tupl
 def _numba_draw(op: SDERandomVariable, node: Any) -> tuple[Any, None]:
     result_type = numba.types.Array(numba.float64, op.ndim_supp, "C")
 
-    def simulate(seed: int, times: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        draws = op.sde.simulate_data(seed, times, roots)
+    def simulate(seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        draws = op.sde.simulate_data(seed, times, parameters)
         return draws.reshape(draws.shape[: op.ndim_supp])
 
     @numba.njit
-    def draw(rng: Any, key: Any, times: Any, roots: Any) -> Any:
-        seed, times, roots = rng.integers(0, KEY_LIMIT), times.copy(), roots.copy()
+    def draw(rng: Any, key: Any, times: Any, parameters: Any) -> Any:
+        seed, times, parameters = rng.integers(0, KEY_LIMIT), times.copy(), parameters.copy()
         with numba.objmode(values=result_type):
-            values = simulate(seed, times, roots)
+            values = simulate(seed, times, parameters)
         return values
 
     return draw, None

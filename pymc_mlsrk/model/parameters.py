@@ -15,12 +15,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_mlsrk.compiler.graphs import interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction, joined_parts
-from pymc_mlsrk.model.data import to_floats
-from pymc_mlsrk.model.series import roots_of, sde_variables
+from pymc_mlsrk.model.inputs.data import to_floats
+from pymc_mlsrk.model.series import parameters_of, sde_variables
 
 
-class Roots:
-    """Computes each SDE's roots from untransformed values of the free variables.
+class Parameters:
+    """Computes each SDE's parameters from untransformed values of the free variables.
 
     Chains and replays must agree to the last bit, since a chaotic SDE magnifies any difference
     until its filter is another one. So both, and all else that has such values, come this way.
@@ -28,7 +28,7 @@ class Roots:
 
     def __init__(self, model: pm.Model) -> None:
         sdes = sde_variables(model)
-        graphs = [roots_of(variable) for variable in sdes]
+        graphs = [parameters_of(variable) for variable in sdes]
         used = set(ancestors(graphs, blockers=model.basic_RVs))
         #: The free variables that some SDE depends on directly.
         self.variables = [rv for rv in model.free_RVs if rv in used]
@@ -42,7 +42,9 @@ class Roots:
         self._graphs = replace(
             graphs, dict(zip(self.variables, read(self._values), strict=True)) | data
         )
-        ends = itertools.accumulate((rv.owner.op.sde.read_roots.size + 1 for rv in sdes), initial=0)
+        ends = itertools.accumulate(
+            (rv.owner.op.sde.read_parameters.size + 1 for rv in sdes), initial=0
+        )
         self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
         ends = itertools.accumulate((math.prod(each.type.shape) for each in self._forms), initial=0)
         #: Where each variable's elements stand among the joined values, in its shape.
@@ -55,7 +57,7 @@ class Roots:
         self._function: VectorFunction | None = None
 
     def __call__(self, values: np.ndarray) -> list[np.ndarray]:
-        """Return each SDE's roots, for values as `flatten` joins them, until the next call."""
+        """Return each SDE's parameters, for values as `flatten` joins them, until the next call."""
         if self._function is None:
             # Compiled code has no words for a changed shape or an index out of range.
             interpreted([self._values], self._graphs)(values)
@@ -65,12 +67,12 @@ class Roots:
         return [joined[place] for place in self._places]
 
     def of_draw(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Return the roots by the name of their SDE, for values by name."""
+        """Return the parameters by the name of their SDE, for values by name."""
         joined = np.concatenate([*(np.ravel(values[name]) for name in self.names), [0.0]])
         return {name: each.copy() for name, each in zip(self._sdes, self(joined), strict=True)}
 
     def of_params(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Return the roots for values that a user typed."""
+        """Return the parameters for values that a user typed."""
         if not isinstance(params, Mapping):
             raise TypeError(
                 f"params={params!r} is not a dict: map each of {self.names} to a value."

@@ -31,7 +31,7 @@ class Series:
     def filter(self, level: int | None, particles: int | None, **options: Any) -> ParticleFilter:
         """Return a filter; a level or a particle count of None is the declared one."""
         if particles is None:
-            particles = self.sde.particles or DEFAULT_PARTICLES
+            particles = self.sde.numerics.particles or DEFAULT_PARTICLES
         return self.sde.filter(self.sde.grid(self.times, level), self.table, particles, **options)
 
     def work(self, level: int | None, particles: int, paths: int) -> float:
@@ -54,7 +54,7 @@ def sde_variables(model: pm.Model) -> list[Graph]:
     return [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SDERandomVariable)]
 
 
-def roots_of(variable: Graph) -> Graph:
+def parameters_of(variable: Graph) -> Graph:
     """Return the vector of the model's variables that an SDE depends on."""
     return variable.owner.inputs[-1]
 

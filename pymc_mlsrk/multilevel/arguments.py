@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.errors import one_of, positive_number, whole_number
-from pymc_mlsrk.model.grid import MAX_LEVEL, check_levels
+from pymc_mlsrk.model.inputs.grid import MAX_LEVEL, check_levels
 from pymc_mlsrk.model.series import Series
-from pymc_mlsrk.multilevel.limits import most_tune
-from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS
+from pymc_mlsrk.multilevel.planning.limits import most_tune
+from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.settings import Limits
 
 _DEFAULT_DRAWS = 2000
@@ -66,7 +66,9 @@ def read_antithetic(antithetic: Any, series: Sequence[Series]) -> bool:
     """Return whether fine paths have twins: by default, where the Lévy areas would be missed."""
     if one_of("antithetic", antithetic, (None, True, False)) is not None:
         return antithetic
-    return any(s.sde.scheme.has_milstein_term and not s.sde.noise.commuting for s in series)
+    return any(
+        s.sde.numerics.scheme.has_milstein_term and not s.sde.noise.commuting for s in series
+    )
 
 
 def read_tune(tune: Any, parameters: int, chains: int) -> int:

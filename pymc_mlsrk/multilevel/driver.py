@@ -13,7 +13,6 @@ import pymc as pm
 from pymc_mlsrk import compat
 from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.series import find_series
-from pymc_mlsrk.multilevel.adaptive import AdaptivePlan, describe_levels
 from pymc_mlsrk.multilevel.arguments import (
     read_antithetic,
     read_limits,
@@ -22,17 +21,18 @@ from pymc_mlsrk.multilevel.arguments import (
     read_seed,
     read_tune,
 )
-from pymc_mlsrk.multilevel.checkpoint import Checkpoint
-from pymc_mlsrk.multilevel.fingerprint import fingerprint
-from pymc_mlsrk.multilevel.health import describe_run
+from pymc_mlsrk.multilevel.estimation.health import describe_run
+from pymc_mlsrk.multilevel.estimation.quantities import Quantities
+from pymc_mlsrk.multilevel.execution.ladder import Ladder, OutOfTimeError
+from pymc_mlsrk.multilevel.execution.progress import Display
+from pymc_mlsrk.multilevel.execution.workers import WorkerError, Workers, divide_cores, usable_cores
 from pymc_mlsrk.multilevel.initvals import initial_point
-from pymc_mlsrk.multilevel.ladder import Ladder, OutOfTimeError
-from pymc_mlsrk.multilevel.plan import FixedPlan, OutOfReachError
-from pymc_mlsrk.multilevel.progress import Display
-from pymc_mlsrk.multilevel.quantities import Quantities
-from pymc_mlsrk.multilevel.result import Run, write_result
+from pymc_mlsrk.multilevel.planning.adaptive import AdaptivePlan, describe_levels
+from pymc_mlsrk.multilevel.planning.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.settings import ChainSettings, Request
-from pymc_mlsrk.multilevel.workers import WorkerError, Workers, divide_cores, usable_cores
+from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
+from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
+from pymc_mlsrk.multilevel.storage.result import Run, write_result
 from pymc_mlsrk.sampling.target import Target, is_key
 
 _MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a warm-up of its own.
@@ -212,12 +212,14 @@ def _run(plan: Plan, max_seconds: float) -> str | None:
 
 def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
     """Return the levels' draws, with the settings as `docs/formats.md` lays them out."""
-    used, checks = ([ladder.record(level) for level in part] for part in plan.outcome())
+    used, checks = ([ladder.record(chains) for chains in part] for part in plan.outcome())
     chosen = describe_levels(used[0].level, used[-1].level)
     settings = asdict(ladder.settings) | {
         "rmse": request.rmse,
         "plan": "Fixed by the caller." if request.draws else chosen,
-        "schemes": {series.sde.name: series.sde.scheme.name for series in ladder.target.series},
+        "schemes": {
+            series.sde.name: series.sde.numerics.scheme.name for series in ladder.target.series
+        },
         "variables": ladder.quantities.names,
         "free_variables": ladder.quantities.free_names,
         "weak_order": _weak_order(ladder.target),

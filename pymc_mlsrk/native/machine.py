@@ -126,7 +126,7 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
         return _engines[key].get_function_address(symbol)
 
 
-class Parcel:
+class PortableCode:
     """Pickles as the machine code of `source`, so that a like worker need not compile it."""
 
     def __init__(self, source: str) -> None:

@@ -60,7 +60,7 @@ class Routine:
 
     def __init__(self, source: str) -> None:
         self.source = source
-        self.parcel = machine.Parcel(source)
+        self.code = machine.PortableCode(source)
 
     def address(self) -> int:
         """Return where the machine code is in this process."""

@@ -53,7 +53,8 @@ def _probe(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
     outermost = filter(is_random, ancestors([draw], blockers=random_variables([draw])))
     graphs = replace([draw], {each: _centre(each) for each in outermost})
     centre = interpreted(
-        [given.x, given.t, given.row, *given.roots], soften_checks(graphs, CheckAndRaise, np.nan)
+        [given.x, given.t, given.row, *given.parameters],
+        soften_checks(graphs, CheckAndRaise, np.nan),
     )
     rng, times = np.random.default_rng(0), sde.clock.numbers("times", sde.clock.labels)
     # In turn, states that could be shares and states that could be counts.
@@ -61,13 +62,13 @@ def _probe(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
     states[::2] *= 1000
     centres = []
     for state, row in zip(states, np.linspace(0, len(times) - 1, _PROBES).astype(int), strict=True):
-        roots = [
-            rng.uniform(0.1, 0.9 if "float" in root.dtype else 2, root.type.shape).astype(
-                root.dtype
+        parameters = [
+            rng.uniform(0.1, 0.9 if "float" in each.dtype else 2, each.type.shape).astype(
+                each.dtype
             )
-            for root in given.roots
+            for each in given.parameters
         ]
-        centres.append(centre(state, times[row], row, *roots)[0])
+        centres.append(centre(state, times[row], row, *parameters)[0])
     return states, np.array(centres)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series, pick_series
 
 
@@ -48,6 +48,6 @@ def filter_diagnostics(
     model = pm.modelcontext(model)
     series = pick_series(find_series(model), name)
     particle_filter = series.filter(level, particles)
-    roots = Roots(model).of_params(params)[series.name]
-    particle_filter.run(roots, int(np.random.default_rng(random_seed).integers(KEY_LIMIT)))
+    parameters = Parameters(model).of_params(params)[series.name]
+    particle_filter.run(parameters, int(np.random.default_rng(random_seed).integers(KEY_LIMIT)))
     return pd.DataFrame(particle_filter.report()._asdict(), index=series.labels.rename("time"))

@@ -13,9 +13,9 @@ import pymc as pm
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
-from pymc_mlsrk.multilevel.estimator import Side, Telescope, Term
-from pymc_mlsrk.multilevel.record import LevelRecord
-from pymc_mlsrk.multilevel.result import read_result
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, WeightedSample
+from pymc_mlsrk.multilevel.storage.result import read_result
 from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
 
@@ -85,13 +85,13 @@ def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarr
         total = weights[FINE] + weights[TWIN]
         values[FINE] = sum(weights[p] * values[p] for p in (FINE, TWIN) if weights[p] > 0) / total
         weights[FINE] = total
-    sides = [FINE, min(COARSE, len(weights) - 1)]
-    return np.array(values)[sides], weights[sides]
+    samples = [FINE, min(COARSE, len(weights) - 1)]
+    return np.array(values)[samples], weights[samples]
 
 
-def _term(function: Function, record: LevelRecord, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
+def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
     replay = Replay(model, record.draws, record.stats)
-    stored = [side.log_weights for _, side in record.term(record.free_names).signed_sides]
+    stored = [sample.log_weights for _, sample in record.term(record.free_names).signed_samples]
     values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
     for place, places in replay.distinct():
         pair, weights = _evaluate(function, _LazyDraw(replay, place))
@@ -104,8 +104,8 @@ def _term(function: Function, record: LevelRecord, model: pm.Model) -> tuple[Ter
         values[places] = pair
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
-    sides = [Side(columns[:, :, n], log_weights[..., n]) for n in range(len(stored))]
-    return Term(record.level, *sides), values.shape[3:]
+    samples = [WeightedSample(columns[:, :, n], log_weights[..., n]) for n in range(len(stored))]
+    return Term(record.level, *samples), values.shape[3:]
 
 
 def expectation(
@@ -144,4 +144,4 @@ def expectation(
     _check_shapes({shape for _, shape in (*levels, *checks)})
     terms, checked = ([term for term, _ in part] for part in (levels, checks))
     labels = [f"value{list(index) or ''}" for index in np.ndindex(levels[0][1])]
-    return tabulate(Telescope(terms, checked, run.settings["weak_order"]), labels)
+    return tabulate(TelescopingSum(terms, checked, run.settings["weak_order"]), labels)

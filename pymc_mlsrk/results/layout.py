@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_mlsrk.memory import check_memory
-from pymc_mlsrk.model.clock import plain_labels
+from pymc_mlsrk.model.inputs.clock import plain_labels
 from pymc_mlsrk.model.series import Series
 
 OBSERVED_SUFFIX = "_observed"

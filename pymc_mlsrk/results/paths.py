@@ -14,10 +14,10 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.kernel import Grid
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.clock import as_index
+from pymc_mlsrk.model.inputs.clock import as_index
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.series import Series
-from pymc_mlsrk.multilevel.result import read_result
+from pymc_mlsrk.multilevel.storage.result import read_result
 from pymc_mlsrk.results.channels import MEASURED_STATE, measured_states
 from pymc_mlsrk.results.layout import (
     OBSERVED_SUFFIX,
@@ -116,11 +116,13 @@ def forecast(
 
     rng = np.random.default_rng(random_seed)
     for first, repeats in replay.distinct():
-        parts = zip(simulators, states, replay.fine_paths(first), replay.roots(first), strict=True)
-        for simulator, array, path, roots in parts:
+        parts = zip(
+            simulators, states, replay.fine_paths(first), replay.parameters(first), strict=True
+        )
+        for simulator, array, path, parameters in parts:
             for place in zip(*repeats, strict=True):
                 simulator.start_at(path[-1])
-                simulator.run(roots, int(rng.integers(KEY_LIMIT)))
+                simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
                 array[place] = simulator.history().states[1:, FINE, :, 0]
 
     result = xr.Dataset()
@@ -144,7 +146,7 @@ def _grid_ahead(series: Series, times: Any, replay: Replay) -> Grid:
             f"{series.name!r}, at {series.labels[-1]}. For states within the data use "
             "sample_paths; for a time between observations, add a row of NaN there."
         )
-    grid = sde.grid(series.times, replay.rung.level, ahead)
+    grid = sde.grid(series.times, replay.level.number, ahead)
     steps = int(grid.steps.sum())
     if steps > _MOST_STEPS_A_DRAW and steps * math.prod(replay.shape) > _MOST_STEPS:
         raise ValueError(

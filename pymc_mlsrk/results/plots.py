@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.multilevel.quantities import as_columns
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.results.rates import fitted_rate
 from pymc_mlsrk.results.summary import choose_names, level_summary, read_multilevel
 from pymc_mlsrk.results.time_axis import TimeAxis

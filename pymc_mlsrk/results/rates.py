@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
-from pymc_mlsrk.model.grid import MAX_PARTICLES_TIMES_STATES, check_levels
+from pymc_mlsrk.model.inputs.grid import MAX_PARTICLES_TIMES_STATES, check_levels
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import find_series, pick_series
 from pymc_mlsrk.results.regime import asymptotic_levels, evidence
@@ -83,7 +83,10 @@ def convergence_rates(
     """
     model = pm.modelcontext(model)
     series = pick_series(find_series(model, observed=False), name)
-    roots, rng = Roots(model).of_params(params)[series.name], np.random.default_rng(random_seed)
+    parameters, rng = (
+        Parameters(model).of_params(params)[series.name],
+        np.random.default_rng(random_seed),
+    )
     numbers = check_levels(levels, lowest=1)
     paths = whole_number("paths", paths, 10, MAX_PARTICLES_TIMES_STATES // series.sde.states.count)
     chosen = [
@@ -93,9 +96,10 @@ def convergence_rates(
         raise ValueError(f"schemes={schemes!r} is empty: name at least one, such as 'heun'.")
     tables = {}
     for position, scheme in enumerate(chosen):
-        sde = dataclasses.replace(series.sde, scheme=scheme)
+        sde = replace(series.sde, numerics=replace(series.sde.numerics, scheme=scheme))
         rows = [
-            _measure(sde, series.times, roots, n, paths, antithetic, function, rng) for n in numbers
+            _measure(sde, series.times, parameters, n, paths, antithetic, function, rng)
+            for n in numbers
         ]
         table = pd.DataFrame(rows, index=numbers)
         label = (
@@ -112,7 +116,7 @@ def convergence_rates(
 def _measure(
     sde: SDE,
     times: np.ndarray,
-    roots: np.ndarray,
+    parameters: np.ndarray,
     level: int,
     count: int,
     antithetic: bool,
@@ -121,7 +125,7 @@ def _measure(
 ) -> dict[str, float]:
     grid, paths = sde.grid(times, level), 3 if antithetic else 2
     simulator = sde.simulator(grid, count, paths=paths)
-    simulator.run(roots, int(rng.integers(KEY_LIMIT)))
+    simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
     ends = sde.states.as_reported(simulator.final_states())
     with np.errstate(all="ignore"):
         values = [
@@ -132,9 +136,9 @@ def _measure(
         gaps = fine - values[COARSE]
         if broken := np.mean(~np.isfinite(gaps).all(axis=1)):
             warn(
-                f"Under {sde.scheme.name!r}, {broken:.2%} of the paths at levels {level - 1} and "
-                f"{level} turned NaN or infinite, so that row is NaN. Use higher levels, or set "
-                "boundary."
+                f"Under {sde.numerics.scheme.name!r}, {broken:.2%} of the paths at levels "
+                f"{level - 1} and {level} turned NaN or infinite, so that row is NaN. Use higher "
+                "levels, or set boundary."
             )
             gaps[:] = np.nan
         return {

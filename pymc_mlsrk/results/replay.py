@@ -21,9 +21,10 @@ from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import FINE, TWIN
 from pymc_mlsrk.model.key import particles_in, redrawn
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
-from pymc_mlsrk.sampling.density import Rung, run_filters
+from pymc_mlsrk.sampling.density import run_filters
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
 #: A chain's and a draw's place in a trace.
@@ -60,26 +61,26 @@ class Replay:
     """
 
     def __init__(self, model: pm.Model, draws: xr.Dataset, stats: xr.Dataset) -> None:
-        self.series, self._roots = find_series(model), Roots(model)
-        needed = [*self._roots.names, *(series.key_name for series in self.series)]
+        self.series, self._parameters = find_series(model), Parameters(model)
+        needed = [*self._parameters.names, *(series.key_name for series in self.series)]
         if missing := [name for name in needed if name not in draws]:
             raise ValueError(
                 f"The trace lacks {missing}, which paths are replayed from. Pass the model that "
                 "was sampled, and keep the keys and parameters in var_names when sampling."
             )
         attrs = stats.attrs
-        self.rung = (
-            Rung(int(attrs["level"]), int(attrs["paths"]), attrs["coupling"])
+        self.level = (
+            Level(int(attrs["level"]), int(attrs["paths"]), attrs["coupling"])
             if "paths" in attrs
-            else Rung()
+            else Level()
         )
         self._log_balance = float(attrs.get("log_balance", 0))
-        self._fine_paths = [FINE, TWIN][: 1 + (self.rung.paths > TWIN)]
+        self._fine_paths = [FINE, TWIN][: 1 + (self.level.paths > TWIN)]
         self.shape = (draws.sizes["chain"], draws.sizes["draw"])
         self._values = {str(n): v.transpose("chain", "draw", ...).values for n, v in draws.items()}
         if (stats.sizes.get("chain"), stats.sizes.get("draw")) != self.shape:
             stats = xr.Dataset()
-        self._exact = {n: exact_values(stats, n, self._values[n]) for n in self._roots.names}
+        self._exact = {n: exact_values(stats, n, self._values[n]) for n in self._parameters.names}
         self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
         self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
         self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
@@ -99,9 +100,11 @@ class Replay:
         """Return a draw's values by name."""
         return {name: values[place] for name, values in self._values.items()}
 
-    def roots(self, place: Place) -> list[np.ndarray]:
-        """Return each SDE's roots."""
-        return list(self._roots.of_draw({n: v[place] for n, v in self._exact.items()}).values())
+    def parameters(self, place: Place) -> list[np.ndarray]:
+        """Return each SDE's parameters."""
+        return list(
+            self._parameters.of_draw({n: v[place] for n, v in self._exact.items()}).values()
+        )
 
     def fine_paths(self, place: Place) -> list[np.ndarray]:
         """Return, for each SDE, a path from the fine level's smoothing distribution."""
@@ -120,12 +123,12 @@ class Replay:
 
         The weights take the place of those in the trace, which are means over the particles.
         """
-        if self.rung.coupled and "log_weight_fine" not in self._stats:  # Resampled to be fine.
+        if self.level.coupled and "log_weight_fine" not in self._stats:  # Resampled to be fine.
             return [path[None] for path in self.fine_paths(place)], np.ones(1)
         run = self._sound_run(place, "own")
         rng, lineages = np.random.default_rng(run.keys), []
-        shares = np.array([[1], [1, 1], [0.5, 1, 0.5]][self.rung.paths - 1])
-        balance = np.array([0, self._log_balance, 0][: self.rung.paths])
+        shares = np.array([[1], [1, 1], [0.5, 1, 0.5]][self.level.paths - 1])
+        balance = np.array([0, self._log_balance, 0][: self.level.paths])
         weights = np.nan_to_num(shares * np.exp(run.logs + balance - run.own))
         for history in (each.history() for each in run.filters):
             particle = _pick(history.selection, rng.random())
@@ -133,23 +136,25 @@ class Replay:
             lineages.append(history.lineage(particle))
         return lineages, weights
 
-    def _run(self, roots: Sequence[np.ndarray], keys: list[int]) -> _Run:
+    def _run(self, parameters: Sequence[np.ndarray], keys: list[int]) -> _Run:
         filters = []
         for series, key in zip(self.series, keys, strict=True):
-            count = series.sde.particles or particles_in(key)
+            count = series.sde.numerics.particles or particles_in(key)
             if (series.name, count) not in self._filters:
-                self._filters[series.name, count] = self.rung.filter(series, count, record=True)
+                self._filters[series.name, count] = self.level.filter(series, count, record=True)
             filters.append(self._filters[series.name, count])
-        logs = run_filters(filters, roots, keys).log_likelihoods
-        own, fine, _ = self.rung.combine(logs, self._log_balance)
+        logs = run_filters(filters, parameters, keys).log_likelihoods
+        own, fine, _ = self.level.combine(logs, self._log_balance)
         return _Run(keys, filters, np.array(logs[:-1]), own, fine)
 
     def _replay(self, place: Place, factor: float = 1.0) -> _Run:
         keys = [int(self._values[series.key_name][place]) for series in self.series]
-        roots = self.roots(place)
+        parameters = self.parameters(place)
         if factor != 1:  # Whole numbers may be indices.
-            roots = [np.where(each == np.rint(each), each, each * factor) for each in roots]
-        return self._run(roots, keys)
+            parameters = [
+                np.where(each == np.rint(each), each, each * factor) for each in parameters
+            ]
+        return self._run(parameters, keys)
 
     def _agree(self, estimate: float, other: float) -> bool:
         return math.isclose(
@@ -206,23 +211,23 @@ class Replay:
 
         The chain starts at the stored estimate, or without one at the replayed.
         """
-        rng, roots = np.random.default_rng([*replayed.keys, 1]), self.roots(place)
+        rng, parameters = np.random.default_rng([*replayed.keys, 1]), self.parameters(place)
         is_known = math.isfinite(stored)
         keys, current = (None, stored) if is_known else (replayed.keys, getattr(replayed, target))
         seen, best = [current], replayed
         for _ in range(_MOST_ROUNDS):
             for _ in range(_ROUND):
-                run = self._run(roots, [redrawn(key, rng) for key in replayed.keys])
+                run = self._run(parameters, [redrawn(key, rng) for key in replayed.keys])
                 seen.append(estimate := getattr(run, target))
                 best = run if estimate > getattr(best, target) else best
                 if estimate + rng.standard_exponential() > current:
                     keys, current = run.keys, estimate
             second, first = sorted(seen)[-2:]
             if keys is not None and second > first - _NEAR_THE_BEST:
-                return self._run(roots, keys)
+                return self._run(parameters, keys)
         warn(
             "A draw could not be replayed, and no fresh filter follows the data as well as its own "
             "did, so its path cannot be trusted. Sample again on this machine, with more "
             "particles= in ObservedSDE."
         )
-        return self._run(roots, keys or best.keys)
+        return self._run(parameters, keys or best.keys)

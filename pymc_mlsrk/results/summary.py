@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.multilevel.estimator import Telescope
-from pymc_mlsrk.multilevel.quantities import as_columns
-from pymc_mlsrk.multilevel.record import LevelRecord
-from pymc_mlsrk.multilevel.result import Run, read_result
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.multilevel.storage.result import Run, read_result
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_COLUMNS = 20  # What pandas itself shows outside a terminal.
@@ -67,7 +67,7 @@ def read_multilevel(result: compat.Trace) -> Run:
 
 
 def tabulate(
-    telescope: Telescope, labels: Sequence[str], quantiles: Sequence[float] = _QUANTILES
+    telescope: TelescopingSum, labels: Sequence[str], quantiles: Sequence[float] = _QUANTILES
 ) -> pd.DataFrame:
     """Return an estimator's table, a row for each quantity."""
     if np.ndim(quantiles) != 1 or not all(0 < each < 1 for each in quantiles):
@@ -143,7 +143,7 @@ def level_summary(
     return _WrappingTable([_describe(record, names) for record in records], index=index)
 
 
-def _describe(record: LevelRecord, names: Sequence[str]) -> dict[str, float]:
+def _describe(record: LevelDraws, names: Sequence[str]) -> dict[str, float]:
     term, attrs = record.term(names), record.stats.attrs
     row = {
         "draws": record.stats.sizes["draw"],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_mlsrk.model.clock import plain_labels
+from pymc_mlsrk.model.inputs.clock import plain_labels
 
 _UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds")
 _FEWEST_UNITS = 3  # Durations are shown in the largest unit of which they reach so many.

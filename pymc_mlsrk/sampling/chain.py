@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.filtering.job import Selection
-from pymc_mlsrk.sampling.density import Density, Rung, State
+from pymc_mlsrk.filtering.records import Selection
+from pymc_mlsrk.sampling.density import ChainState, Density
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.moves import Leap, jump
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
@@ -20,10 +21,10 @@ _JUMP_SHARE = 0.3
 
 
 class Snapshot(NamedTuple):
-    """The arguments, after the target and the rung, that rebuild a chain."""
+    """The arguments, after the target and the level, that rebuild a chain."""
 
     tuning: Tuning
-    state: State
+    state: ChainState
     seed: int
     updates: int
 
@@ -36,11 +37,17 @@ class Chain:
     """
 
     def __init__(
-        self, target: Target, rung: Rung, tuning: Tuning, state: State, seed: int, updates: int = 0
+        self,
+        target: Target,
+        level: Level,
+        tuning: Tuning,
+        state: ChainState,
+        seed: int,
+        updates: int = 0,
     ) -> None:
-        self.target, self.rung, self.state = target, rung, state
+        self.target, self.level, self.state = target, level, state
         self.seed, self.updates = seed, updates
-        self.density = Density(target, rung, tuning.particles, tuning.log_balance)
+        self.density = Density(target, level, tuning.particles, tuning.log_balance)
         self._discrete = np.flatnonzero(target.discrete)
         self._jump_share = _JUMP_SHARE if self._discrete.size else 0.0
         self.retune(tuning)
@@ -50,18 +57,18 @@ class Chain:
         self.tuning = tuning
         self.scales = [tuning.walk_scale, tuning.leap_scale]
         if tuning.particles != self.density.particles:
-            self.density = Density(self.target, self.rung, tuning.particles, tuning.log_balance)
+            self.density = Density(self.target, self.level, tuning.particles, tuning.log_balance)
         self._leap = Leap(tuning, self.target.discrete, far=self._seeks_far_modes())
         self._leap_share = tuning.leap_share * (1 - self._jump_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
 
     def _seeks_far_modes(self) -> bool:
         """Return whether long leaps are worth the fifth of the speed that they can cost."""
-        if self.rung.level is None:
-            return any(series.sde.level <= 1 for series in self.target.series)
+        if self.level.number is None:
+            return any(series.sde.numerics.level <= 1 for series in self.target.series)
         # The driver's levels must all see the same modes, or their sum is wrong. But the paper's
         # weight has far modes of its own, which trap a chain and serve neither level.
-        return self.rung.selection != Selection.MAX
+        return self.level.selection != Selection.MAX
 
     def snapshot(self) -> Snapshot:
         """Return the chain as plain values."""

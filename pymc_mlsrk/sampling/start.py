@@ -10,7 +10,8 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.sampling.density import Density, Rung, State
+from pymc_mlsrk.sampling.density import ChainState, Density
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.particles import FIRST_PARTICLES
 from pymc_mlsrk.sampling.target import Target
 
@@ -21,7 +22,7 @@ class NoStartError(SamplingError):
     """No position that was tried has a positive posterior density."""
 
 
-def log_posterior(state: State | None) -> float:
+def log_posterior(state: ChainState | None) -> float:
     """Return a state's log density."""
     return -math.inf if state is None else state.log_prior + state.log_likelihood
 
@@ -55,12 +56,12 @@ def _candidates(
 
 
 def find_starts(
-    target: Target, rung: Rung, given: np.ndarray, rng: np.random.Generator
-) -> tuple[Density, list[State]]:
+    target: Target, level: Level, given: np.ndarray, rng: np.random.Generator
+) -> tuple[Density, list[ChainState]]:
     """Return states with a finite density, best first; the given position wins near ties."""
     candidates = _candidates(target, given, rng)
     for particles, tries in _TRIES:
-        density, found = Density(target, rung, particles), []
+        density, found = Density(target, level, particles), []
         for attempt, keys in enumerate(density.draw_keys(rng, tries)):
             if state := density(next(candidates) if attempt else given, keys):
                 found.append(state)
@@ -71,18 +72,18 @@ def find_starts(
             found.sort(key=lambda state: -log_posterior(state) - edge * (state.position is given))
             return density, found
     raise NoStartError(
-        f"No start with a finite density was found in 300 tries. {_why_not(target, rung, given)}"
+        f"No start with a finite density was found in 300 tries. {_why_not(target, level, given)}"
     )
 
 
-def _why_not(target: Target, rung: Rung, position: np.ndarray) -> str:
+def _why_not(target: Target, level: Level, position: np.ndarray) -> str:
     at = f"At the initial point ({target.describe(position)})"
     values = target(position)
     if values is None:
         return f"{at} the prior is zero or not finite. Give initvals; model.debug() may help."
-    for series, roots in zip(target.series, values[1], strict=True):
-        trial = series.filter(rung.level, 32, record=True)
-        trial.run(roots, 0)
+    for series, parameters in zip(target.series, values[1], strict=True):
+        trial = series.filter(level.number, 32, record=True)
+        trial.run(parameters, 0)
         report = trial.report()
         for row in np.flatnonzero(report.log_likelihood == -math.inf)[:1]:
             wild = ~(abs(trial.history().states[row, FINE]) < 1e100).any(axis=1)
@@ -107,7 +108,9 @@ def _cause(wild_states: str, lost: float) -> str:
     )
 
 
-def climb(density: Density, state: State, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+def climb(
+    density: Density, state: ChainState, rng: np.random.Generator
+) -> tuple[ChainState, np.ndarray]:
     """Move towards the posterior's bulk; return the state, and a scale for each coordinate.
 
     Coordinates move one at a time with steps that grow and shrink fast, so their scales may
@@ -117,7 +120,7 @@ def climb(density: Density, state: State, rng: np.random.Generator) -> tuple[Sta
     target = density.target
     scales = _prior_scales(target, state.position)
 
-    def at(position: np.ndarray) -> State | None:
+    def at(position: np.ndarray) -> ChainState | None:
         return density(position, density.draw_keys(rng, 1)[0])
 
     history = [-math.inf]

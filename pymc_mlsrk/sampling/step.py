@@ -24,10 +24,11 @@ from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
-from pymc_mlsrk.model.series import roots_of, sde_variables
+from pymc_mlsrk.model.series import parameters_of, sde_variables
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
-from pymc_mlsrk.sampling.density import Rung, State, work_per_update
+from pymc_mlsrk.sampling.density import ChainState, work_per_update
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.target import Target, is_key
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain
@@ -59,7 +60,7 @@ class MLSRKState(StepMethodState):
 
 
 def _parents(model: pm.Model) -> list[Graph]:
-    return inputs_among(map(roots_of, sde_variables(model)), model.free_RVs)
+    return inputs_among(map(parameters_of, sde_variables(model)), model.free_RVs)
 
 
 class MLSRK(BlockedStep):
@@ -193,7 +194,7 @@ class MLSRK(BlockedStep):
 
     @snapshot.setter
     def snapshot(self, values: Snapshot | None) -> None:
-        self._chain = None if values is None else Chain(self._target, Rung(), *values)
+        self._chain = None if values is None else Chain(self._target, Level(), *values)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_chain": None, "snapshot": self.snapshot}
@@ -210,7 +211,7 @@ class MLSRK(BlockedStep):
         position = target.gather(point, target.names)
         keys = [int(point[series.key_name]) for series in target.series]
         if chain is None:
-            chain = self._chain = begin_chain(target, Rung(), position, self.rng)
+            chain = self._chain = begin_chain(target, Level(), position, self.rng)
             return chain
         if moved := (position != chain.state.position).any():
             # A point may hold the position in single precision, and that is no move.
@@ -219,7 +220,7 @@ class MLSRK(BlockedStep):
             moved = (position != chain.state.position).any()
         if changed or moved or keys != chain.state.keys:
             # Another step has moved.
-            chain.state = chain.density(position, keys) or State.dead(position, keys)
+            chain.state = chain.density(position, keys) or ChainState.dead(position, keys)
         return chain
 
     def _updates(self, wanted: float) -> int:
@@ -257,7 +258,7 @@ class MLSRK(BlockedStep):
     def _end_warmup(self, chain: Chain) -> _Record:
         self.warmup.finish(chain, self.rng)
         self.warmup = Warmup()
-        work = work_per_update(self._target, chain.rung, chain.tuning.particles)
+        work = work_per_update(self._target, chain.level, chain.tuning.particles)
         return _Record(
             self._updates(max(chain.tuning.autocorrelation, min(_WORK_PER_DRAW / work, 12)))
         )

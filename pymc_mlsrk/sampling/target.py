@@ -17,7 +17,7 @@ from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.model.key import KeyRV
-from pymc_mlsrk.model.parameters import Roots
+from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series, sde_variables
 
 
@@ -58,8 +58,8 @@ class Target:
         logps = lowered(model.logp(owners, sum=False)) if owners else []
         densities = dict(zip(owners, logps, strict=True))
         terms = [each.sum() for each in densities.values() if inputs_among([each], sampled)]
-        self.roots = Roots(model)
-        untransformed = model.replace_rvs_by_values(self.roots.variables)
+        self.parameters = Parameters(model)
+        untransformed = model.replace_rvs_by_values(self.parameters.variables)
         used = inputs_among([*terms, *untransformed], model.value_vars)
         others = [variable for variable in used if variable not in sampled]
         variables = [*sampled, *others]
@@ -88,8 +88,8 @@ class Target:
         rvs = [model.values_to_rvs[variable] for variable in sampled]
         #: The elements of `values` that a trace may round otherwise, by the name of their variable.
         self.inexact = {
-            rv.name: self.roots.elements[rv.name]
-            for rv in self.roots.variables
+            rv.name: self.parameters.elements[rv.name]
+            for rv in self.parameters.variables
             if rv in rvs and (model.rvs_to_transforms[rv] is not None or rv.dtype == "float32")
         }
         #: Whether another step samples something that an SDE depends on.
@@ -104,7 +104,7 @@ class Target:
         self.prior_draws = self._draw_from_prior(model, rvs, point)
 
         # Compile now, so that worker processes need not.
-        self.roots(self.values(self.gather(point, self.names)))
+        self.parameters(self.values(self.gather(point, self.names)))
         for series in self.series:
             series.filter(0, 1)
 
@@ -146,17 +146,19 @@ class Target:
         return np.concatenate([position, self._others]) if self.other_names else position
 
     def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
-        """Return the log prior and each SDE's roots, or None where the prior is zero."""
+        """Return the log prior and each SDE's parameters, or None where the prior is zero."""
         vector = self._whole(position)
         # Checked first, since the rest may use a discrete value as an index.
         if self._discrete_prior and not self._discrete_prior(vector).sum() > -math.inf:
             return None
         output = self._function(vector)
         log_prior = output.item(0)
-        return (log_prior, self.roots(output[1:])) if -math.inf < log_prior < math.inf else None
+        return (
+            (log_prior, self.parameters(output[1:])) if -math.inf < log_prior < math.inf else None
+        )
 
     def values(self, position: np.ndarray) -> np.ndarray:
-        """Return the untransformed values that the filters run at, as `self.roots` takes them."""
+        """Return the untransformed values that the filters run at, for `self.parameters`."""
         return self._function(self._whole(position))[1:].copy()
 
     def describe(self, position: np.ndarray) -> str:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_mlsrk.sampling.chain import JUMP, LEAP, WALK, Chain
-from pymc_mlsrk.sampling.density import Rung, State
+from pymc_mlsrk.sampling.density import ChainState
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.particles import WANTED_NOISE, choose_particles, measure_noise
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.start import NoStartError, climb, find_starts, log_posterior
@@ -18,18 +19,18 @@ _PATIENCE = 30  # Rejections in a row, after which the current estimate is taken
 
 
 def begin_chain(
-    target: Target, rung: Rung, position: np.ndarray, rng: np.random.Generator
+    target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
 ) -> Chain:
     """Return a chain that has found the posterior's bulk from a position that may be poor.
 
     With more parameters come more false modes, so several starts compete.
     """
-    density, starts = find_starts(target, rung, position, rng)
+    density, starts = find_starts(target, level, position, rng)
     best, best_height = None, -math.inf
     for start in starts[: int(np.clip(target.size - 2, 1, 6))]:
         state, scales = climb(density, start, rng)
         tuning = Tuning(state.position, np.diag((scales / 2.4) ** 2), density.particles)
-        chain, trial = Chain(target, rung, tuning, state, int(rng.integers(2**63))), Warmup()
+        chain, trial = Chain(target, level, tuning, state, int(rng.integers(2**63))), Warmup()
         trial.advance(chain, 100 + min(50 * target.size + 15 * target.size**2, 3000), rng)
         height = float(np.mean([log_posterior(state) for state in trial.states[-100:]]))
         if best is None or height > best_height:
@@ -39,21 +40,21 @@ def begin_chain(
 
 
 def place_chain(
-    target: Target, rung: Rung, position: np.ndarray, tuning: Tuning, rng: np.random.Generator
+    target: Target, level: Level, position: np.ndarray, tuning: Tuning, rng: np.random.Generator
 ) -> Chain:
     """Return a chain at a position that is known to be a good one, with given settings."""
     seed = int(rng.integers(2**63))
-    chain = Chain(target, rung, tuning, State.dead(position, []), seed)
+    chain = Chain(target, level, tuning, ChainState.dead(position, []), seed)
     if not _renew_estimate(chain, rng):
-        chain.state = find_starts(target, rung, position, rng)[1][0]
+        chain.state = find_starts(target, level, position, rng)[1][0]
         if not _renew_estimate(chain, rng):
-            raise NoStartError(f"Every particle dies at level {rung.level}: use finer levels.")
+            raise NoStartError(f"Every particle dies at level {level.number}: use finer levels.")
     return chain
 
 
 def chooses_particles(target: Target) -> bool:
     """Return whether some SDE leaves its particle count to warm-up."""
-    return any(series.sde.particles is None for series in target.series)
+    return any(series.sde.numerics.particles is None for series in target.series)
 
 
 @dataclass
@@ -67,7 +68,7 @@ class Warmup:
     next_refit: float = 0
     rejections: int = 0
     since_refit: int = 0
-    states: list[State] = field(default_factory=list)
+    states: list[ChainState] = field(default_factory=list)
     kinds: list[int] = field(default_factory=list)
 
     def advance(self, chain: Chain, updates: int, rng: np.random.Generator) -> int:

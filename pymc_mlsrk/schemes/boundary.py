@@ -7,7 +7,7 @@ from typing import Any
 from pymc_mlsrk.schemes.base import Increments, Scheme, System, Vector
 from pymc_mlsrk.schemes.tableau import EULER
 
-_REACH = 2.0  # In standard deviations of one step's noise.
+_MARGIN = 2.0  # In standard deviations of one step's noise.
 
 
 def step_within_bounds(
@@ -23,6 +23,6 @@ def step_within_bounds(
     new = scheme.step(system, x, t, noise)
     if scheme is not EULER and (bounded := system.truncated + system.reflected):
         safe, variances = EULER.step(system, x, t, noise), system.variances(x, t)
-        margins = [x[row] * abs(x[row]) - _REACH**2 * noise.h * variances[row] for row in bounded]
+        margins = [x[row] * abs(x[row]) - _MARGIN**2 * noise.h * variances[row] for row in bounded]
         new = system.if_any_negative(margins, safe, new)
     return [abs(entry) if row in system.reflected else entry for row, entry in enumerate(new)]

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import logsumexp
 
-from pymc_mlsrk.filtering.job import Selection
+from pymc_mlsrk.filtering.records import Selection
 from pymc_mlsrk.model.series import find_series
 from tests import models
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pymc as pm
 import pytest
 
-from pymc_mlsrk.model.clock import as_index
-from pymc_mlsrk.model.data import to_floats
+from pymc_mlsrk.model.inputs.clock import as_index
+from pymc_mlsrk.model.inputs.data import to_floats
 from tests import models
 
 DAYS = pd.date_range("2024-03-09", periods=4, tz="America/New_York", unit="us")

@@ -8,9 +8,10 @@ import pymc as pm
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import adaptive, ladder
-from pymc_mlsrk.multilevel.estimator import Side, Term, remaining_bias
-from pymc_mlsrk.multilevel.plan import allocate
+from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, remaining_bias
+from pymc_mlsrk.multilevel.execution import ladder
+from pymc_mlsrk.multilevel.planning import adaptive
+from pymc_mlsrk.multilevel.planning.plan import allocate
 from tests import models
 
 
@@ -131,7 +132,11 @@ def test_the_allocation_meets_the_budget_at_least_cost():
 def test_the_bias_is_the_geometric_tail(corrections, order, level, bias):
     zeros = np.zeros((2, 10))
     terms = [
-        Term(n + 1, Side(zeros[..., None] + c, zeros), Side(zeros[..., None], zeros))
+        Term(
+            n + 1,
+            WeightedSample(zeros[..., None] + c, zeros),
+            WeightedSample(zeros[..., None], zeros),
+        )
         for n, c in enumerate(corrections)
     ]
     assert remaining_bias(level, terms, order) == pytest.approx(bias)

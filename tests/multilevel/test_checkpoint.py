@@ -10,7 +10,8 @@ import pymc as pm
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import checkpoint, workers
+from pymc_mlsrk.multilevel.execution import workers
+from pymc_mlsrk.multilevel.storage import checkpoint
 from tests import models
 
 PLAN = {"levels": (1, 2), "draws": 600}
@@ -70,13 +71,13 @@ def test_a_run_killed_at_ten_moments_resumes_to_the_same_result(model, tmp_path,
     add, finished = checkpoint.Checkpoint.add, []
 
     def run(folder, cores, dies_at=None):
-        def add_or_die(self, address, stretch):
-            finished.append(address)
+        def add_or_die(self, task_id, segment):
+            finished.append(task_id)
             if len(finished) == dies_at:
                 (tmp_path / folder / "draft.tmp").write_bytes(b"half a save")
                 os.kill(os.getpid(), signal.SIGKILL)
             self._saved_at -= 60 * (len(finished) % 3 == 0)  # Save at every third task.
-            add(self, address, stretch)
+            add(self, task_id, segment)
 
         finished.clear()
         monkeypatch.setattr(checkpoint.Checkpoint, "add", add_or_die)

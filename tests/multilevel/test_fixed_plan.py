@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import limits
+from pymc_mlsrk.multilevel.planning import limits
 from tests import models
 from tests.exact import Grid
 

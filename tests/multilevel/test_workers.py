@@ -10,7 +10,8 @@ import types
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel import checkpoint, level, tasks, workers
+from pymc_mlsrk.multilevel.execution import chains, tasks, workers
+from pymc_mlsrk.multilevel.storage import checkpoint
 from tests import models
 
 PLAN = {"levels": (1, 2), "draws": [3000, 1000]}
@@ -42,14 +43,14 @@ def test_threads_give_the_same_draws_and_the_same_plan(model):
 
 def once_sampling(monkeypatch, action):
     """Run an action in the main process, as soon as some chain has draws."""
-    length, pending = level.Level.length, [action]
+    length, pending = chains.LevelChains.length, [action]
 
     def hooked(self, chain):
         if length(self, chain) and pending:
             pending.pop()()
         return length(self, chain)
 
-    monkeypatch.setattr(level.Level, "length", hooked)
+    monkeypatch.setattr(chains.LevelChains, "length", hooked)
     return pending
 
 
@@ -112,10 +113,10 @@ def assert_stops_with_its_draws(model, monkeypatch, executor, stop):
     """Stop an executor as soon as every chain has draws."""
     add, sampled = checkpoint.Checkpoint.add, []
 
-    def add_then_stop(self, address, stretch):
-        add(self, address, stretch)
-        if address.phase == tasks.DRAWS and address.first == 0:
-            sampled.append(len(stretch))
+    def add_then_stop(self, task_id, segment):
+        add(self, task_id, segment)
+        if task_id.phase == tasks.DRAWS and task_id.first == 0:
+            sampled.append(len(segment))
             if len(sampled) == 3:
                 stop()
 
@@ -174,17 +175,17 @@ def test_a_pool_is_no_larger_than_the_system_allows(model, monkeypatch, platform
 INTERRUPTED = """
 import multiprocessing, signal, warnings
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel.level import Level
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from tests import models
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-length = Level.length
+length = LevelChains.length
 def announce(self, chain):
-    if self.rung.coupled and all(self.chains):
-        Level.length = length
+    if self.level.coupled and all(self.chains):
+        LevelChains.length = length
         print("sampling", flush=True)
     return length(self, chain)
-Level.length = announce
+LevelChains.length = announce
 with warnings.catch_warnings(record=True) as said:
     result = models.multilevel(models.ou(), levels=(1, 2), draws=10**8, cores=2)
 assert any("interrupted" in str(w.message) for w in said)

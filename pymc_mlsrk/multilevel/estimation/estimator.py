@@ -29,7 +29,7 @@ def effective_size(series: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Side:
+class WeightedSample:
     """Weighted draws from one level's posterior, by chain, draw and quantity."""
 
     values: np.ndarray
@@ -69,12 +69,12 @@ class Term:
     """One level's part: a plain mean, or the difference between two coupled levels' means."""
 
     level: int
-    fine: Side
-    coarse: Side | None = None
+    fine: WeightedSample
+    coarse: WeightedSample | None = None
 
     @property
-    def signed_sides(self) -> list[tuple[int, Side]]:
-        """The sides, each with its sign in the sum."""
+    def signed_samples(self) -> list[tuple[int, WeightedSample]]:
+        """The samples, each with its sign in the sum."""
         return [(1, self.fine)] + ([] if self.coarse is None else [(-1, self.coarse)])
 
     @property
@@ -85,7 +85,9 @@ class Term:
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """The variance for one draw, with autocorrelation: the squared error times the draws."""
-        influence = np.sum([sign * side.influence() for sign, side in self.signed_sides], axis=0)
+        influence = np.sum(
+            [sign * sample.influence() for sign, sample in self.signed_samples], axis=0
+        )
         sizes = [effective_size(series) for series in np.moveaxis(influence, 2, 0)]
         return influence.var(axis=(0, 1)) * self.fine.log_weights.size / np.array(sizes)
 
@@ -127,7 +129,7 @@ def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -
 
 
 @dataclass(frozen=True)
-class Telescope:
+class TelescopingSum:
     """A first level's mean plus the corrections above it. `checks` only inform the bias."""
 
     terms: Sequence[Term]
@@ -148,8 +150,8 @@ class Telescope:
     def sd(self) -> np.ndarray:
         """The posterior standard deviation."""
         mean = self.mean
-        sides = [pair for term in self.terms for pair in term.signed_sides]
-        variance = np.sum([sign * side.spread(mean) for sign, side in sides], axis=0)
+        samples = [pair for term in self.terms for pair in term.signed_samples]
+        variance = np.sum([sign * sample.spread(mean) for sign, sample in samples], axis=0)
         # Noise can make a telescoped variance negative; the finest level's own never is.
         return np.sqrt(np.where(variance > 0, variance, self.terms[-1].fine.spread(mean)))
 
@@ -173,13 +175,13 @@ class Telescope:
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
         """Invert the telescoped distribution function; a row for each quantity."""
-        sides = [pair for term in self.terms for pair in term.signed_sides]
+        samples = [pair for term in self.terms for pair in term.signed_samples]
         masses = np.concatenate(
-            [sign * side.weights.ravel() / side.weights.size for sign, side in sides]
+            [sign * sample.weights.ravel() / sample.weights.size for sign, sample in samples]
         )
         rows = []
         for quantity in range(len(self.mean)):
-            values = np.concatenate([side.values[..., quantity].ravel() for _, side in sides])
+            values = np.concatenate([sample.values[..., quantity].ravel() for _, sample in samples])
             points, places = np.unique(values[masses != 0], return_inverse=True)
             raw = np.cumsum(np.bincount(places, masses[masses != 0]))
             # Halfway between the least monotone function above it and the greatest below.

@@ -14,10 +14,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, batched, replace, shape_of
 from pymc_mlsrk.compiler.xtensors import as_tensor
-from pymc_mlsrk.model.clock import Clock
-from pymc_mlsrk.model.data import check_rows, to_floats
-from pymc_mlsrk.model.frames import as_pandas, column_labels, named_tables
-from pymc_mlsrk.model.labels import warn_if_misaligned, warn_if_reordered
+from pymc_mlsrk.model.inputs.clock import Clock
+from pymc_mlsrk.model.inputs.data import check_rows, to_floats
+from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels, named_tables
+from pymc_mlsrk.model.inputs.labels import warn_if_misaligned, warn_if_reordered
 
 #: States at which to try the density: of both signs and many sizes, so that some are allowed.
 _TRIAL_STATES = (0.0, 0.4, -0.7, 3.0, 70.0, -70.0, 1e4)
@@ -72,7 +72,7 @@ class PerObservation:
         given: Equations,
         times: np.ndarray,
         observed: np.ndarray,
-        example_roots: Callable[[], list[np.ndarray]],
+        example_parameters: Callable[[], list[np.ndarray]],
     ) -> None:
         """Refuse an index that is out of range, and a NaN that leaves data with no density.
 
@@ -87,12 +87,12 @@ class PerObservation:
 
         def has_density(unfilled: str | None) -> np.ndarray:
             fills = {c: _filled(c) for name in gaps if name != unfilled for c in gaps[name]}
-            density = batched(replace([given.log_density], fills), list(inputs), given.roots)
-            [values] = density(*inputs.values(), *roots)
+            density = batched(replace([given.log_density], fills), list(inputs), given.parameters)
+            [values] = density(*inputs.values(), *parameters)
             return np.isfinite(values).reshape(-1, len(times)).any(axis=0)
 
         try:
-            roots = example_roots()
+            parameters = example_parameters()
             if_filled = has_density(None)
             blamed = {name: np.flatnonzero(if_filled & ~has_density(name)) for name in gaps}
         except IndexError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_mlsrk.model.frames import as_pandas
+from pymc_mlsrk.model.inputs.frames import as_pandas
 
 
 def to_floats(name: str, values: Any) -> np.ndarray:

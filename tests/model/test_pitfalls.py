@@ -23,7 +23,9 @@ SEASON = {"season": ([0, 100], [1, 1])}
 )
 def test_equality_with_a_symbol_is_reported_with_its_line(options):
     name, function = next(iter(options.items()))
-    message = rf"{name}\(x, t\) applies ==.*line {function.__code__.co_firstlineno} of .*test_slips"
+    message = (
+        rf"{name}\(x, t\) applies ==.*line {function.__code__.co_firstlineno} of .*test_pitfalls"
+    )
     with pytest.warns(ml.MLSRKWarning, match=message):
         models.fixed_ou(**options)
 

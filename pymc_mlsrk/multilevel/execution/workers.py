@@ -16,14 +16,14 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_mlsrk.multilevel.tasks import Address, Stretch, Task, perform, perform_packed
+from pymc_mlsrk.multilevel.execution.tasks import Segment, Task, TaskId, perform, perform_packed
 from pymc_mlsrk.sampling.target import Target
 
 _TRIES = 3
 _DISCONNECTED = ("connecting", "closing", "closed")  # A Dask client that lost its scheduler.
 _MOST_PROCESSES_ON_WINDOWS = 61  # A process pool there refuses more.
 #: Takes a finished task and its result, and returns the task that follows it, if any.
-Follower = Callable[[Task, Stretch], Task | None]
+Follower = Callable[[Task, Segment], Task | None]
 
 
 class WorkerError(RuntimeError):
@@ -89,7 +89,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         mp_ctx = mp_ctx or ("fork" if sys.platform == "linux" else "spawn")
         self._context = multiprocessing.get_context(mp_ctx) if isinstance(mp_ctx, str) else mp_ctx
         self._packed = cloudpickle.dumps(target) if self._executor or self._owns_pool else b""
-        self._running: dict[futures.Future[Stretch], Task] = {}
+        self._running: dict[futures.Future[Segment], Task] = {}
 
     def __exit__(self, *_exception: object) -> None:
         self._stop()
@@ -130,7 +130,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             task = waiting.popleft()
             waiting.extend(filter(None, [follow(task, perform(self._target, task))]))
 
-        failures: Counter[Address] = Counter()
+        failures: Counter[TaskId] = Counter()
         while waiting or self._running:
             try:
                 self._advance(waiting, follow)
@@ -143,7 +143,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
                 self._stop()
                 if not died:
                     raise
-                failures.update(task.address for task in waiting)
+                failures.update(task.id for task in waiting)
                 if not self._owns_pool or max(failures.values()) >= _TRIES:
                     raise WorkerError(
                         f"A worker died and its work could not be redone ({error!r}). It may have "
@@ -161,8 +161,8 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             raise futures.BrokenExecutor("a worker ended, and the pool did not notice")
         for future in done:
             if not _is_cancelled(future):
-                stretch = future.result()
-                waiting.extend(filter(None, [follow(self._running.pop(future), stretch)]))
+                segment = future.result()
+                waiting.extend(filter(None, [follow(self._running.pop(future), segment)]))
         # `wait` misses a task that was cancelled in the queue, and those of a closed Dask client.
         if any(map(_is_cancelled, self._running)):
             raise _ExecutorStoppedError("a task was cancelled")
@@ -170,7 +170,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             raise _ExecutorStoppedError(f"the client is {status}")
 
 
-def _is_cancelled(future: futures.Future[Stretch]) -> bool:
+def _is_cancelled(future: futures.Future[Segment]) -> bool:
     return future.cancelled() or (
         future.done() and isinstance(future.exception(), futures.CancelledError)
     )

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.errors import positive_number, warn, whole_number
-from pymc_mlsrk.model.grid import check_level
-from pymc_mlsrk.multilevel.ladder import Ladder
-from pymc_mlsrk.multilevel.level import Level
-from pymc_mlsrk.multilevel.limits import most_numbers
+from pymc_mlsrk.model.inputs.grid import check_level
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.ladder import Ladder
+from pymc_mlsrk.multilevel.planning.limits import most_numbers
 
 #: Fewer draws than this in a chain give no estimate of its autocorrelation.
 FEWEST_DRAWS = 10
@@ -75,7 +75,7 @@ class FixedPlan:
 
     def __init__(self, ladder: Ladder, draws: dict[int, int]) -> None:
         self._ladder, self._draws = ladder, draws
-        self._levels: list[Level] = []
+        self._levels: list[LevelChains] = []
 
     def run(self) -> None:
         """Warm each level up from the one below, and then run them all at once."""
@@ -95,10 +95,10 @@ class FixedPlan:
         if fitting != asked:
             raise OutOfReachError(f"The result is incomplete: {too_many}. Ask for fewer.")
 
-    def outcome(self) -> tuple[list[Level], list[Level]]:
+    def outcome(self) -> tuple[list[LevelChains], list[LevelChains]]:
         """Return the levels in the sum, as far as they have draws, and no checks."""
         return list(
-            itertools.takewhile(lambda level: level.draws >= FEWEST_DRAWS, self._levels)
+            itertools.takewhile(lambda chains: chains.draws >= FEWEST_DRAWS, self._levels)
         ), []
 
     def shortfall(self, stopped: str | None) -> str | None:

@@ -1,4 +1,4 @@
-"""The unit of work: a stretch of one chain at one level. It needs no disk, and no state."""
+"""The unit of work: a segment of one chain at one level. It needs no disk, and no state."""
 
 from __future__ import annotations
 
@@ -12,23 +12,24 @@ import cloudpickle
 import numpy as np
 
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
-from pymc_mlsrk.sampling.density import Rung, State
+from pymc_mlsrk.sampling.density import ChainState
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.particles import measure_noise
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain, place_chain
 
-#: The columns of `Stretch.stats`.
-STATS = ("accepted", *State._fields[2:])
+_SETTLING = 20  # Updates, for a new chain's typical estimate to become a typical accepted one.
+#: The columns of `Segment.stats`.
+STATS = ("accepted", *ChainState._fields[2:])
 #: The phase of a chain's recorded draws. Warm-up rounds count from zero.
 DRAWS = -1
 
 
-class Address(NamedTuple):
-    """Where in a run a stretch belongs."""
+class TaskId(NamedTuple):
+    """Where in a run a task belongs."""
 
-    level: int
-    paths: int
+    level: Level
     chain: int
     phase: int
     first: int = 0
@@ -38,8 +39,7 @@ class Address(NamedTuple):
 class Task:
     """What to run. It goes on from a `snapshot`, or begins at a `position`."""
 
-    address: Address
-    rung: Rung
+    id: TaskId
     updates: int
     seed: int
     snapshot: Snapshot | None = None
@@ -48,7 +48,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Consecutive states of a chain, and what it needs in order to go on."""
 
     positions: np.ndarray
@@ -64,9 +64,9 @@ class Stretch:
         return self.stats[:, STATS.index(name)]
 
 
-def _stretch(before: State, states: Sequence[State], snapshot: Snapshot) -> Stretch:
+def _segment(before: ChainState, states: Sequence[ChainState], snapshot: Snapshot) -> Segment:
     moved = [state is not last for last, state in zip([before, *states], states, strict=False)]
-    return Stretch(
+    return Segment(
         np.array([state.position for state in states]),
         np.array([state.keys for state in states], dtype=np.int64),
         np.column_stack([moved, [state[2:] for state in states]]),
@@ -74,34 +74,32 @@ def _stretch(before: State, states: Sequence[State], snapshot: Snapshot) -> Stre
     )
 
 
-def perform(target: Target, task: Task) -> Stretch:
-    """Run a task. Its random numbers depend on the seed and its address alone."""
-    address = task.address
-    rng = np.random.default_rng(
-        [task.seed, address.level, address.paths, address.chain, address.phase + 1]
-    )
+def perform(target: Target, task: Task) -> Segment:
+    """Run a task. Its random numbers depend on the seed and its id alone."""
+    level, number, phase, _ = task.id
+    assert level.number is not None
+    rng = np.random.default_rng([task.seed, level.number, level.paths, number, phase + 1])
     if task.snapshot is not None:
-        chain = Chain(target, task.rung, *task.snapshot)
+        chain = Chain(target, level, *task.snapshot)
     elif task.tuning is None:
         assert task.position is not None
-        chain = begin_chain(target, task.rung, task.position, rng)
+        chain = begin_chain(target, level, task.position, rng)
     else:
         assert task.position is not None
-        chain = place_chain(target, task.rung, task.position, task.tuning, rng)
-    if address.phase != DRAWS:
+        chain = place_chain(target, level, task.position, task.tuning, rng)
+    if phase != DRAWS:
         return _warm_up(chain, task, rng)
 
-    # A new chain's first estimate is a typical one, not yet a typical accepted one.
-    for _ in range(0 if task.snapshot else 20):
+    for _ in range(0 if task.snapshot else _SETTLING):
         chain.update()
     before, states = chain.state, []
     for _ in range(task.updates):
         chain.update()
         states.append(chain.state)
-    return _stretch(before, states, chain.snapshot())
+    return _segment(before, states, chain.snapshot())
 
 
-def _warm_up(chain: Chain, task: Task, rng: np.random.Generator) -> Stretch:
+def _warm_up(chain: Chain, task: Task, rng: np.random.Generator) -> Segment:
     cold = task.tuning is None
     warmup = Warmup() if cold else Warmup(next_refit=math.inf, since_refit=200)
     warmup.advance(chain, task.updates, rng)
@@ -112,13 +110,13 @@ def _warm_up(chain: Chain, task: Task, rng: np.random.Generator) -> Stretch:
         noise = measure_noise(chain.density, rng.choice(warmup.recent(chain), 10), rng)
         snapshot = snapshot._replace(tuning=replace(snapshot.tuning, noise=noise))
     states = warmup.states[task.updates // (2 if cold else 5) :]
-    return _stretch(states[0], states, snapshot)
+    return _segment(states[0], states, snapshot)
 
 
 _unpacked = threading.local()
 
 
-def perform_packed(packed_target: bytes, task: Task) -> Stretch:
+def perform_packed(packed_target: bytes, task: Task) -> Segment:
     """Run a task in a worker, which unpickles each target once for each of its threads."""
     if getattr(_unpacked, "source", None) != packed_target:
         _unpacked.target, _unpacked.source = cloudpickle.loads(packed_target), packed_target

@@ -15,7 +15,7 @@ from pymc_mlsrk.errors import one_of
 _BOUNDARIES = ("truncate", "reflect")
 
 
-class States:
+class StateSpace:
     """What the user declared about the state."""
 
     def __init__(

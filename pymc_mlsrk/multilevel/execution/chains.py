@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_mlsrk.multilevel.quantities import Quantities
-from pymc_mlsrk.multilevel.record import LevelRecord
-from pymc_mlsrk.multilevel.tasks import STATS, Stretch
-from pymc_mlsrk.sampling.density import Rung
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.quantities import Quantities
+from pymc_mlsrk.multilevel.execution.tasks import STATS, Segment
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.particles import choose_particles
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
@@ -22,26 +22,26 @@ from pymc_mlsrk.sampling.warmup import chooses_particles
 _WANTED_NOISE = 0.6
 
 
-def pool_warmups(target: Target, stretches: Sequence[Stretch]) -> tuple[Tuning, list[np.ndarray]]:
+def pool_warmups(target: Target, segments: Sequence[Segment]) -> tuple[Tuning, list[np.ndarray]]:
     """Return one tuning for all of a level's chains, and where each goes on from.
 
     A chain that warm-up left in a mode of negligible density restarts from another's draws.
     """
-    heights = np.array([(s.stat("log_prior") + s.stat("log_likelihood")).mean() for s in stretches])
+    heights = np.array([(s.stat("log_prior") + s.stat("log_likelihood")).mean() for s in segments])
     is_sound = heights >= heights.max() - (20 + 3 * target.size)
-    sound = [stretch for stretch, keep in zip(stretches, is_sound, strict=True) if keep]
-    spares = np.array_split(sound[0].positions, len(stretches))
+    sound = [segment for segment, keep in zip(segments, is_sound, strict=True) if keep]
+    spares = np.array_split(sound[0].positions, len(segments))
     starts = [
         s.positions[-1] if keep else spare[0]
-        for s, spare, keep in zip(stretches, spares, is_sound, strict=True)
+        for s, spare, keep in zip(segments, spares, is_sound, strict=True)
     ]
 
-    tunings = [stretch.snapshot.tuning for stretch in sound]
+    tunings = [segment.snapshot.tuning for segment in sound]
     shared = ("covariance", "walk_scale", "leap_scale", "leap_share", "autocorrelation")
     tuning = replace(
         tunings[0], **{n: np.mean([getattr(t, n) for t in tunings], axis=0) for n in shared}
     )
-    tuning = tuning.refitted(np.array([stretch.positions for stretch in sound]), target.discrete)
+    tuning = tuning.refitted(np.array([segment.positions for segment in sound]), target.discrete)
     if not chooses_particles(target):
         return replace(tuning, noise=float(np.mean([t.noise for t in tunings]))), starts
     typical = np.median([each.particles for each in tunings])
@@ -50,53 +50,53 @@ def pool_warmups(target: Target, stretches: Sequence[Stretch]) -> tuple[Tuning, 
     return replace(tuning, particles=particles, noise=noise * typical / particles), starts
 
 
-def log_imbalance(stretches: Sequence[Stretch]) -> float:
+def log_imbalance(segments: Sequence[Segment]) -> float:
     """Return the log of the fine side's weight in the mixture, over the coarse side's."""
     fine, coarse = (
-        logsumexp([s.stat(name) - s.stat("log_likelihood") for s in stretches])
+        logsumexp([s.stat(name) - s.stat("log_likelihood") for s in segments])
         for name in ("log_fine", "log_coarse")
     )
-    return float(fine - coarse - stretches[0].snapshot.tuning.log_balance)
+    return float(fine - coarse - segments[0].snapshot.tuning.log_balance)
 
 
 @dataclass(eq=False)
-class Level:
+class LevelChains:
     """A level that has warmed up.
 
     A checkpoint may supply more draws than have been asked for. Those stay hidden, so that a
     resumed run makes the same decisions as an unbroken one.
     """
 
-    rung: Rung
+    level: Level
     tuning: Tuning
     starts: list[np.ndarray]
     work_per_update: float
     warmup_work: float
-    chains: list[list[Stretch]]
+    segments: list[list[Segment]]  #: By chain.
     wanted: int = 0
-    _record: LevelRecord | None = field(default=None, repr=False)
+    _record: LevelDraws | None = field(default=None, repr=False)
     _values: list[list[np.ndarray]] = field(default_factory=list, repr=False)
 
     def length(self, chain: int) -> int:
         """Return how many draws a chain has."""
-        return sum(map(len, self.chains[chain]))
+        return sum(map(len, self.segments[chain]))
 
     @property
     def draws(self) -> int:
         """The draws for each chain that count."""
-        return min(self.wanted, *map(self.length, range(len(self.chains))))
+        return min(self.wanted, *map(self.length, range(len(self.segments))))
 
     @property
     def work(self) -> float:
         """All the work done so far."""
-        return self.warmup_work + self.work_per_update * self.draws * len(self.chains)
+        return self.warmup_work + self.work_per_update * self.draws * len(self.segments)
 
     def _joined(self, name: str) -> np.ndarray:
         return np.array(
-            [np.concatenate([getattr(s, name) for s in c])[: self.draws] for c in self.chains]
+            [np.concatenate([getattr(s, name) for s in c])[: self.draws] for c in self.segments]
         )
 
-    def record(self, target: Target, quantities: Quantities) -> LevelRecord:
+    def record(self, target: Target, quantities: Quantities) -> LevelDraws:
         """Return the draws so far."""
         if self._record is None or self._record.stats.sizes["draw"] != self.draws:
             draws, dims = quantities(self._joined("positions")), ("chain", "draw")
@@ -109,11 +109,11 @@ class Level:
                 {name: (dims, values) for name, values in self._stats().items()},
                 coords={dim: draws[dim] for dim in dims},
                 attrs={
-                    "level": self.rung.level,
-                    "paths": self.rung.paths,
-                    "coupling": self.rung.coupling,
+                    "level": self.level.number,
+                    "paths": self.level.paths,
+                    "coupling": self.level.coupling,
                     "particles": max(
-                        s.sde.particles or self.tuning.particles for s in target.series
+                        s.sde.numerics.particles or self.tuning.particles for s in target.series
                     ),
                     "noise": self.tuning.noise,
                     "autocorrelation": self.tuning.autocorrelation,
@@ -122,18 +122,18 @@ class Level:
                     "cost_per_draw": self.work_per_update * 1e-9,
                 },
             )
-            self._record = LevelRecord(draws, stats, quantities.free_names)
+            self._record = LevelDraws(draws, stats, quantities.free_names)
         return self._record
 
     def _exact_values(self, target: Target, draws: xr.Dataset) -> dict[str, xr.DataArray]:
         """Return the transformed variables to the bit that the filters ran at, for replays."""
         if not target.inexact:
             return {}
-        self._values = self._values or [[] for _ in self.chains]
-        for stretches, known in zip(self.chains, self._values, strict=True):
-            for stretch in stretches[len(known) :]:
-                is_new = np.append(True, np.diff(stretch.positions, axis=0).any(axis=1))
-                values = np.array([target.values(each) for each in stretch.positions[is_new]])
+        self._values = self._values or [[] for _ in self.segments]
+        for segments, known in zip(self.segments, self._values, strict=True):
+            for segment in segments[len(known) :]:
+                is_new = np.append(True, np.diff(segment.positions, axis=0).any(axis=1))
+                values = np.array([target.values(each) for each in segment.positions[is_new]])
                 known.append(values[np.cumsum(is_new) - 1])
         joined = np.array([np.concatenate(known)[: self.draws] for known in self._values])
         return {n: draws[n].copy(data=joined[..., places]) for n, places in target.inexact.items()}
@@ -145,7 +145,7 @@ class Level:
             "log_likelihood_estimate": raw["log_fine"],
             "lost": raw["lost_fine"],
         }
-        if self.rung.coupled:
+        if self.level.coupled:
             stats["lost_coarse"] = raw["lost_coarse"]
             stats["log_weight_fine"] = raw["log_fine"] - raw["log_likelihood"]
             stats["log_weight_coarse"] = (

@@ -8,7 +8,7 @@ from typing import Any
 
 from rich import progress
 
-from pymc_mlsrk.sampling.density import Rung
+from pymc_mlsrk.sampling.level import Level
 
 
 class Display(contextlib.AbstractContextManager["Display"]):
@@ -28,7 +28,7 @@ class Display(contextlib.AbstractContextManager["Display"]):
         self._enabled = enabled
         self._in_notebook = enabled and self._bars.console.is_jupyter
         self._cell: Any = None
-        self._tasks: dict[Rung, progress.TaskID] = {}
+        self._tasks: dict[Level, progress.TaskID] = {}
         self._drawn_at = 0.0
 
     def __enter__(self) -> Display:
@@ -56,14 +56,14 @@ class Display(contextlib.AbstractContextManager["Display"]):
             self._cell.display(table)
         self._cell.update(table)
 
-    def show(self, rung: Rung, done: int, total: int | None) -> None:
+    def show(self, level: Level, done: int, total: int | None) -> None:
         """Show a level's draws; no total means that it is warming up."""
-        if rung not in self._tasks:
-            self._tasks[rung] = self._bars.add_task("", total=None)
-        assert rung.level is not None
-        name = f"level {rung.level}" + f" - {rung.level - 1}" * rung.coupled
+        if level not in self._tasks:
+            self._tasks[level] = self._bars.add_task("", total=None)
+        assert level.number is not None
+        name = f"level {level.number}" + f" - {level.number - 1}" * level.coupled
         description = name if total else f"{name}, warming up"
-        self._bars.update(self._tasks[rung], description=description, completed=done, total=total)
+        self._bars.update(self._tasks[level], description=description, completed=done, total=total)
         if not total or time.monotonic() - self._drawn_at > 0.1:
             self._draw()
 

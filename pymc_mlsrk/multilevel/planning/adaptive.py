@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_mlsrk.model.likelihood import LOSS_THAT_MATTERS
-from pymc_mlsrk.multilevel.estimator import Telescope, Term, remaining_bias
-from pymc_mlsrk.multilevel.health import describe_weights
-from pymc_mlsrk.multilevel.ladder import OTHER_CALLS, Ladder
-from pymc_mlsrk.multilevel.level import Level
-from pymc_mlsrk.multilevel.limits import Allowance, rounded_up
-from pymc_mlsrk.multilevel.plan import FEWEST_DRAWS, OutOfReachError, allocate
-from pymc_mlsrk.multilevel.quantities import as_columns
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, remaining_bias
+from pymc_mlsrk.multilevel.estimation.health import describe_weights
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.ladder import OTHER_CALLS, Ladder
+from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
+from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS, OutOfReachError, allocate
 from pymc_mlsrk.multilevel.settings import Limits
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.start import NoStartError
@@ -97,33 +97,33 @@ class AdaptivePlan:
         # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
         self._seconds_in_all = math.inf if resumable else limits.max_seconds
         self._names = list(rmse) if isinstance(rmse, Mapping) else ladder.quantities.names
-        self._terms: dict[Level, tuple[int, Term]] = {}
+        self._terms: dict[LevelChains, tuple[int, Term]] = {}
         self._floor = 0  #: The lowest level that is not known to be unusable.
         self._first = self._last = 0
         self._began, self._announced = time.monotonic(), 0.0
 
-    def _term(self, level: Level) -> Term:
-        if self._terms.get(level, (0,))[0] != level.draws:
-            self._terms[level] = level.draws, self._ladder.record(level).term(self._names)
-        return self._terms[level][1]
+    def _term(self, chains: LevelChains) -> Term:
+        if self._terms.get(chains, (0,))[0] != chains.draws:
+            self._terms[chains] = chains.draws, self._ladder.record(chains).term(self._names)
+        return self._terms[chains][1]
 
     @staticmethod
-    def _pilot(level: Level) -> int:
-        autocorrelation = min(level.tuning.autocorrelation, _LONGEST_AUTOCORRELATION)
+    def _pilot(chains: LevelChains) -> int:
+        autocorrelation = min(chains.tuning.autocorrelation, _LONGEST_AUTOCORRELATION)
         return max(_SHORTEST_PILOT, math.ceil(_PILOT_AUTOCORRELATIONS * autocorrelation))
 
-    def _open(self, number: int, *, coupled: bool, neighbour: Level | None) -> Level:
-        level = self._ladder.open(number, coupled=coupled, neighbour=neighbour)
-        self._ladder.extend({level: self._pilot(level)})
-        return level
+    def _open(self, number: int, *, coupled: bool, neighbour: LevelChains | None) -> LevelChains:
+        chains = self._ladder.open(number, coupled=coupled, neighbour=neighbour)
+        self._ladder.extend({chains: self._pilot(chains)})
+        return chains
 
     def _scout(self, number: int) -> None:
         """Start from cold at the first level, from this one up, at which a start can be found."""
-        for level in range(number, min(number + _LEVELS_TO_SCOUT, self._max_level) + 1):
+        for trial in range(number, min(number + _LEVELS_TO_SCOUT, self._max_level) + 1):
             try:
-                self._first = self._last = level
-                self._open(level, coupled=False, neighbour=None)
-                self._floor = level if level > number else 0
+                self._first = self._last = trial
+                self._open(trial, coupled=False, neighbour=None)
+                self._floor = trial if trial > number else 0
                 return
             except NoStartError as error:
                 failure = error
@@ -146,27 +146,29 @@ class AdaptivePlan:
         if unstable or far_apart or record.r_hat > _UNMIXED_R_HAT:
             self._floor = max(self._floor, number)
 
-    def _corrections(self) -> list[Level]:
+    def _corrections(self) -> list[LevelChains]:
         """Return the coupled levels that can be trusted, or else the highest."""
         ready = {
-            n: level
-            for n, level in sorted(self._ladder.coupled.items())
-            if level.draws >= FEWEST_DRAWS
+            n: chains
+            for n, chains in sorted(self._ladder.coupled.items())
+            if chains.draws >= FEWEST_DRAWS
         }
-        return [level for n, level in ready.items() if n > self._floor] or list(ready.values())[-1:]
+        return [chains for n, chains in ready.items() if n > self._floor] or list(ready.values())[
+            -1:
+        ]
 
-    def outcome(self) -> tuple[list[Level], list[Level]]:
+    def outcome(self) -> tuple[list[LevelChains], list[LevelChains]]:
         """Return the levels in the sum, and those that only check the bias."""
         ladder = self._ladder
         base = ladder.plain.get(self._first)
         if base is None or base.draws < FEWEST_DRAWS:
             return [], []
         levels = [base, *(ladder.coupled[n] for n in range(self._first + 1, self._last + 1))]
-        return levels, [level for level in self._corrections() if level not in levels]
+        return levels, [chains for chains in self._corrections() if chains not in levels]
 
-    def _telescope(self) -> Telescope:
+    def _telescope(self) -> TelescopingSum:
         levels, checks = (list(map(self._term, part)) for part in self.outcome())
-        return Telescope(levels, checks, self._weak_order)
+        return TelescopingSum(levels, checks, self._weak_order)
 
     def _goal(self) -> np.ndarray:
         """Return each quantity's rmse; infinity for one that is constant or not finite."""
@@ -191,16 +193,16 @@ class AdaptivePlan:
         variances, costs, spent = [], [], []
         for number in range(first, last + 1):
             coupled = number > first
-            level = (ladder.coupled if coupled else ladder.plain).get(number)
-            like = level or (ladder.coupled[number + 1] if coupled else base)
-            guess = _UNSEEN_VARIANCE if coupled and level is None else 1
+            chains = (ladder.coupled if coupled else ladder.plain).get(number)
+            like = chains or (ladder.coupled[number + 1] if coupled else base)
+            guess = _UNSEEN_VARIANCE if coupled and chains is None else 1
             variances.append(guess * np.nan_to_num(self._term(like).variance))
             costs.append(
                 work_per_update(
-                    ladder.target, ladder.rung(number, coupled=coupled), like.tuning.particles
+                    ladder.target, ladder.level(number, coupled=coupled), like.tuning.particles
                 )
             )
-            spent.append(level.draws if level else -ladder.round_length - OTHER_CALLS)
+            spent.append(chains.draws if chains else -ladder.round_length - OTHER_CALLS)
         budgets = _budgets(goal, self._bias(last))
         draws = _MARGIN * allocate(np.array(variances), np.array(costs), budgets) / ladder.chains
         mixing = ladder.record(base).ess / base.draws
@@ -227,10 +229,10 @@ class AdaptivePlan:
         return min(choices, key=lambda c: c.work * discounts.get((c.first, c.last), 1))
 
     def _judge_bias(self, goal: np.ndarray) -> _Bias:
-        level = self._ladder.coupled[top := max(self._ladder.coupled)]
+        chains = self._ladder.coupled[top := max(self._ladder.coupled)]
         if top <= self._floor:
             return _Bias.TOO_LARGE
-        term, allowed = self._term(level), _BIAS_SHARE * goal
+        term, allowed = self._term(chains), _BIAS_SHARE * goal
         too_large = self._bias(top) > allowed
         visible = allowed * self._weak_order  # The correction whose tail is the allowed bias.
         unresolved = term.mcse > visible / _RESOLVED
@@ -246,32 +248,34 @@ class AdaptivePlan:
             self._couple(choice.first + 1)
         elif choice.first not in ladder.plain:
             neighbour = ladder.coupled.get(choice.first + 1) or ladder.coupled[choice.first]
-            level = self._open(choice.first, coupled=False, neighbour=neighbour)
-            if ladder.record(level).r_hat > _UNMIXED_R_HAT and choice.first < max(ladder.coupled):
+            chains = self._open(choice.first, coupled=False, neighbour=neighbour)
+            if ladder.record(chains).r_hat > _UNMIXED_R_HAT and choice.first < max(ladder.coupled):
                 self._floor = choice.first + 1
         else:
             self._first, self._last = choice.first, choice.last
             return True
         return False
 
-    def _wanted_draws(self, choice: _Choice, goal: np.ndarray, bias: _Bias) -> dict[Level, int]:
+    def _wanted_draws(
+        self, choice: _Choice, goal: np.ndarray, bias: _Bias
+    ) -> dict[LevelChains, int]:
         accurate = not (self._telescope().mcse ** 2 > _budgets(goal, self._bias(choice.last))).any()
         wanted = {}
-        for level, needed in zip(self.outcome()[0], choice.draws, strict=True):
-            record, wanted[level] = self._ladder.record(level), 0 if accurate else needed
+        for chains, needed in zip(self.outcome()[0], choice.draws, strict=True):
+            record, wanted[chains] = self._ladder.record(chains), 0 if accurate else needed
             if record.ess < _WANTED_ESS or record.r_hat > _WANTED_R_HAT:
-                for_mixing = level.draws * max(
+                for_mixing = chains.draws * max(
                     _GROWTH_FOR_MIXING, _MARGIN * _WANTED_ESS / record.ess
                 )
-                longest = _LONGEST_FOR_MIXING * self._pilot(level)
-                wanted[level] = max(wanted[level], min(for_mixing, longest))
+                longest = _LONGEST_FOR_MIXING * self._pilot(chains)
+                wanted[chains] = max(wanted[chains], min(for_mixing, longest))
         if bias is _Bias.UNSURE:  # More draws settle that, not another level.
             top = self._ladder.coupled[max(self._ladder.coupled)]
             wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
         limited = {
             k: min(math.ceil(n), _GROWTH * k.draws, self._most_draws()) for k, n in wanted.items()
         }
-        return {level: draws for level, draws in limited.items() if draws > level.draws}
+        return {chains: draws for chains, draws in limited.items() if draws > chains.draws}
 
     def _most_draws(self) -> int:
         """Return how long a chain may grow before memory becomes a concern."""
@@ -284,7 +288,7 @@ class AdaptivePlan:
     def _check_any_ladder(self, goal: np.ndarray) -> None:
         """Give up if the first level alone, were it the cheapest one, would need far too much."""
         ladder, base = self._ladder, self._ladder.plain[self._first]
-        cheapest = ladder.rung(self._floor, coupled=False)
+        cheapest = ladder.level(self._floor, coupled=False)
         costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.particles)])
         with np.errstate(over="ignore"):
             draws = np.max((np.sqrt(np.nan_to_num(self._term(base).variance)) / goal) ** 2)
@@ -293,7 +297,7 @@ class AdaptivePlan:
 
     def _check_choice(self, choice: _Choice, goal: np.ndarray) -> None:
         """Give up if the chosen ladder needs far too much, or its bias dwarfs the goal."""
-        costs = np.array([level.work_per_update for level in self.outcome()[0]])
+        costs = np.array([chains.work_per_update for chains in self.outcome()[0]])
         if obstacle := self._allowance.obstacle(choice.draws, costs):
             raise OutOfReachError(obstacle)
         if self._floor < choice.last == self._max_level:
@@ -309,17 +313,15 @@ class AdaptivePlan:
 
     def _reachable(self) -> np.ndarray:
         """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
-        ladder, levels = self._ladder, self.outcome()[0]
-        variances = [self._term(level).variance for level in levels]
-        costs = [level.work_per_update for level in levels]
+        levels, nearest = self.outcome()[0], self._corrections()[-1]
+        variances = [self._term(chains).variance for chains in levels]
+        costs = [chains.work_per_update for chains in levels]
         bias, best = self._bias(self._last), np.inf
-        nearest = self._corrections()[-1]
         for number in range(self._last + 1, self._max_level + 2):
-            mcse = self._allowance.least_mcse(np.array(variances), np.array(costs), ladder.chains)
+            mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
             best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / _BIAS_SHARE))
             # A level doubles the cost and, at the slowest usual rate, halves the variance.
-            assert nearest.rung.level is not None
-            growth = 2.0 ** (number - nearest.rung.level)
+            growth = 2.0 ** (number - self._term(nearest).level)
             variances.append(self._term(nearest).variance / growth)
             costs.append(nearest.work_per_update * growth)
             bias = bias / 2**self._weak_order
@@ -363,7 +365,9 @@ class AdaptivePlan:
 
     def _refine(self) -> None:
         ladder = self._ladder
-        self._scout(min(max(series.sde.level for series in ladder.target.series), self._max_level))
+        self._scout(
+            min(max(series.sde.numerics.level for series in ladder.target.series), self._max_level)
+        )
         ladder.deadline = self._deadline  # The scout always finishes, so that there is an answer.
         self._couple(max(self._first, 1))
         while True:
@@ -385,7 +389,7 @@ class AdaptivePlan:
         excess = np.where(np.isfinite(goal), np.nan_to_num(telescope.rmse, nan=np.inf), 0) / goal
         if excess.max(initial=0) <= _NEAR_ENOUGH:
             return stopped
-        if not stopped and max(level.draws for level in self._terms) >= self._most_draws():
+        if not stopped and max(chains.draws for chains in self._terms) >= self._most_draws():
             stopped = "The draws reached the limit on memory. Ask for a larger rmse."
         stopped = stopped or (
             f"The driver reached max_level={self._max_level}. Raise it, or use a scheme of higher "

@@ -24,7 +24,7 @@ from pymc_mlsrk.compiler.graphs import (
 )
 from pymc_mlsrk.compiler.xtensors import as_tensor, is_xtensor
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.model.slips import describe_swap, watch_equality
+from pymc_mlsrk.model.tracing.pitfalls import describe_swap, watch_equality
 
 
 def as_graph(name: str, value: Any) -> Graph:
@@ -123,15 +123,15 @@ def detach(
 ) -> tuple[list[Graph], dict[Graph, Graph]]:
     """Replace the model's variables by placeholders; return the graphs and that mapping."""
     named = set(model.root.named_vars.values())
-    roots = {}
+    parameters = {}
     for graph in ancestors(graphs, blockers=named):
         if not isinstance(as_tensor(graph), pt.TensorVariable) or graph in own:
             continue
         if graph in named or isinstance(graph, SharedVariable):
-            roots[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(as_tensor(graph)))
+            parameters[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(as_tensor(graph)))
         elif graph.owner is None and not isinstance(graph, Constant):
             raise ValueError(f"The SDE depends on {graph}, which has no value: make it a pm.Data.")
-    return rewrite_each(replace(graphs, roots), _branch_to_switch), roots
+    return rewrite_each(replace(graphs, parameters), _branch_to_switch), parameters
 
 
 def _branch_to_switch(node: Any) -> Graph | None:

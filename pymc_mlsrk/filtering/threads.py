@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_mlsrk.filtering.bridge import call, compiled
+from pymc_mlsrk.filtering.intrinsics import call, compiled
 from pymc_mlsrk.filtering.job import Job
 
 # The rows of `Job.counters`. The first of OPENED counts the rows opened so far.

@@ -12,8 +12,8 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pymc_mlsrk.errors import positive_number, warn
-from pymc_mlsrk.model.data import refuse_any, to_floats
-from pymc_mlsrk.model.frames import as_pandas
+from pymc_mlsrk.model.inputs.data import refuse_any, to_floats
+from pymc_mlsrk.model.inputs.frames import as_pandas
 
 _DURATIONS = (str, datetime.timedelta, np.timedelta64)
 #: Spellings that pandas reads as a tiny length: each with that reading, and the least gap between

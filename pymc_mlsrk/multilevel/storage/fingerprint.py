@@ -32,9 +32,12 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
         "model's SDEs": [series.name for series in target.series],
     }
     for number, series in enumerate(target.series):
-        roots = [target.roots(target.values(each))[number].copy() for each in positions[1:3]]
+        parameters = [
+            target.parameters(target.values(each))[number].copy() for each in positions[1:3]
+        ]
         marks |= {
-            f"{what} of {series.name!r}": mark for what, mark in _marks(series, roots, rng).items()
+            f"{what} of {series.name!r}": mark
+            for what, mark in _marks(series, parameters, rng).items()
         }
     return marks | {"model's priors": _finite(np.array(priors)).tolist()}
 
@@ -48,9 +51,11 @@ def _digest(*arrays: np.ndarray) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _marks(series: Series, roots: list[np.ndarray], rng: np.random.RandomState) -> dict[str, Any]:
+def _marks(
+    series: Series, parameters: list[np.ndarray], rng: np.random.RandomState
+) -> dict[str, Any]:
     sde, given, grid = series.sde, series.sde.equations, series.sde.grid(series.times, 0)
-    custom = type(sde.scheme) is Tableau
+    custom = type(sde.numerics.scheme) is Tableau
     marks: dict[str, Any] = {
         "data (times)": _digest(grid.times),
         "data (observed)": _digest(series.table),
@@ -58,9 +63,9 @@ def _marks(series: Series, roots: list[np.ndarray], rng: np.random.RandomState) 
             *(a for table in sde.covariates.tables.values() for a in table)
         ),
         "dt": _digest(grid.steps),
-        "scheme": repr(sde.scheme) if custom else sde.scheme.name,
+        "scheme": repr(sde.numerics.scheme) if custom else sde.numerics.scheme.name,
         "calculus": "stratonovich" if given.stratonovich else "ito",
-        "particles": sde.particles,
+        "particles": sde.numerics.particles,
         "accumulators": list(given.accumulators),
         "boundary": [list(sde.states.truncated), list(sde.states.reflected)],
     }
@@ -71,9 +76,9 @@ def _marks(series: Series, roots: list[np.ndarray], rng: np.random.RandomState) 
     )
     inputs = {given.x: x, given.t: series.times[rows], given.y: series.table[rows], given.row: rows}
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
-    functions = batched(list(outputs.values()), list(inputs), given.roots)
-    x0 = interpreted(given.roots, rewrite_each([given.x0], _stand_in), rewrite=True)
-    for values in map(sde.read_roots, roots):
+    functions = batched(list(outputs.values()), list(inputs), given.parameters)
+    x0 = interpreted(given.parameters, rewrite_each([given.x0], _stand_in), rewrite=True)
+    for values in map(sde.read_parameters, parameters):
         results = [*functions(*inputs.values(), *values), *x0(*values)]
         for name, result in zip([*outputs, "x0"], results, strict=True):
             weights = rng.normal(size=(2, result.size)) / result.size**0.5

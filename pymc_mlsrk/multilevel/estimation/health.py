@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_mlsrk.model.likelihood import describe_losses
-from pymc_mlsrk.multilevel.estimator import shrink_factor
-from pymc_mlsrk.multilevel.quantities import as_columns
-from pymc_mlsrk.multilevel.record import LevelRecord
-from pymc_mlsrk.multilevel.result import Run
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.multilevel.storage.result import Run
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
@@ -25,7 +25,7 @@ _CLEAR_ERRORS = 4  # From zero, so that noise among many quantities raises no fa
 _MOST_NAMED = 5  # Quantities in one message.
 
 
-def describe_weights(record: LevelRecord) -> str | None:
+def describe_weights(record: LevelDraws) -> str | None:
     """Return a warning if a coupled chain does not serve both of its levels."""
     if not record.coupled:
         return None
@@ -43,15 +43,15 @@ def describe_weights(record: LevelRecord) -> str | None:
             + (finer if mixture else "Use coupling='mixture'.")
         )
     fewest_changes = min(_FEW_CHANGES, record.stats["accepted"].size / _DRAWS_PER_CHANGE)
-    if mixture and record.side_changes < fewest_changes:
+    if mixture and record.crossings < fewest_changes:
         return (
             f"The mixture is unbalanced over time: its chains changed sides only about "
-            f"{record.side_changes:.0f} times, so the correction cannot be trusted. {finer}"
+            f"{record.crossings:.0f} times, so the correction cannot be trusted. {finer}"
         )
     return None
 
 
-def _describe_level(record: LevelRecord) -> Iterator[str | None]:
+def _describe_level(record: LevelDraws) -> Iterator[str | None]:
     attrs, updates = record.stats.attrs, record.stats.sizes["draw"]
     yield describe_weights(record)
     if record.r_hat > HIGH_R_HAT:

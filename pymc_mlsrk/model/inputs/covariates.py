@@ -9,10 +9,10 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph
-from pymc_mlsrk.model.clock import Clock, as_index, holds_dates
-from pymc_mlsrk.model.data import check_rows, refuse_any, to_floats
-from pymc_mlsrk.model.frames import as_pandas, named_tables, row_labels
-from pymc_mlsrk.model.labels import check_not_row_numbers
+from pymc_mlsrk.model.inputs.clock import Clock, as_index, holds_dates
+from pymc_mlsrk.model.inputs.data import check_rows, refuse_any, to_floats
+from pymc_mlsrk.model.inputs.frames import as_pandas, named_tables, row_labels
+from pymc_mlsrk.model.inputs.labels import check_not_row_numbers
 
 
 def _indexed_by_time(tables: Any, clock: Clock) -> Any:

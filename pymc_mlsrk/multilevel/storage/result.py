@@ -15,9 +15,9 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.model.key import holds_keys
-from pymc_mlsrk.multilevel.estimator import Telescope
-from pymc_mlsrk.multilevel.quantities import named_dataset
-from pymc_mlsrk.multilevel.record import LevelRecord
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
+from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
 from pymc_mlsrk.version import __version__
 
 FORMAT_VERSION = 1
@@ -27,19 +27,19 @@ FORMAT_VERSION = 1
 class Run:
     """The levels in the sum, those that only check the bias, and the run's settings."""
 
-    levels: Sequence[LevelRecord]
-    checks: Sequence[LevelRecord]
-    settings: dict[str, Any]
+    levels: Sequence[LevelDraws]
+    checks: Sequence[LevelDraws]
+    settings: dict[str, Any]  #: As they are stored, in JSON.
 
-    def telescope(self, names: Sequence[str]) -> Telescope:
+    def telescope(self, names: Sequence[str]) -> TelescopingSum:
         """Return the estimator for some variables."""
         terms, checks = (
             [record.term(names) for record in part] for part in (self.levels, self.checks)
         )
-        return Telescope(terms, checks, self.settings["weak_order"])
+        return TelescopingSum(terms, checks, self.settings["weak_order"])
 
 
-def _resampled(record: LevelRecord, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+def _resampled(record: LevelDraws, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
     """Return equally weighted draws from a level's fine posterior, each chain in its order."""
     stats = record.stats[["log_likelihood_estimate", "lost"]]
     if not record.coupled:
@@ -117,7 +117,7 @@ def read_result(trace: compat.Trace) -> Run:
     try:
         levels, checks = (
             [
-                LevelRecord(
+                LevelDraws(
                     groups[f"{prefix}_{n}"],
                     groups[f"{prefix}_{n}_stats"],
                     settings["free_variables"],
@@ -146,5 +146,5 @@ def _single_level(posterior: xr.Dataset, stats: xr.Dataset) -> Run:
             "They are for diagnosis; pass the whole result of sample_multilevel."
         )
     names = [str(name) for name, draws in posterior.items() if not holds_keys(draws)]
-    record = LevelRecord(posterior, stats, names)
+    record = LevelDraws(posterior, stats, names)
     return Run([record], [], {"variables": names, "weak_order": 1})

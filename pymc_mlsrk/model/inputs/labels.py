@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.model.clock import Clock, as_index, holds_dates, plain_labels
-from pymc_mlsrk.model.frames import row_labels
+from pymc_mlsrk.model.inputs.clock import Clock, as_index, holds_dates, plain_labels
+from pymc_mlsrk.model.inputs.frames import row_labels
 
 #: The names by which an index of whole numbers shows that it is more than row numbers.
 _NAMES_OF_TIME = ("t", "time", "times", "year", "month", "week", "day", "hour", "minute", "second")

@@ -10,12 +10,12 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_mlsrk.multilevel.estimator import Side, Term, effective_size
-from pymc_mlsrk.multilevel.quantities import as_columns
+from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, effective_size
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 
 
 @dataclass(frozen=True)
-class LevelRecord:
+class LevelDraws:
     """A level's chains and sampler stats. The level's settings are the stats' attributes."""
 
     draws: xr.Dataset
@@ -36,13 +36,15 @@ class LevelRecord:
         """Return the level's part in the estimate of these variables."""
         _, values = as_columns(self.draws, names)
         if not self.coupled:
-            return Term(self.level, Side(values, np.zeros(values.shape[:2])))
-        sides = (Side(values, self.stats[f"log_weight_{s}"].values) for s in ("fine", "coarse"))
-        return Term(self.level, *sides)
+            return Term(self.level, WeightedSample(values, np.zeros(values.shape[:2])))
+        samples = (
+            WeightedSample(values, self.stats[f"log_weight_{s}"].values) for s in ("fine", "coarse")
+        )
+        return Term(self.level, *samples)
 
     @functools.cached_property
     def _series(self) -> np.ndarray:
-        """What must mix, by quantity, chain and draw: the variables, and the side that is ahead."""
+        """What must mix, by quantity, chain and draw: the variables, and which level is ahead."""
         series = np.moveaxis(as_columns(self.draws, self.free_names)[1], 2, 0)
         if self.coupled:
             fine, coarse = (self.stats[f"log_weight_{s}"].values for s in ("fine", "coarse"))
@@ -68,8 +70,8 @@ class LevelRecord:
 
     @property
     def weight_ess(self) -> float:
-        """The smaller of the two sides' effective weight sizes, as a share of the draws."""
-        return min(side.weight_ess for _, side in self.term(self.free_names).signed_sides)
+        """The smaller of the two levels' effective weight sizes, as a share of the draws."""
+        return min(each.weight_ess for _, each in self.term(self.free_names).signed_samples)
 
     @property
     def fine_share(self) -> float:
@@ -77,7 +79,7 @@ class LevelRecord:
         return float(np.exp(self.stats["log_weight_fine"]).mean() / 2)
 
     @property
-    def side_changes(self) -> float:
+    def crossings(self) -> float:
         """How often, in effect, the chains crossed between the two levels' posteriors."""
         fine = np.exp(self.stats["log_weight_fine"].values) / 2
         return float((fine[:, 1:] * (1 - fine[:, :-1]) + fine[:, :-1] * (1 - fine[:, 1:])).sum())

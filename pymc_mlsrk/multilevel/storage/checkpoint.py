@@ -18,25 +18,28 @@ import filelock
 import numpy as np
 
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.multilevel.fingerprint import first_difference
-from pymc_mlsrk.multilevel.tasks import Address, Stretch
+from pymc_mlsrk.multilevel.execution.tasks import Segment, TaskId
+from pymc_mlsrk.multilevel.storage.fingerprint import first_difference
 from pymc_mlsrk.sampling.chain import Snapshot
-from pymc_mlsrk.sampling.density import State
+from pymc_mlsrk.sampling.density import ChainState
+from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.proposal import Tuning
 
 FORMAT_VERSION = 1
 _ARRAYS = ("positions", "keys", "stats")
 
 
-def _encode(stretches: dict[Address, Stretch], identity: dict[str, Any]) -> dict[str, np.ndarray]:
+def _encode(segments: dict[TaskId, Segment], identity: dict[str, Any]) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     entries = []
-    for number, (address, stretch) in enumerate(stretches.items()):
-        tuning, state, seed, updates = stretch.snapshot
-        arrays |= {f"{number}_{name}": getattr(stretch, name) for name in _ARRAYS}
+    for number, (task_id, segment) in enumerate(segments.items()):
+        place = task_id._asdict()
+        level = place.pop("level")
+        tuning, state, seed, updates = segment.snapshot
+        arrays |= {f"{number}_{name}": getattr(segment, name) for name in _ARRAYS}
         entries.append(
             {
-                "address": address._asdict(),
+                "address": {"level": level.number, "paths": level.paths, **place},
                 "tuning": dataclasses.asdict(tuning),
                 "state": state._asdict(),
                 "seed": seed,
@@ -48,9 +51,9 @@ def _encode(stretches: dict[Address, Stretch], identity: dict[str, Any]) -> dict
     return {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
 
 
-def _decode(entries: list[dict[str, Any]], arrays: Any) -> dict[Address, Stretch]:
-    stretches = {}
-    for number, entry in enumerate(entries):
+def _decode(header: dict[str, Any], arrays: Any) -> dict[TaskId, Segment]:
+    segments = {}
+    for number, entry in enumerate(header["stretches"]):
         tuning, state = entry["tuning"], entry["state"]
         size = len(tuning["centre"])
         tuning |= {
@@ -58,10 +61,12 @@ def _decode(entries: list[dict[str, Any]], arrays: Any) -> dict[Address, Stretch
             "covariance": np.reshape(tuning["covariance"], (size, size)),
         }
         state["position"] = np.array(state["position"])
-        snapshot = Snapshot(Tuning(**tuning), State(**state), entry["seed"], entry["updates"])
+        snapshot = Snapshot(Tuning(**tuning), ChainState(**state), entry["seed"], entry["updates"])
         positions, keys, stats = (arrays[f"{number}_{name}"] for name in _ARRAYS)
-        stretches[Address(**entry["address"])] = Stretch(positions, keys, stats, snapshot)
-    return stretches
+        place = entry["address"]
+        level = Level(place.pop("level"), place.pop("paths"), header["identity"]["coupling"])
+        segments[TaskId(level, **place)] = Segment(positions, keys, stats, snapshot)
+    return segments
 
 
 class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
@@ -78,8 +83,8 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
 
     def __init__(self, folder: Any, identity: dict[str, Any]) -> None:
         self.identity = identity
-        self.stored: dict[Address, Stretch] = {}
-        self._unsaved: dict[Address, Stretch] = {}
+        self.stored: dict[TaskId, Segment] = {}
+        self._unsaved: dict[TaskId, Segment] = {}
         self._opened = self._saved_at = time.monotonic()
         self._warned = False
         self._folder = None if folder is None else Path(folder)
@@ -116,7 +121,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
                 with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
                     header = json.loads(arrays["header"].tobytes())
                     known = header["format_version"] <= FORMAT_VERSION
-                    stretches = _decode(header["stretches"], arrays) if known else {}
+                    segments = _decode(header, arrays) if known else {}
             except Exception:  # Damage shows as any of a dozen errors of zipfile, NumPy and JSON.
                 damaged.append(file)
                 continue
@@ -127,7 +132,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
                     "pymc_mlsrk."
                 )
             self._check(header["identity"])
-            self.stored |= stretches
+            self.stored |= segments
         for file in damaged:
             warn(f"{file} is damaged. The run falls back on the other files, and redoes that part.")
             file.replace(file.with_suffix(".damaged"))
@@ -142,10 +147,10 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
                 "another folder."
             )
 
-    def add(self, address: Address, stretch: Stretch) -> None:
+    def add(self, task_id: TaskId, segment: Segment) -> None:
         """Remember a finished task, and save if it is time to."""
         if self._folder is not None:
-            self._unsaved[address] = stretch
+            self._unsaved[task_id] = segment
             now = time.monotonic()
             # Ever longer intervals keep a long run to a few hundred files.
             if now - self._saved_at > np.clip((now - self._opened) / 50, 0.25, 60):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_mlsrk.memory import physical_memory
-from pymc_mlsrk.multilevel.tasks import STATS
+from pymc_mlsrk.multilevel.execution.tasks import STATS
 
 WORK_PER_SECOND = 1e9  # Work is counted in units of about a nanosecond.
 _BYTES_PER_NUMBER = 8
@@ -56,15 +57,17 @@ class Allowance:
             )
         return None
 
-    def least_mcse(self, variances: np.ndarray, costs: np.ndarray, chains: int) -> np.ndarray:
+    def least_mcse(
+        self, variances: Sequence[np.ndarray], costs: Sequence[float], chains: int
+    ) -> np.ndarray:
         """Return each quantity's error once a limit is met, if the chains share one core.
 
         `variances` is by level and quantity, and the levels share the draws as in `allocate`.
         """
-        costs = costs[:, None]
-        weight = np.sqrt(variances * costs).sum(axis=0)
+        table, work = np.array(variances), np.array(costs)[:, None]
+        weight = np.sqrt(table * work).sum(axis=0)
         by_time = weight**2 / (self.seconds * WORK_PER_SECOND)
-        by_memory = weight * np.sqrt(variances / costs).max(axis=0) / (max(self.draws, 1) * chains)
+        by_memory = weight * np.sqrt(table / work).max(axis=0) / (max(self.draws, 1) * chains)
         return np.sqrt(np.maximum(by_time, by_memory))
 
 

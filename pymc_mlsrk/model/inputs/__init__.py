@@ -1,0 +1,1 @@
+"""Reading users' tables and dates, and laying out the steps in time."""

@@ -1,0 +1,1 @@
+"""Calling users' functions on symbols, to get an SDE's equations."""

@@ -1,0 +1,1 @@
+"""From the levels' draws to estimates, their errors and warnings."""

@@ -1,0 +1,1 @@
+"""Running the levels' chains, here or on workers."""

@@ -1,0 +1,175 @@
+"""Open levels and extend their chains, on whatever workers there are."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.quantities import Quantities
+from pymc_mlsrk.multilevel.execution.chains import LevelChains, log_imbalance, pool_warmups
+from pymc_mlsrk.multilevel.execution.progress import Display
+from pymc_mlsrk.multilevel.execution.tasks import DRAWS, STATS, Segment, Task, TaskId
+from pymc_mlsrk.multilevel.execution.workers import Follower, Workers
+from pymc_mlsrk.multilevel.settings import ChainSettings
+from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
+from pymc_mlsrk.sampling.density import work_per_update
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.target import Target
+
+_WORK_PER_SEGMENT = 2e8  # About a fifth of a second.
+_SHORTEST_SEGMENT = 10  # Updates, over which a task's setting up is spread.
+_MOST_ROUNDS = 8  # Of warm-up; a level that has not settled by then is left to `health`.
+_ROUNDS_PER_TUNE = 8  # So that all of a level's rounds cost no more than a start from cold.
+_SHORTEST_ROUND, _SHORTEST_COLD_ROUND = 25, 50  # Updates: whatever `tune` is, a refit needs draws.
+_SETTLED_PARTICLES = 2  # If the count grows more, the round was too noisy to tune by.
+#: Filter calls in a round of warm-up besides its updates, mostly to measure the noise.
+OTHER_CALLS = 50
+_BALANCED = 0.7  # A log ratio: neither side has less than a third of the weight.
+_LARGEST_SHIFT = 4.0  # Beyond it the rare side was hardly seen, and the estimate is wild.
+
+
+class OutOfTimeError(Exception):
+    """The time budget is spent."""
+
+
+@dataclass
+class Ladder:
+    """All the levels of one run."""
+
+    target: Target
+    quantities: Quantities
+    workers: Workers
+    checkpoint: Checkpoint
+    display: Display
+    position: np.ndarray
+    settings: ChainSettings
+    deadline: float = math.inf
+    plain: dict[int, LevelChains] = field(default_factory=dict)
+    coupled: dict[int, LevelChains] = field(default_factory=dict)
+
+    @property
+    def chains(self) -> int:
+        """The chains at each level."""
+        return self.settings.chains
+
+    @property
+    def seed(self) -> int:
+        """The seed from which every task's random numbers follow."""
+        assert self.settings.random_seed is not None
+        return self.settings.random_seed
+
+    def level(self, number: int, *, coupled: bool) -> Level:
+        """Return a level, alone or coupled to the one below."""
+        coupled_paths = 3 if self.settings.antithetic else 2
+        return Level(number, coupled_paths if coupled else 1, self.settings.coupling)
+
+    def record(self, chains: LevelChains) -> LevelDraws:
+        """Return a level's draws so far."""
+        return chains.record(self.target, self.quantities)
+
+    @property
+    def round_length(self) -> int:
+        """The updates in one round of warm-up for a level that starts from a neighbour."""
+        return max(self.settings.tune // _ROUNDS_PER_TUNE, _SHORTEST_ROUND)
+
+    @functools.cached_property
+    def numbers_per_draw(self) -> int:
+        """How many numbers a draw stores. Some level must be open."""
+        start = next(iter(self.plain.values())).starts[0]
+        values = sum(array.size for array in self.quantities(start[None, None]).values())
+        return values + len(self.target.series) + len(STATS)
+
+    @property
+    def work(self) -> float:
+        """All the work done so far."""
+        return sum(chains.work for chains in (*self.plain.values(), *self.coupled.values()))
+
+    def _run(self, tasks: Iterable[Task | None], follow: Follower) -> None:
+        def unless_stored(task: Task | None) -> Task | None:
+            while task is not None and task.id in self.checkpoint.stored:
+                task = follow(task, self.checkpoint.stored[task.id])
+            return task
+
+        def store(task: Task, segment: Segment) -> Task | None:
+            self.checkpoint.add(task.id, segment)
+            following = unless_stored(follow(task, segment))
+            if time.monotonic() > self.deadline:
+                raise OutOfTimeError
+            return following
+
+        self.workers.run(list(filter(None, map(unless_stored, tasks))), store)
+
+    def _warm_round(
+        self, level: Level, phase: int, starts: Sequence[np.ndarray], tuning: Tuning | None
+    ) -> list[Segment]:
+        updates = self.round_length if tuning else max(self.settings.tune, _SHORTEST_COLD_ROUND)
+        tasks = [
+            Task(TaskId(level, chain, phase), updates, self.seed, None, start, tuning)
+            for chain, start in enumerate(starts)
+        ]
+        results: dict[int, Segment] = {}
+        self._run(tasks, lambda task, segment: results.__setitem__(task.id.chain, segment))
+        return [results[chain] for chain in range(self.chains)]
+
+    def open(self, number: int, *, coupled: bool, neighbour: LevelChains | None) -> LevelChains:
+        """Warm a level up: from cold, or in short rounds from a neighbour's draws and tuning."""
+        level, work = self.level(number, coupled=coupled), 0.0
+        self.display.show(level, 0, None)
+        starts = neighbour.starts if neighbour else [self.position] * self.chains
+        tuning = replace(neighbour.tuning, log_balance=0.0) if neighbour else None
+        for phase in range(_MOST_ROUNDS):
+            segments = self._warm_round(level, phase, starts, tuning)
+            used = segments[0].snapshot.tuning
+            calls = sum(segment.snapshot.updates + OTHER_CALLS for segment in segments)
+            work += calls * work_per_update(self.target, level, used.particles)
+            tuning, starts = pool_warmups(self.target, segments)
+            shift = log_imbalance(segments) if coupled and level.coupling == "mixture" else 0.0
+            damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
+            tuning = replace(tuning, log_balance=used.log_balance + damped)
+            if abs(shift) < _BALANCED and tuning.particles <= _SETTLED_PARTICLES * used.particles:
+                break
+        assert tuning is not None
+        per_update = work_per_update(self.target, level, tuning.particles)
+        chains = LevelChains(
+            level, tuning, starts, per_update, work, [[] for _ in range(self.chains)]
+        )
+        (self.coupled if coupled else self.plain)[number] = chains
+        return chains
+
+    def _next_task(self, chains: LevelChains, chain: int) -> Task | None:
+        self.display.show(
+            chains.level,
+            sum(min(chains.length(c), chains.wanted) for c in range(self.chains)),
+            chains.wanted * self.chains,
+        )
+        first = chains.length(chain)
+        if first >= chains.wanted:
+            return None
+        task_id = TaskId(chains.level, chain, DRAWS, first)
+        length = max(_SHORTEST_SEGMENT, int(_WORK_PER_SEGMENT / chains.work_per_update))
+        updates = min(chains.wanted - first, length)
+        snapshot = chains.segments[chain][-1].snapshot if first else None
+        return Task(task_id, updates, self.seed, snapshot, chains.starts[chain], chains.tuning)
+
+    def extend(self, draws: Mapping[LevelChains, int]) -> None:
+        """Run the levels' chains on, until each has at least so many draws."""
+        by_level = {chains.level: chains for chains in draws}
+
+        def follow(task: Task, segment: Segment) -> Task | None:
+            chains = by_level[task.id.level]
+            chains.segments[task.id.chain].append(segment)
+            return self._next_task(chains, task.id.chain)
+
+        for chains, count in draws.items():
+            chains.wanted = max(chains.wanted, count)
+        self._run(
+            [self._next_task(chains, chain) for chains in draws for chain in range(self.chains)],
+            follow,
+        )

@@ -1,0 +1,1 @@
+"""Deciding which levels to run, and for how long."""

@@ -1,0 +1,1 @@
+"""The stored formats: results and checkpoints."""
