@@ -8,7 +8,6 @@ measure again.
 import itertools
 import json
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -27,47 +26,46 @@ FULL = "--full" in sys.argv
 OUTPUT = Path("output")
 SPACINGS = {"paper": paper_models.DENSE, "sparse": paper_models.SPARSE}
 SCHEMES = ("euler", "milstein", "heun", "rk4")
-AUTOCORRELATION_TIMES = 20  #: The least length of the first level's chain.
-#: At each target, from the loosest. The ends weigh most in a slope.
-REPEATS = {"paper": (128, 24, 24, 40), "sparse": (256, 48, 48, 80), "comparison": (48, 32, 32)}
-#: In three dimensions the paper's 120 leave the likelihood too noisy; None has warm-up choose.
-MODEL_2_PARTICLES = {"paper": 120 if FULL else 480, "sparse": None}
+AUTOCORRELATION_TIMES = 20  #: The length of the first level's chain, at the loosest target.
+BUDGET = 12  #: Counted work for each target of each case, in about seconds.
+FEWEST_TARGETS, FEWEST_REPEATS, MOST_REPEATS = 3, 16, 128
 
 
-def plans(number, spacing, scheme, autocorrelation):
-    """Yield the paper's plans, with a chain for each repeat, from its loosest target down."""
-    # Euler takes Milstein's rate: its own plan would pass level 13.
-    beta = {"heun": 3, "rk4": 4}.get(scheme, 2) if number < 3 else 2
-    if scheme == "heun" and spacing == "sparse":
-        beta = 2  # Its true rate. Where the step matters, a plan for rate 3 leaves too much bias.
+def plan_for(number, scheme, target):
+    """Return the paper's plan for an MSE. Euler takes rate 2: its own plan would pass level 13."""
+    rates = {"rk4": 4, "heun": 3 if FULL else 2} if number < 3 else {}
+    return ml.paper_plan(target**0.5, rates.get(scheme, 2), first_level=1, chains=1)
 
-    def plan(target):
-        return ml.paper_plan(target**0.5, beta, first_level=1, chains=1)
 
-    loosest = 2e-2 if number == 3 else 2e-3
+def plans(number, scheme, first_level):
+    """Yield the plans, with a chain for each repeat, given the first level's measurements."""
     if FULL:
-        yield from (plan(loosest / 10**n) | {"chains": 50} for n in range(4))
+        loosest = 2e-2 if number == 3 else 2e-3
+        yield from (plan_for(number, scheme, loosest / 10**n) | {"chains": 50} for n in range(4))
         return
-    is_comparison = scheme in ("euler", "milstein")
-    if is_comparison and number < 3:
-        loosest *= 4  # A plan for their rate costs about four times Heun's.
     # A chain that is short beside its autocorrelation has an MSE that does not yet fall as 1/draws.
-    loosest *= min(1, plan(loosest)["draws"][0] / (AUTOCORRELATION_TIMES * autocorrelation))
-    repeats = REPEATS["comparison" if is_comparison else spacing]
-    if (number, spacing, scheme) == (1, "sparse", "heun"):
-        # Here the corrections carry most of the variance, so their chains must be long too.
-        loosest, repeats = loosest / 4, REPEATS["paper"]
-    for n, chains in enumerate(repeats):
-        yield plan(loosest / 4**n) | {"chains": chains}
+    target, shortest = 0.2, AUTOCORRELATION_TIMES * first_level["autocorrelation"]
+    while plan_for(number, scheme, target)["draws"][0] < shortest:
+        target *= 0.9
+    for n in itertools.count():
+        plan = plan_for(number, scheme, target / 4**n)
+        work = first_level["warm_up"] + first_level["draw_work"] * steps_of(plan) / 2
+        if n >= FEWEST_TARGETS and FEWEST_REPEATS * work > 2 * BUDGET:
+            return
+        yield plan | {"chains": int(np.clip(BUDGET / work, FEWEST_REPEATS, MOST_REPEATS))}
+
+
+def steps_of(plan):
+    """Return the paper's cost: draws times steps."""
+    return sum(draws * 2**level for level, draws in enumerate(plan["draws"], start=1))
 
 
 def run(model, seed, **plan):
-    """Return the terms by level and chain, the run, and a chain's CPU seconds with its warm-up."""
-    began = time.process_time()
+    """Return the terms by level and chain, the run, and a chain's counted work with its warm-up."""
     options = {"tune": 8000 if FULL else 100, "cores": 1, "progressbar": False, "random_seed": seed}
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # Chains are short.
         result = ml.sample_multilevel(**plan, **options, model=model)
-    seconds, whole = (time.process_time() - began) / plan["chains"], read_result(result)
+    whole = read_result(result)
     terms = [
         sum(
             sign * np.average(sample.values[..., 0], axis=1, weights=sample.weights + 1e-300)
@@ -75,7 +73,7 @@ def run(model, seed, **plan):
         )
         for term in whole.telescope(["theta"]).terms
     ]
-    return np.array(terms), whole, seconds
+    return np.array(terms), whole, whole.settings["cost"] / plan["chains"]
 
 
 def score(terms, exact):
@@ -90,44 +88,39 @@ def score(terms, exact):
 
 
 def single_level(model, level, exact):
-    """Measure the squared bias, the variance and time of a draw, and the time to warm up."""
-    warm_up = run(model, 0, levels=(level, level), draws=10, chains=8)[2]
-    draws = 40_000 if FULL else 3000
-    [estimates], whole, seconds = run(model, 1, levels=(level, level), draws=draws, chains=16)
+    """Measure the squared bias, the variance and work of a draw, and the work to warm up."""
+    warm_up = run(model, 0, levels=(level, level), draws=10, chains=4)[2]
+    draws = 40_000 if FULL else 2000
+    [estimates], whole, work = run(model, 1, levels=(level, level), draws=draws, chains=8)
     [term] = whole.telescope(["theta"]).terms
     return {
         "level": level,
         "bias2": max((estimates.mean() - exact) ** 2 - term.mcse.item() ** 2, 0),
         "variance": term.variance.item(),
         "autocorrelation": term.variance.item() / term.fine.values.var(),
-        "draw_seconds": (seconds - warm_up) / draws,
+        "draw_work": (work - warm_up) / draws,
         "warm_up": warm_up,
     }
 
 
-def study(number, spacing, scheme, replicate=0):
-    """Measure one case. Another `replicate` takes other seeds for its multilevel runs."""
-    suffix = "-full" * FULL + f"-{replicate}" * bool(replicate)
-    stored = OUTPUT / f"paper-{number}-{spacing}-{scheme}{suffix}.json"
+def study(number, spacing, scheme):
+    """Measure one case."""
+    stored = OUTPUT / f"paper-{number}-{spacing}-{scheme}{'-full' * FULL}.json"
     if stored.exists():
         return json.loads(stored.read_text())
     quiet_pymc()
     times = SPACINGS[spacing][: 6 if (number, spacing) == (2, "sparse") else None]
-    particles = MODEL_2_PARTICLES[spacing] if number == 2 else 120
+    particles = 120 if FULL else None
     y = paper_models.data(number, times)
     model, exact = (
         paper_models.build(number, times, y, scheme=scheme, particles=particles),
         posterior_mean(number, times, y),
     )
     singles = [single_level(model, level, exact) for level in range(2 if spacing == "paper" else 4)]
-    points, first_seed = [], 10_000 * replicate + 1000 * number + 10 * SCHEMES.index(scheme)
-    case_plans = plans(number, spacing, scheme, singles[1]["autocorrelation"])
-    for seed, plan in enumerate(case_plans, start=first_seed):
-        terms, _, seconds = run(model, seed, **plan)
-        steps = sum(draws * 2**level for level, draws in enumerate(plan["draws"], start=1))
-        points.append(
-            {"cost": steps, "seconds": seconds, "terms": terms.tolist()} | score(terms, exact)
-        )
+    points, first_seed = [], 1000 * number + 10 * SCHEMES.index(scheme)
+    for seed, plan in enumerate(plans(number, scheme, singles[1]), start=first_seed):
+        terms, _, work = run(model, seed, **plan)
+        points.append({"cost": steps_of(plan), "work": work} | score(terms, exact))
     # Go on until a finer level has been seen to cost more.
     while (best := best_single(singles, points[-1]["mse"]))[0] == np.inf or (
         best[1] == len(singles) - 1
@@ -146,10 +139,10 @@ def study(number, spacing, scheme, replicate=0):
 
 
 def best_single(singles, mse):
-    """Return the least CPU time in which one level reaches an MSE, and that level."""
+    """Return the least work in which one level reaches an MSE, and that level."""
     return min(
         (
-            s["warm_up"] + s["draw_seconds"] * s["variance"] / (mse - s["bias2"])
+            s["warm_up"] + s["draw_work"] * s["variance"] / (mse - s["bias2"])
             if mse > s["bias2"]
             else np.inf,
             s["level"],
@@ -166,36 +159,37 @@ def summarise(record):
         np.log(points["cost"]), np.log(points["mse"]), 1, w=weights, cov="unscaled"
     )
     last = points.iloc[-1]
-    seconds, level = best_single(record["singles"], last["mse"])
+    work, level = best_single(record["singles"], last["mse"])
     return {key: record[key] for key in ("spacing", "model", "scheme")} | {
         "autocorrelation": record["singles"][1]["autocorrelation"],
+        "targets": len(points),
         "slope": 1 / fit[0],
         "slope error": covariance[0, 0] ** 0.5 / fit[0] ** 2,
         "last mse": last["mse"],
-        "multilevel s": last["seconds"],
-        "single s": seconds,
+        "multilevel work": last["work"],
+        "single work": work,
         "its level": level,
-        "saving": seconds / last["seconds"],
+        "saving": work / last["work"],
     }
 
 
 def plot(records, spacing):
     figure, panels = plt.subplots(2, 3, figsize=(12, 7), layout="constrained", sharex="col")
     for record in (each for each in records if each["spacing"] == spacing):
-        points, (steps, seconds) = pd.DataFrame(record["points"]), panels[:, record["model"] - 1]
+        points, (steps, work) = pd.DataFrame(record["points"]), panels[:, record["model"] - 1]
         colour = f"C{SCHEMES.index(record['scheme'])}"
         label = f"{record['scheme']}, slope {summarise(record)['slope']:.2f}"
         steps.loglog(points["mse"], points["cost"], "o-", color=colour, label=label)
-        seconds.loglog(points["mse"], points["seconds"], "o-", color=colour)
+        work.loglog(points["mse"], points["work"], "o-", color=colour)
         mses = np.geomspace(points["mse"].min(), points["mse"].max())
-        seconds.loglog(
+        work.loglog(
             mses, [best_single(record["singles"], mse)[0] for mse in mses], "--", color=colour
         )
         steps.set(title=f"Model {record['model']}")
         steps.legend(frameon=False)
-        seconds.set(xlabel="MSE")
+        work.set(xlabel="MSE")
     panels[0, 0].set(ylabel="the paper's cost: draws times steps")
-    panels[1, 0].set(ylabel="CPU seconds (dashed: best single level)")
+    panels[1, 0].set(ylabel="counted work, about seconds (dashed: best single level)")
     figure.savefig(OUTPUT / f"paper-{spacing}.png", dpi=80)
 
 
