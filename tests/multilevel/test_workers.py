@@ -181,7 +181,7 @@ from tests import models
 signal.signal(signal.SIGINT, signal.default_int_handler)
 length = LevelChains.length
 def announce(self, chain):
-    if self.level.coupled and all(self.chains):
+    if self.level.coupled and all(self.segments):
         LevelChains.length = length
         print("sampling", flush=True)
     return length(self, chain)
