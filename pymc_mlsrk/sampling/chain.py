@@ -11,13 +11,27 @@ import numpy as np
 from pymc_mlsrk.filtering.records import Selection
 from pymc_mlsrk.sampling.density import ChainState, Density
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.moves import Leap, jump
-from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.moves import Leap, step_discrete
+from pymc_mlsrk.sampling.proposal import WALK_STEP, Tuning
 from pymc_mlsrk.sampling.target import Target
 
-WALK, LEAP, JUMP = 0, 1, 2
-_BLOCK = 256
-_JUMP_SHARE = 0.3
+WALK, LEAP, DISCRETE = 0, 1, 2
+_BLOCK = 256  # Updates whose random numbers are drawn at once. A resumed chain depends on it.
+_DISCRETE_SHARE = 0.3  # Of the updates, since leaps never move a discrete coordinate.
+_COARSE_LEVEL = 1  # At two steps between observations or fewer, a stable drift can overshoot.
+
+
+def _needs_far_modes(target: Target, level: Level) -> bool:
+    """Return whether leaps need heavy tails, which can cost a fifth of the speed.
+
+    A step that overshoots can fit the data at a second, far set of parameters. The rule is that
+    tails are heavy wherever such a mode may count in the answer: at a coarse level, and in all the
+    driver's levels, whose sum is wrong unless they see the same modes. The far modes of the
+    paper's weight count at neither level, and only trap a chain.
+    """
+    if level.number is None:
+        return any(series.sde.numerics.level <= _COARSE_LEVEL for series in target.series)
+    return level.selection != Selection.MAX
 
 
 class Snapshot(NamedTuple):
@@ -49,7 +63,7 @@ class Chain:
         self.seed, self.updates = seed, updates
         self.density = Density(target, level, tuning.particles, tuning.log_balance)
         self._discrete = np.flatnonzero(target.discrete)
-        self._jump_share = _JUMP_SHARE if self._discrete.size else 0.0
+        self._discrete_share = _DISCRETE_SHARE if self._discrete.size else 0.0
         self.retune(tuning)
 
     def retune(self, tuning: Tuning) -> None:
@@ -58,17 +72,11 @@ class Chain:
         self.scales = [tuning.walk_scale, tuning.leap_scale]
         if tuning.particles != self.density.particles:
             self.density = Density(self.target, self.level, tuning.particles, tuning.log_balance)
-        self._leap = Leap(tuning, self.target.discrete, far=self._seeks_far_modes())
-        self._leap_share = tuning.leap_share * (1 - self._jump_share) * bool(self._leap.size)
+        self._leap = Leap(
+            tuning, self.target.discrete, far=_needs_far_modes(self.target, self.level)
+        )
+        self._leap_share = tuning.leap_share * (1 - self._discrete_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
-
-    def _seeks_far_modes(self) -> bool:
-        """Return whether long leaps are worth the fifth of the speed that they can cost."""
-        if self.level.number is None:
-            return any(series.sde.numerics.level <= 1 for series in self.target.series)
-        # The driver's levels must all see the same modes, or their sum is wrong. But the paper's
-        # weight has far modes of its own, which trap a chain and serve neither level.
-        return self.level.selection != Selection.MAX
 
     def snapshot(self) -> Snapshot:
         """Return the chain as plain values."""
@@ -78,7 +86,7 @@ class Chain:
     def _random_numbers(self) -> Iterator[tuple[Any, ...]]:
         """Yield each update's random numbers. In blocks, NumPy's cost for a call is small."""
         size = self.target.size
-        walk_factor = np.linalg.cholesky(self.tuning.covariance) * 2.4 / max(size, 1) ** 0.5
+        walk_factor = np.linalg.cholesky(self.tuning.covariance) * WALK_STEP / max(size, 1) ** 0.5
         block, skip = divmod(self.updates, _BLOCK)
         while True:
             rng = np.random.default_rng([self.seed, block])
@@ -100,12 +108,13 @@ class Chain:
         if 1 - uniform < self._leap_share:
             kind = LEAP
             position, log_ratio = self._leap(state.position, self.scales[LEAP], prepared)
-        elif uniform < self._jump_share:
-            kind = JUMP
-            position = jump(state.position, self._discrete, step, uniform / self._jump_share)
+        elif uniform < self._discrete_share:
+            kind = DISCRETE
+            place = uniform / self._discrete_share
+            position = step_discrete(state.position, self._discrete, step, place)
         else:
             kind, position = WALK, step * self.scales[WALK]
-            if self._jump_share:
+            if self._discrete_share:
                 position[self._discrete] = np.rint(position[self._discrete])
             position += state.position
 

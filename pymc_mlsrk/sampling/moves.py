@@ -10,7 +10,7 @@ import numpy as np
 from pymc_mlsrk.sampling.proposal import Tuning
 
 # The Student t's degrees of freedom follow the dimension, between these. A coarse step can fit the
-# data at a second, far set of parameters, which only long leaps reach often enough. In few
+# data at a second, far set of parameters, which only long leaps find often enough. In few
 # dimensions they cost little; in many they are wasted.
 _HEAVIEST, _LIGHTEST = 2.0, 6.0
 
@@ -20,7 +20,7 @@ class Leap:
 
     At scale one the proposal is a fresh draw from the t. Below that it is the t-preconditioned
     Crank-Nicolson step of Grumitt, Karamanis and Seljak (2024), which keeps part of the position.
-    A position's *reach* is the degrees of freedom plus its squared Mahalanobis distance.
+    A position's *quadratic* is the degrees of freedom plus its squared Mahalanobis distance.
     """
 
     def __init__(self, tuning: Tuning, discrete: np.ndarray, *, far: bool = True) -> None:
@@ -31,7 +31,7 @@ class Leap:
         self._tails = float(np.clip(self.size, _HEAVIEST, _LIGHTEST)) if far else _LIGHTEST
         self._factor = np.linalg.cholesky(tuning.covariance[self._moving][:, self._moving])
         self._whiten = np.linalg.inv(self._factor)
-        # The current position and the latest proposal, each with its reach.
+        # The current position and the latest proposal, each with its quadratic.
         self._current: tuple[Any, float] = (None, 0.0)
         self._proposed: tuple[Any, float] = (None, 0.0)
 
@@ -43,11 +43,11 @@ class Leap:
         )
         steps, stretches = normals @ self._factor.T, self._tails / chi_squares
         fresh = self._centre + steps * np.sqrt(stretches)[:, None]
-        reaches = self._tails + stretches * (normals**2).sum(axis=1)
+        quadratics = self._tails + stretches * (normals**2).sum(axis=1)
         wider = chi_squares + 2 * rng.standard_gamma(self.size / 2, count)
-        return list(zip(fresh, reaches.tolist(), steps, wider.tolist(), strict=True))
+        return list(zip(fresh, quadratics.tolist(), steps, wider.tolist(), strict=True))
 
-    def _reach(self, coordinates: np.ndarray) -> float:
+    def _quadratic(self, coordinates: np.ndarray) -> float:
         whitened = self._whiten.dot(coordinates - self._centre)
         return self._tails + float(whitened.dot(whitened))
 
@@ -55,25 +55,25 @@ class Leap:
         self, position: np.ndarray, scale: float, prepared: tuple[Any, ...]
     ) -> tuple[np.ndarray, float]:
         """Return a proposal, and the log ratio of the t's densities that corrects for it."""
-        proposed, reach, step, chi_square = prepared
+        proposed, quadratic, step, chi_square = prepared
         if position is self._proposed[0]:
             self._current = self._proposed
         elif position is not self._current[0]:
-            self._current = position, self._reach(position[self._moving])
+            self._current = position, self._quadratic(position[self._moving])
         if scale < 1:
             kept = (position[self._moving] - self._centre) * math.sqrt(1 - scale * scale)
             # Found anew, not remembered: rounding must not make a resumed chain differ.
-            spread = scale * math.sqrt(self._reach(position[self._moving]) / chi_square)
+            spread = scale * math.sqrt(self._quadratic(position[self._moving]) / chi_square)
             proposed = self._centre + kept + step * spread
-            reach = self._reach(proposed)
+            quadratic = self._quadratic(proposed)
         if self._mixed:
             proposed, coordinates = position.copy(), proposed
             proposed[self._moving] = coordinates
-        self._proposed = proposed, reach
-        return proposed, (self.size + self._tails) / 2 * math.log(reach / self._current[1])
+        self._proposed = proposed, quadratic
+        return proposed, (self.size + self._tails) / 2 * math.log(quadratic / self._current[1])
 
 
-def jump(
+def step_discrete(
     position: np.ndarray, discrete: np.ndarray, step: np.ndarray, uniform: float
 ) -> np.ndarray:
     """Move one discrete coordinate, by a symmetric step that is never zero."""

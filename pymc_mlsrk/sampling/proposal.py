@@ -7,6 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_mlsrk.sampling.particles import TOO_NOISY
+
+#: A walk's best step on a normal target, in sds, times the square root of the dimension.
+WALK_STEP = 2.4
+_SCALED_STEP = 2.1  # The step's length in Sherlock et al.'s formula; it accepts 29% at no noise.
+_TRUSTED_SCALES = (0.05, 3)  # A walk's scale beyond these tells of noise, not of the shape's size.
+_SCALE_MEMORY = 8  # A power of the trust: the scale returns to 1 unless the shape is mostly new.
+_FULL_LEAP = 0.8  # From this scale a leap is made an independent draw, which is cheaper.
+_LEAST_DISCRETE_VARIANCE = 0.01  # A discrete coordinate may not have moved at all.
+_ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times as long as wide.
+
+
+def positive_definite(covariance: np.ndarray) -> np.ndarray:
+    """Return a covariance that rounding cannot make singular."""
+    return covariance + np.diag(_ROUNDING * covariance.diagonal())
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -20,7 +36,7 @@ class Tuning:
     centre: np.ndarray
     covariance: np.ndarray
     particles: int
-    walk_scale: float = 1.0  #: Relative to the usual 2.4 / sqrt(dimension).
+    walk_scale: float = 1.0  #: Relative to `WALK_STEP`.
     leap_scale: float = 0.5  #: From 0, stay, to 1, forget the current position.
     leap_share: float = 0.0
     log_balance: float = 0.0
@@ -32,7 +48,7 @@ class Tuning:
     @property
     def wanted_acceptance(self) -> float:
         """The acceptance rate of a well-scaled proposal at this noise (Sherlock et al., 2015)."""
-        return math.erfc(math.sqrt((2 * min(self.noise, 4.0) + 2.1**2) / 8))
+        return math.erfc(math.sqrt((2 * min(self.noise, TOO_NOISY) + _SCALED_STEP**2) / 8))
 
     def refitted(self, positions: np.ndarray, discrete: np.ndarray) -> Tuning:
         """Blend the shape with that of draws, by chain, draw and coordinate.
@@ -44,15 +60,17 @@ class Tuning:
         if size == 0:
             return self
         moves = np.diff(positions, axis=1).any(axis=2).sum()
-        trust = moves / (moves + 4 * size + size**2)
+        old_moves = 4 * size + size**2  # A walk needs about `size` moves for each coordinate.
+        trust = moves / (moves + old_moves)
         pooled = positions.reshape(-1, size)
         spread = np.atleast_2d(np.cov(pooled.T, ddof=0))
         # The walk's scale has been making up for the old shape's size.
-        old = self.covariance * np.clip(self.walk_scale, 0.05, 3) ** 2
+        scale = np.clip(self.walk_scale, *_TRUSTED_SCALES)
+        old = self.covariance * scale**2
         covariance = trust * spread + (1 - trust) * old
-        covariance += np.diag(1e-10 * covariance.diagonal() + 0.01 * discrete)
-        walk_scale = float(np.clip(self.walk_scale, 0.05, 3) ** (trust**8))
-        leap_scale = 1.0 if self.leap_scale > 0.8 else self.leap_scale
+        covariance = positive_definite(covariance) + np.diag(_LEAST_DISCRETE_VARIANCE * discrete)
+        walk_scale = float(scale ** (trust**_SCALE_MEMORY))
+        leap_scale = 1.0 if self.leap_scale > _FULL_LEAP else self.leap_scale
         return replace(
             self,
             centre=pooled.mean(axis=0),

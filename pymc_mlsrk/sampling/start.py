@@ -1,4 +1,4 @@
-"""Find states with a finite density, and climb from them to where the posterior is."""
+"""Find states with a finite density, or say why there are none."""
 
 from __future__ import annotations
 
@@ -11,11 +11,21 @@ from pymc.exceptions import SamplingError
 
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.sampling.density import ChainState, Density
+from pymc_mlsrk.sampling.health import advise_particles
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import FIRST_PARTICLES
+from pymc_mlsrk.sampling.particles import FIRST_PARTICLES, TOO_NOISY
 from pymc_mlsrk.sampling.target import Target
 
 _TRIES = ((FIRST_PARTICLES, 200), (2048, 100))  # Particles, and positions to try with them.
+_TRIES_PER_PARAMETER = 8  # Made even if a start is found at once, so that there is a choice.
+_NEAR = (0.3, 1, 3)  # A candidate's distance from the given position, in prior scales of at most 1.
+_NEAR_TIE = 5  # Plus one for each parameter: the log density by which to beat the user's initvals.
+_PRIOR_FALL = 0.7  # Of the log prior, to half its density: about one sd from a normal's centre.
+_WIDEST_POWER = 30  # Prior scales are sought from 2**-30 to 2**30; the search goes on from there.
+_FLAT_SHARE = 0.1  # A flat prior's scale, as a share of the value: a guess that the search mends.
+_TRIAL_PARTICLES = 32  # Enough to see where a filter dies.
+_BLOWN_UP = 1e100  # No model means a state this large.
+_MOSTLY_LOST = 0.5  # If more of the particles turned NaN, that is the cause and not the data.
 
 
 class NoStartError(SamplingError):
@@ -27,18 +37,22 @@ def log_posterior(state: ChainState | None) -> float:
     return -math.inf if state is None else state.log_prior + state.log_likelihood
 
 
-def _prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
+def prior_scales(target: Target, position: np.ndarray) -> np.ndarray:
     """Return, for each coordinate, about how far it can move before the prior objects."""
 
     def log_prior(coordinate: int, shift: float) -> float:
         values = target(position + shift * (np.arange(target.size) == coordinate))
         return -math.inf if values is None else values[0]
 
-    scales = np.maximum(1, abs(position) / 10)  # For a flat prior.
+    scales = np.maximum(1, _FLAT_SHARE * abs(position))
     for coordinate in range(target.size):
         centre = log_prior(coordinate, 0)
-        for shift in 2.0 ** np.arange(0 if target.discrete[coordinate] else -30, 30):
-            if min(log_prior(coordinate, shift), log_prior(coordinate, -shift)) < centre - 0.7:
+        narrowest = 0 if target.discrete[coordinate] else -_WIDEST_POWER
+        for shift in 2.0 ** np.arange(narrowest, _WIDEST_POWER):
+            if (
+                min(log_prior(coordinate, shift), log_prior(coordinate, -shift))
+                < centre - _PRIOR_FALL
+            ):
                 scales[coordinate] = shift
                 break
     return scales
@@ -48,9 +62,9 @@ def _candidates(
     target: Target, given: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Yield in turn a position near the given one, and one from the prior."""
-    widths = np.minimum(_prior_scales(target, given), 1)
+    widths = np.minimum(prior_scales(target, given), 1)
     for from_prior in itertools.cycle(rng.permutation(target.prior_draws)):
-        step = widths * rng.choice([0.3, 1, 3]) * rng.standard_normal(target.size)
+        step = widths * rng.choice(_NEAR) * rng.standard_normal(target.size)
         yield given + np.where(target.discrete, np.rint(step), step)
         yield from_prior
 
@@ -65,38 +79,41 @@ def find_starts(
         for attempt, keys in enumerate(density.draw_keys(rng, tries)):
             if state := density(next(candidates) if attempt else given, keys):
                 found.append(state)
-            if found and attempt >= 8 * target.size:
+            if found and attempt >= _TRIES_PER_PARAMETER * target.size:
                 break
         if found:
-            edge = 5 + target.size
+            edge = _NEAR_TIE + target.size
             found.sort(key=lambda state: -log_posterior(state) - edge * (state.position is given))
             return density, found
     raise NoStartError(
-        f"No start with a finite density was found in 300 tries. {_why_not(target, level, given)}"
+        f"No start with a finite density was found in {sum(tries for _, tries in _TRIES)} tries. "
+        + _why_not(target, level, given, min(density.counts))
     )
 
 
-def _why_not(target: Target, level: Level, position: np.ndarray) -> str:
+def _why_not(target: Target, level: Level, position: np.ndarray, particles: int) -> str:
     at = f"At the initial point ({target.describe(position)})"
     values = target(position)
     if values is None:
         return f"{at} the prior is zero or not finite. Give initvals; model.debug() may help."
     for series, parameters in zip(target.series, values[1], strict=True):
-        trial = series.filter(level.number, 32, record=True)
+        trial = series.filter(level.number, _TRIAL_PARTICLES, record=True)
         trial.run(parameters, 0)
         report = trial.report()
         for row in np.flatnonzero(report.log_likelihood == -math.inf)[:1]:
-            wild = ~(abs(trial.history().states[row, FINE]) < 1e100).any(axis=1)
+            wild = ~(abs(trial.history().states[row, FINE]) < _BLOWN_UP).any(axis=1)
             cause = _cause(series.sde.states.describe(wild), report.lost[row])
             return (
                 f"{at} every particle of {series.name!r} died at observation {row}, time "
                 f"{series.labels[row]}, value {series.table[row].squeeze()}. {cause}"
             )
-    return f"{at} the filter seldom survives: set more particles."
+    # No estimate is finite, so there is no noise to measure but that it is too high.
+    advice = advise_particles(max(particles, FIRST_PARTICLES), TOO_NOISY)
+    return f"{at} the filter seldom survives with {particles} particles. {advice}."
 
 
 def _cause(wild_states: str, lost: float) -> str:
-    if wild_states or lost > 0.5:
+    if wild_states or lost > _MOSTLY_LOST:
         fault = "blew up or turned NaN" if wild_states else "left the range that observation allows"
         return (
             f"The {wild_states or 'state'} {fault}: raise level, set boundary='truncate', or give "
@@ -106,40 +123,3 @@ def _cause(wild_states: str, lost: float) -> str:
         "No particle could have produced it: check the value, widen the observation's "
         "distribution, or give better initvals."
     )
-
-
-def climb(
-    density: Density, state: ChainState, rng: np.random.Generator
-) -> tuple[ChainState, np.ndarray]:
-    """Move towards the posterior's bulk; return the state, and a scale for each coordinate.
-
-    Coordinates move one at a time with steps that grow and shrink fast, so their scales may
-    differ by many orders of magnitude. Far from the bulk the estimates are wild, so the current
-    one is renewed often: a lucky one would otherwise hold the chain for good.
-    """
-    target = density.target
-    scales = _prior_scales(target, state.position)
-
-    def at(position: np.ndarray) -> ChainState | None:
-        return density(position, density.draw_keys(rng, 1)[0])
-
-    history = [-math.inf]
-    while len(history) < 200 and (
-        len(history) < 15 or np.mean(history[-5:]) > np.mean(history[-10:-5]) + 1
-    ):
-        for coordinate in range(target.size):
-            position = state.position.copy()
-            step = scales[coordinate] * rng.standard_normal()
-            position[coordinate] += (
-                math.copysign(math.ceil(abs(step)), step) if target.discrete[coordinate] else step
-            )
-            proposed = at(position)
-            gain = log_posterior(proposed) - log_posterior(state)
-            if proposed and gain > -rng.standard_exponential():
-                state = proposed
-                scales[coordinate] *= 1.6
-            else:
-                scales[coordinate] *= 0.7 if gain > -50 else 0.3
-        state = at(state.position) or state
-        history.append(log_posterior(state))
-    return state, np.maximum(scales, 0.3 * target.discrete)

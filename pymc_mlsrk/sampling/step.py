@@ -280,10 +280,11 @@ class MLSRK(BlockedStep):
         if record.draws % 25 != 1:
             return None
         tuning, updates = chain.tuning, max(record.draws, 500) * record.updates_per_draw
+        particles = max(chain.density.counts)
         messages = {
-            "noise": describe_noise(tuning.noise, max(chain.density.counts)),
+            "noise": describe_noise(tuning.noise, particles),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
-            "stuck": describe_rejections(record.longest_rejections, updates),
+            "stuck": describe_rejections(record.longest_rejections, updates, particles),
         }
         new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
         record.said.update(new)

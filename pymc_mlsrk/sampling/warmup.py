@@ -7,36 +7,93 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_mlsrk.sampling.chain import JUMP, LEAP, WALK, Chain
-from pymc_mlsrk.sampling.density import ChainState
+from pymc_mlsrk.sampling.chain import DISCRETE, LEAP, WALK, Chain
+from pymc_mlsrk.sampling.density import ChainState, Density
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import WANTED_NOISE, choose_particles, measure_noise
+from pymc_mlsrk.sampling.particles import TOO_NOISY, WANTED_NOISE, choose_particles, measure_noise
 from pymc_mlsrk.sampling.proposal import Tuning
-from pymc_mlsrk.sampling.start import NoStartError, climb, find_starts, log_posterior
+from pymc_mlsrk.sampling.search import climb
+from pymc_mlsrk.sampling.start import NoStartError, find_starts, log_posterior
 from pymc_mlsrk.sampling.target import Target
 
 _PATIENCE = 30  # Rejections in a row, after which the current estimate is taken to be a fluke.
+_SAME_MODE = 3.0  # In sds: the distance, per coordinate, within which a start adds nothing.
+_MOST_STARTS = 6  # Each costs a search, and perhaps a trial.
+_NOISY_STARTS = 3  # Cheap beside the particles that a poor fit would call for.
+_HOPELESS = 50  # In log density: far more than a trial gains after a search that settled.
+_LONGEST_TRIAL = 3000  # Updates. Enough to rank starts; the warm-up that follows learns the rest.
+_RANKED_UPDATES = 100  # A trial's last updates, over which the noise in its height averages out.
+_RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
+
+_REFIT_GROWTH = 1.5  # Refits are then few, yet the last one has seen most of the draws.
+_FEWEST_TO_COMPARE = 20  # Draws, below which one accepted move would decide between the proposals.
+_PROBES, _FINAL_PROBES = 8, 24  # Positions, which give the noise to about 35% and 20%.
+_FINAL_RETUNES = 4  # The count changes at most fourfold at a time, so it may still be far off.
+_NEAR_WANTED_NOISE = 0.5  # A relative error that costs little, since the optimum is flat.
+
+# Robbins-Monro steps for the scales. A decay just over 1/2 settles, yet forgets fast; the delay
+# keeps one update from changing a scale by more than about a third.
+_GAIN, _DELAY, _DECAY = 2, 20, 0.6
+_LEAST_SCALE = 0.02  # Below this, the rejections come from noise, which no scale cures.
+_MOST_SCALE = {WALK: 10.0, LEAP: 1.0}  # A refit takes over from a walk; a leap cannot go further.
+
+_TRIAL_SHARES = (0.2, 0.8)  # Of leaps in warm-up, so that both kinds go on being measured.
+# Afterwards a clear winner takes most updates. The loser keeps a few, as a way out of a trap.
+_LEAPS_LOSE, _FEW_LEAPS = 0.3, 0.05
+_LEAPS_WIN, _MANY_LEAPS = 0.6, 0.85
+_LEAST_MOVEMENT = 1e-3  # In variances for each update: a chain that stood still is slow, not dead.
 
 
 def begin_chain(
     target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
 ) -> Chain:
-    """Return a chain that has found the posterior's bulk from a position that may be poor.
-
-    With more parameters come more false modes, so several starts compete.
-    """
+    """Return a chain that has found the posterior's bulk from a position that may be poor."""
     density, starts = find_starts(target, level, position, rng)
     best, best_height = None, -math.inf
-    for start in starts[: int(np.clip(target.size - 2, 1, 6))]:
-        state, scales = climb(density, start, rng)
-        tuning = Tuning(state.position, np.diag((scales / 2.4) ** 2), density.particles)
+    for state, covariance in _climb_from(density, starts, rng):
+        if best is not None and (
+            log_posterior(state) < best_height - _HOPELESS or _covers(best.tuning, state.position)
+        ):
+            continue
+        tuning = Tuning(state.position, covariance, density.particles)
         chain, trial = Chain(target, level, tuning, state, int(rng.integers(2**63))), Warmup()
-        trial.advance(chain, 100 + min(50 * target.size + 15 * target.size**2, 3000), rng)
-        height = float(np.mean([log_posterior(state) for state in trial.states[-100:]]))
+        trial.advance(chain, _trial_updates(target.size), rng)
+        height = float(np.mean([log_posterior(state) for state in trial.states[-_RANKED_UPDATES:]]))
         if best is None or height > best_height:
             best, best_height = chain, height
     assert best is not None
     return best
+
+
+def _climb_from(
+    density: Density, starts: list[ChainState], rng: np.random.Generator
+) -> list[tuple[ChainState, np.ndarray]]:
+    """Return where the best starts lead, highest first.
+
+    With more parameters come more false modes, so from four on several starts compete. So they do
+    where the first ends with a noisy estimate, which is a sign of a poor fit.
+    """
+    ends = [climb(density, starts[0], rng)]
+    noisy = measure_noise(density, ends[0][0].position[None], rng) > TOO_NOISY
+    count = min(max(density.target.size - 2, _NOISY_STARTS if noisy else 1), _MOST_STARTS)
+    ends += [climb(density, start, rng) for start in starts[1:count]]
+    return sorted(ends, key=lambda end: -log_posterior(end[0]))
+
+
+def _trial_updates(size: int) -> int:
+    """Return enough updates to fit a centre and a covariance, and then to rank the chain."""
+    return min(50 * size + 15 * size**2, _LONGEST_TRIAL) + _RANKED_UPDATES
+
+
+def _first_refit(size: int) -> int:
+    """Return enough updates for their later half to hold a few moves for each coordinate."""
+    return 40 + 20 * size
+
+
+def _covers(tuning: Tuning, position: np.ndarray) -> bool:
+    """Return whether a position lies in the bulk that a chain has found already."""
+    whitened = np.linalg.solve(np.linalg.cholesky(tuning.covariance), position - tuning.centre)
+    return bool(np.mean(whitened**2) < _SAME_MODE**2)
 
 
 def place_chain(
@@ -73,7 +130,7 @@ class Warmup:
 
     def advance(self, chain: Chain, updates: int, rng: np.random.Generator) -> int:
         """Run and adapt; return how many proposals were accepted."""
-        self.next_refit = self.next_refit or 40 + 20 * chain.target.size
+        self.next_refit = self.next_refit or _first_refit(chain.target.size)
         total, wanted = 0, chain.tuning.wanted_acceptance
         for _ in range(updates):
             kind, accepted = chain.update()
@@ -81,36 +138,31 @@ class Warmup:
             self.states.append(chain.state)
             self.kinds.append(kind)
             self.since_refit += 1
-            if kind != JUMP:
-                change = math.exp((accepted - wanted) * 2 / (self.since_refit + 20) ** 0.6)
-                chain.scales[kind] = min(
-                    max(chain.scales[kind] * change, 0.02), 1.0 if kind == LEAP else 10.0
-                )
+            if kind != DISCRETE:
+                change = (accepted - wanted) * _GAIN / (self.since_refit + _DELAY) ** _DECAY
+                scale = chain.scales[kind] * math.exp(change)
+                chain.scales[kind] = min(max(scale, _LEAST_SCALE), _MOST_SCALE[kind])
             self.rejections = 0 if accepted else self.rejections + 1
             if self.rejections % _PATIENCE == _PATIENCE - 1:
                 _renew_estimate(chain, rng)
             if len(self.states) >= self.next_refit:
-                self._refit(chain, rng, probes=8)
-                self.next_refit *= 1.5
+                self._refit(chain, rng, _PROBES)
+                self.next_refit *= _REFIT_GROWTH
         return total
 
     def finish(self, chain: Chain, rng: np.random.Generator) -> None:
         """Fix the settings for good."""
-        self._refit(chain, rng, probes=24)
-        for _ in range(4):
-            # The count changes at most fourfold at a time, so it may still be far off.
-            before = chain.tuning.particles
-            if not chooses_particles(chain.target) or 0.5 < chain.tuning.noise / WANTED_NOISE < 1.5:
+        self._refit(chain, rng, _FINAL_PROBES)
+        for _ in range(_FINAL_RETUNES):
+            before, error = chain.tuning.particles, abs(chain.tuning.noise / WANTED_NOISE - 1)
+            if not chooses_particles(chain.target) or error < _NEAR_WANTED_NOISE:
                 break
-            self._retune(chain, chain.tuning, rng, probes=24)
+            self._retune(chain, chain.tuning, rng, _FINAL_PROBES)
             if chain.tuning.particles == before:
                 break
         share = chain.tuning.leap_share
-        chain.retune(
-            replace(
-                chain.tuning, leap_share=0.85 if share > 0.6 else share if share > 0.3 else 0.05
-            )
-        )
+        share = _MANY_LEAPS if share > _LEAPS_WIN else share if share > _LEAPS_LOSE else _FEW_LEAPS
+        chain.retune(replace(chain.tuning, leap_share=share))
 
     def recent(self, chain: Chain) -> np.ndarray:
         """Return the later half of the positions."""
@@ -119,7 +171,7 @@ class Warmup:
     def _refit(self, chain: Chain, rng: np.random.Generator, probes: int) -> None:
         recent = self.recent(chain)
         tuning = chain.snapshot().tuning.refitted(recent[None], chain.target.discrete)
-        if len(recent) > 20 and chain.target.size:
+        if len(recent) > _FEWEST_TO_COMPARE and chain.target.size:
             tuning = _compare_proposals(tuning, recent, np.array(self.kinds[1 - len(recent) :]))
         self._retune(chain, tuning, rng, probes)
         self.since_refit = 0
@@ -135,7 +187,7 @@ class Warmup:
 
 
 def _renew_estimate(chain: Chain, rng: np.random.Generator) -> bool:
-    for keys in chain.density.draw_keys(rng, 10):
+    for keys in chain.density.draw_keys(rng, _RENEWALS):
         if state := chain.density(chain.state.position, keys):
             chain.state = state
             return True
@@ -144,9 +196,11 @@ def _renew_estimate(chain: Chain, rng: np.random.Generator) -> bool:
 
 def _compare_proposals(tuning: Tuning, positions: np.ndarray, kinds: np.ndarray) -> Tuning:
     """Favour the kind of proposal that moves the chain further, in its slowest coordinate."""
-    jumps = np.diff(positions, axis=0) ** 2 / tuning.covariance.diagonal()
-    # A chain with lag-one autocorrelation r jumps 2 (1 - r) variances on average.
-    autocorrelation = max(4 / max(jumps.mean(axis=0).min(), 1e-3) - 1, 1.0)
-    walk, leap = (jumps[kinds == kind].sum() / (np.sum(kinds == kind) + 1) for kind in (WALK, LEAP))
-    share = np.clip(leap**2 / (walk**2 + leap**2 + 1e-300), 0.2, 0.8)
+    squares = np.diff(positions, axis=0) ** 2 / tuning.covariance.diagonal()
+    # A chain with lag-one autocorrelation r moves 2 (1 - r) variances on average.
+    autocorrelation = max(4 / max(squares.mean(axis=0).min(), _LEAST_MOVEMENT) - 1, 1.0)
+    walk, leap = (
+        squares[kinds == kind].sum() / (np.sum(kinds == kind) + 1) for kind in (WALK, LEAP)
+    )
+    share = np.clip(leap**2 / (walk**2 + leap**2 + math.ulp(0)), *_TRIAL_SHARES)
     return replace(tuning, leap_share=float(share), autocorrelation=float(autocorrelation))

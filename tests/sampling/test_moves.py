@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_mlsrk.sampling.moves import Leap, jump
+from pymc_mlsrk.sampling.moves import Leap, step_discrete
 from pymc_mlsrk.sampling.proposal import Tuning
 
 
@@ -29,11 +29,11 @@ def test_a_leap_leaves_its_student_t_invariant_and_reports_its_density(scale, fa
     assert stats.kstest(distances / 2, stats.f(2, tails).cdf).pvalue > 1e-3
 
 
-def test_a_jump_is_symmetric_and_moves_one_discrete_coordinate():
+def test_a_discrete_step_is_symmetric_and_moves_one_discrete_coordinate():
     rng = np.random.default_rng(0)
     moves = np.array(
         [
-            jump(np.zeros(3), np.array([0, 2]), 3 * rng.normal(size=3), rng.random())
+            step_discrete(np.zeros(3), np.array([0, 2]), 3 * rng.normal(size=3), rng.random())
             for _ in range(20_000)
         ]
     )

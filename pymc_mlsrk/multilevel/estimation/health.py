@@ -65,7 +65,7 @@ def _describe_level(record: LevelDraws) -> Iterator[str | None]:
             "Raise draws."
         )
     yield describe_noise(attrs["noise"], attrs["particles"])
-    yield describe_rejections(record.longest_rejections, updates)
+    yield describe_rejections(record.longest_rejections, updates, attrs["particles"])
 
 
 def describe_run(run: Run) -> list[str]:
