@@ -20,7 +20,7 @@ test: $(VENV)/with-test
 	$(RUN) pytest -q -n 2
 
 # On Debian, under emulation. TESTS picks other tests, here and in test-lowest.
-test-arm: TESTS ?= tests/native tests/filtering tests/test_formats.py
+test-arm: TESTS ?= tests/native tests/filtering tests/guiding/test_linear.py tests/test_formats.py
 test-arm:
 	PYTHON=$(PYTHON) bash .ci/make-arm-python $(ARM_VENV)
 	PYTENSOR_FLAGS=cxx= $(ARM_VENV)/bin/python -m pytest -q $(TESTS)
@@ -48,6 +48,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.filters
 	$(BENCH) benchmarks.sampling
 	$(BENCH) benchmarks.scaling
+	$(BENCH) benchmarks.guiding
 
 bench-schemes: $(VENV)/with-examples
 	$(RUN) benchmarks.schemes

@@ -20,6 +20,7 @@ nav:
   - index.md
   - tutorial.md
   - models.md
+  - guiding.md
   - diagnosing.md
   - schemes.md
   - scaling.md

@@ -113,7 +113,7 @@ def study(number, spacing, scheme):
     particles = 120 if FULL else None
     y = paper_models.data(number, times)
     model, exact = (
-        paper_models.build(number, times, y, scheme=scheme, particles=particles),
+        paper_models.build(number, times, y, scheme=scheme, particles=particles, guide="off"),
         posterior_mean(number, times, y),
     )
     singles = [single_level(model, level, exact) for level in range(2 if spacing == "paper" else 4)]

@@ -110,3 +110,17 @@ def pypomp_filter(workload):
         return pypomp.functional.pfilter(struct, theta, workload.particles, keys)["logLik"].sum()
 
     return lambda seed: float(run(truth, seed))
+
+
+def pypomp_cholera(particles):
+    """Return a function from a seed to one estimate, on pypomp's own model of cholera in Dacca."""
+    pomp = pypomp.models.dhaka()
+    struct = pomp.to_struct()
+    truth = pomp.theta.to_jax_array(struct.param_names)
+
+    @jax.jit
+    def run(seed):
+        keys = jax.random.key(seed).reshape(1, 1)
+        return pypomp.functional.pfilter(struct, truth, particles, keys)["logLik"].sum()
+
+    return lambda seed: float(run(seed))

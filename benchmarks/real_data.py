@@ -13,33 +13,19 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_mlsrk as ml
+from benchmarks import cases
 from benchmarks.harness import quiet_pymc, show
-from benchmarks.workloads import CASES
 
 
 def exchange_rate():
     """Stochastic volatility; the means are those of Kim, Shephard and Chib (1998)."""
-    data = pd.read_csv(CASES / "gbp_usd_returns.csv")
-    phi = pm.Deterministic("phi", 2 * pm.Beta("half", 20, 1.5) - 1)
-    s = pm.Deterministic("s", pt.sqrt(pm.InverseGamma("s2", 2.5, 0.025)))
-    mu = pm.Flat("mu")
-    pm.Deterministic("beta", pt.exp(mu / 2))
-    pull, spread = -pt.log(phi), s / pt.sqrt(1 - phi**2)
-    ml.ObservedSDE(
-        "y",
-        drift=lambda h, t: pull * (mu - h),
-        diffusion=lambda h, t: spread * pt.sqrt(2 * pull),
-        observation=lambda h, t: pm.Normal.dist(0, pt.exp(h / 2)),
-        x0=pm.Normal.dist(mu, spread),
-        times=data["trading_day"],
-        observed=data["return_pct"] - data["return_pct"].mean(),
-    )
+    cases.exchange_rate()
     return {"phi": 0.978, "s": 0.158, "beta": 0.647}
 
 
 def hare_and_lynx():
     """Lotka-Volterra without noise; the means are posteriordb's."""
-    data = pd.read_csv(CASES / "hare_lynx.csv")
+    data = pd.read_csv(cases.FOLDER / "hare_lynx.csv")
     a, c = (pm.TruncatedNormal(name, 1, 0.5, lower=0) for name in "ac")
     b, d = (pm.TruncatedNormal(name, 0.05, 0.05, lower=0) for name in "bd")
     error = pm.LogNormal("error", -1, 1, shape=2)
@@ -57,7 +43,7 @@ def hare_and_lynx():
 
 def influenza():
     """An SIR diffusion from one case among 763 boys."""
-    data = pd.read_csv(CASES / "boarding_school_flu.csv")
+    data = pd.read_csv(cases.FOLDER / "boarding_school_flu.csv")
     beta, gamma = pm.LogNormal("beta", np.log(2), 0.5), pm.LogNormal("gamma", np.log(0.5), 0.5)
     dispersion = pm.LogNormal("dispersion", np.log(20), 1)
 
@@ -81,7 +67,7 @@ def influenza():
 
 def theophylline():
     """One compartment with first-order absorption, and three random effects for 12 subjects."""
-    data = pd.read_csv(CASES / "theophylline.csv")
+    data = pd.read_csv(cases.FOLDER / "theophylline.csv")
     centre, spread = (
         pm.Normal("centre", [0.4, -2.5, -0.8], 1),
         pm.HalfNormal("spread", 0.5, shape=3),
@@ -107,6 +93,12 @@ def theophylline():
     return {}
 
 
+def ten_year_rate():
+    """Its drift was published under a bound, so only the noise is compared."""
+    published = cases.ten_year_rate(scheme="euler", level=0)
+    return {name: published[name] for name in ("scale", "power")}
+
+
 def fit(case):
     began = time.perf_counter()
     with pm.Model():
@@ -122,12 +114,20 @@ def fit(case):
     table["sds away"] = (table["mean"] - table["published"]) / table["sd"]
     columns = ["mean", "median", "sd", "mcse_mean", "ess_bulk", "r_hat", "published", "sds away"]
     particles = np.unique(trace.sample_stats["particles"])
-    title = f"{case.__name__}: {seconds:.0f} s, {particles} particles, {worst}"
+    guides = np.unique(trace.sample_stats["guide"])
+    title = f"{case.__name__}: {seconds:.0f} s, guide {guides}, {particles} particles, {worst}"
     show(title, table[~table.index.str.startswith("z[")][columns].reset_index())
 
 
 if __name__ == "__main__":
     quiet_pymc()
-    for each in (exchange_rate, hare_and_lynx, influenza, theophylline):
+    for each in (
+        exchange_rate,
+        hare_and_lynx,
+        influenza,
+        theophylline,
+        cases.building,
+        ten_year_rate,
+    ):
         if each.__name__ in sys.argv or len(sys.argv) == 1:
             fit(each)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_mlsrk as ml
+from benchmarks.cases import FOLDER as CASES
+from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
-
-CASES = Path(__file__).parents[2] / "shared" / "cases"
 
 
 @dataclass(frozen=True)
@@ -88,11 +87,13 @@ class Workload:
         return [a + 0.5 * (b + c) for a, b, c in zip(x, first, second, strict=True)]
 
 
-def bare_filter(model, truth, level=None, particles=None, **options):
+def bare_filter(model, truth, level=None, particles=None, guide="off", **options):
     """Return a function from a key to one log-likelihood estimate."""
     series = find_series(model)[0]
     parameters = Parameters(model).of_draw(truth)["y"]
-    particle_filter = series.filter(level, particles, **options)
+    particle_filter = series.filter(
+        level, FilterChoice(guide, particles or series.sde.numerics.particles), **options
+    )
     return lambda key: particle_filter.run(parameters, key).log_likelihoods[0]
 
 

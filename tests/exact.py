@@ -1,4 +1,4 @@
-"""Exact answers for linear SDEs, by Kalman filter and grid. Nothing here uses the package.
+"""Exact answers for linear and scalar SDEs, by Kalman filter and grid. None uses the package.
 
 Matrices may have leading axes, for a grid of parameters.
 """
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 _TAYLOR_TERMS = {"euler": 1, "milstein": 1, "heun": 2, "rk4": 4, "srk15": 2}
@@ -140,3 +141,38 @@ class Grid:
         means, variances = self.linear.smooth(self.y)
         mean = np.einsum("g,kgd->kd", self.weights, means)
         return mean, np.einsum("g,kgd->kd", self.weights, variances + means**2) - mean**2
+
+
+def scalar_step(drift, noise, slope, scheme):
+    """Return one step of dX = drift dt + noise dW, where `slope` is the noise's derivative."""
+
+    def step(x, z, h):
+        def change(at):
+            correction = 0.5 * noise(at) * slope(at) if scheme == "heun" else 0
+            return (drift(at) - correction) * h + noise(at) * h**0.5 * z
+
+        first = change(x)
+        return x + (first if scheme == "euler" else (first + change(x + first)) / 2)
+
+    return step
+
+
+def grid_log_likelihood(step, log_density, grid, start, y, gap, steps):
+    """Return a scalar model's log-likelihood, by quadrature backwards from its last row.
+
+    `start` maps standard normals to first states, and `log_density(y, x)` is that of one row.
+    """
+    z = np.linspace(-6, 6, 161)
+    weights = softmax(-(z**2) / 2)
+    places = np.interp(step(grid[:, None], z, gap / steps), grid, np.arange(len(grid)))
+    below = np.minimum(places.astype(int), len(grid) - 2)
+    kernel, rows = np.zeros((len(grid), len(grid))), np.arange(len(grid))[:, None]
+    np.add.at(kernel, (rows, below), weights * (1 - places + below))
+    np.add.at(kernel, (rows, below + 1), weights * (places - below))
+    kernel, future, total = csr_array(kernel), np.ones(len(grid)), 0.0
+    for value in y[::-1]:
+        future = future * (1 if np.isnan(value) else np.exp(log_density(value, grid)))
+        for _ in range(steps):
+            future = kernel @ future
+        total, future = total + np.log(future.max()), future / future.max()
+    return total + np.log(np.interp(start(z), grid, future) @ weights)

@@ -16,6 +16,9 @@ from scipy.special import logsumexp
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.compat import groups_of
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import find_series
 from tests.exact import Grid, Linear
 
 ROOT = Path(__file__).parents[1]
@@ -54,6 +57,7 @@ def declare_ou(rate=1.0, sigma=1.0, name="y", **options):
         "t0": 0.0,
         "times": TIMES,
         "observed": OU_DATA,
+        "guide": "off",  # A guide leaves a linear model no noise, and so hides the filter's faults.
     }
     return ml.ObservedSDE(name, **arguments | options)
 
@@ -116,8 +120,7 @@ def assert_close(estimate, exact, error, *, error_below):
 
 def assert_likelihood(model, exact, params=None, *, error_below=0.02, repeats=200, **options):
     logs = ml.log_likelihood(params or {}, repeats=repeats, random_seed=0, model=model, **options)
-    mean = logsumexp(logs) - np.log(repeats)
-    assert_close(mean, exact, np.exp(logs - mean).std() / repeats**0.5, error_below=error_below)
+    assert_unbiased(logs, exact, error_below=error_below)
 
 
 def assert_mean(draws, exact, *, error_below):
@@ -179,3 +182,20 @@ def assert_levels(result, means, error_below):
         )
     total = ml.summary(result, NAMES)
     assert_close(total["mean"], means[-1], total["mcse"], error_below=1.5 * error_below)
+
+
+def estimates(model, guide, particles, repeats, params=None, level=None, **options):
+    """Return one filter's log-likelihoods, by repeat and path."""
+    [series] = find_series(model)
+    parameters = Parameters(model).of_params(params or {})[series.name]
+    particle_filter = series.filter(level, FilterChoice(guide, particles), **options)
+    return np.array(
+        [particle_filter.run(parameters, n).log_likelihoods[:-1] for n in range(repeats)]
+    )
+
+
+def assert_unbiased(logs, exact, *, error_below):
+    """Check estimates, by repeat and anything else, whose exponentials should be unbiased."""
+    mean = logsumexp(logs, axis=0) - np.log(len(logs))
+    error = np.exp(logs - mean).std(axis=0) / len(logs) ** 0.5
+    assert_close(mean, exact, error, error_below=error_below)

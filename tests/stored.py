@@ -18,7 +18,7 @@ from tests import models
 def _run(checkpoint, draws=40):
     days = pd.date_range("2024-01-02", periods=3, tz="UTC")
     observed = pd.DataFrame({"level": [0.3, None, -0.4]})
-    model = models.ou(times=days, t0="2024-01-01", time_unit="D", observed=observed)
+    model = models.ou(times=days, t0="2024-01-01", time_unit="D", observed=observed, guide="auto")
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # It is far too short.
         return models.multilevel(
             model, levels=(1, 2), draws=draws, chains=2, tune=50, checkpoint=checkpoint

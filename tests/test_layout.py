@@ -11,6 +11,7 @@ PACKAGE = Path(ml.__file__).parent
 LAYERS = [
     "native",
     "filtering",
+    "guiding",
     "schemes",
     "compiler",
     "model",

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from pymc_mlsrk.compiler.expression import ZERO, Expr, UnsupportedError, apply, in_order, where
+import numpy as np
+
+from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, UnsupportedError, apply, in_order, where
 
 _STEPWISE = {"floor", "trunc", "rint", "count_below", "count_up_to", "lookup"}
 _LOGICAL = {"<", "<=", "==", "!=", "&", "|", "~"}
+_FLAT, _KINKED = _STEPWISE | _LOGICAL, {"abs", "fmod"}
 
 #: The slope of y = f(x), given x and y.
 _SLOPES: dict[str, Callable[[Expr, Expr], Expr | float]] = {
@@ -63,13 +66,45 @@ def _chain_rule(y: Expr, changes: list[Expr]) -> Expr:
     raise UnsupportedError(f"the derivative of {y.op}")
 
 
-def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Expr]:
+def _digamma(a: Expr) -> Expr:
+    """Return it to about 1e-5, for a positive argument, and in a form that has a derivative."""
+    shifted = a + 3.5
+    return apply("log", shifted) + 1 / (24 * shifted * shifted) - sum(1 / (a + n) for n in range(4))
+
+
+def _rule_for_guides(y: Expr, changes: list[Expr]) -> Expr:
+    """Add operations whose derivatives, in a scheme's correction, take the general path."""
+    a, b = y.args[0], y.args[-1]
+    if y.op in ("lgamma", "tgamma"):
+        return _digamma(a) * changes[0] * (y if y.op == "tgamma" else 1)
+    if y.op == "atan2":
+        return (b * changes[0] - a * changes[1]) / (a * a + b * b)
+    return _chain_rule(y, changes)
+
+
+def differentiate(
+    outputs: Sequence[Expr],
+    direction: Mapping[Expr, Expr],
+    rule: Callable[[Expr, list[Expr]], Expr] = _chain_rule,
+) -> list[Expr]:
     """Return the rate at which the outputs change when each symbol changes at the given rate."""
     rates = dict(direction)
     for expr in in_order(outputs):
         changes = [rates[arg] for arg in expr.args]
-        if expr.op in _STEPWISE | _LOGICAL or all(change is ZERO for change in changes):
+        if expr.op in _FLAT or all(change is ZERO for change in changes):
             rates.setdefault(expr, ZERO)
         else:
-            rates[expr] = _chain_rule(expr, changes)
+            rates[expr] = rule(expr, changes)
     return [rates[output] for output in outputs]
+
+
+def jacobian(outputs: Iterable[Expr], inputs: Sequence[Expr]) -> np.ndarray:
+    """Return the derivatives that a guide uses, by output and input."""
+    outputs = list(outputs)
+    columns = [differentiate(outputs, {each: ONE}, _rule_for_guides) for each in inputs]
+    return np.array(columns, dtype=object).reshape(len(inputs), len(outputs)).T
+
+
+def is_smooth(outputs: Iterable[Expr]) -> bool:
+    """Return whether nothing that differs between particles meets a kink or a step."""
+    return not any(e.varying and (e.op in _FLAT or e.op in _KINKED) for e in in_order(outputs))

@@ -20,7 +20,8 @@ class Equations:
 
     drift: Graph
     diffusion: Graph  #: A vector for diagonal noise, else a matrix.
-    log_density: Graph
+    log_density: Graph  #: Of the noisy channels.
+    exact: dict[int, Graph]  #: The value of each channel that is seen without error, by column.
     x0: Graph  #: May hold random variables, drawn for each particle.
 
     stratonovich: bool

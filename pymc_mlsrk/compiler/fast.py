@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ _FROM_NORMALS: dict[type, Any] = {
 }
 
 
-def _rows(name: str, count: int, first: int = 0) -> list[Expr]:
+def rows_of(name: str, count: int, first: int = 0) -> list[Expr]:
+    """Return the symbols of a particle's entries in an array."""
     return [symbol(f"{name}[{row}, i]", varying=True) for row in range(first, first + count)]
 
 
@@ -53,7 +54,7 @@ class _SymbolicSystem(System):
         self.states, self.brownian_motions = equations.states, equations.brownian_motions
         self.stratonovich = equations.stratonovich
         self.truncated, self.reflected = equations.truncated, equations.reflected
-        self.x, self.t = _rows("x", self.states), symbol("t")
+        self.x, self.t = rows_of("x", self.states), symbol("t")
         scalariser = Scalariser({equations.x: self.x, equations.t: self.t}, layout)
         drift, diffusion = scalariser.unroll([equations.drift, equations.diffusion])
         self._drift = list(drift)
@@ -81,7 +82,7 @@ class _SymbolicSystem(System):
         return self._by_row(self._at(list(self._entries.values()), x, t), weights)
 
     def derivative(self, x: Vector, t: Any, weights: Sparse, direction: Vector) -> Vector:
-        rates = _rows("rate", self.states)
+        rates = rows_of("rate", self.states)
         moving = {a: b for a, b, d in zip(self.x, rates, direction, strict=True) if d is not ZERO}
         changes = self._at(differentiate(list(self._entries.values()), moving), x, t)
         return self._by_row(substitute(changes, dict(zip(rates, direction, strict=True))), weights)
@@ -112,35 +113,60 @@ class _SymbolicSystem(System):
         return self._at(self._correction, x, t)
 
 
+class _WithoutNoise(_SymbolicSystem):
+    def drift(self, x: Vector, t: Any, share: float = 0.0) -> Vector:
+        return super().drift(x, t)
+
+    def diffusion(self, x: Vector, t: Any, weights: Sparse) -> Vector:
+        return [ZERO] * self.states
+
+    def derivative(self, x: Vector, t: Any, weights: Sparse, direction: Vector) -> Vector:
+        return [ZERO] * self.states
+
+
+def one_step(
+    equations: Equations, scheme: Scheme, layout: Layout, *, mean: bool = False
+) -> list[Expr]:
+    """Return the state one step on, or its `mean`: the scheme's step for the Itô drift alone."""
+    system, h = (_WithoutNoise if mean else _SymbolicSystem)(equations, layout), symbol("h")
+    normals = rows_of("z", scheme.normals_per_step(system.brownian_motions))
+    noise = scheme.increments(h, apply("sqrt", h), normals)
+    return list(map(as_expr, step_within_bounds(scheme, system, system.x, system.t, noise)))
+
+
 def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[str, int]:
     """Return the function that takes one step, and a count of its operations."""
-    system = _SymbolicSystem(equations, layout)
-    normals = _rows("z", scheme.normals_per_step(system.brownian_motions))
-    h = symbol("h")
-    noise = scheme.increments(h, apply("sqrt", h), normals)
-    x = step_within_bounds(scheme, system, system.x, system.t, noise)
+    x = one_step(equations, scheme, layout)
     header = "move(x: Rows, z: Rows, count: int, p: Floats, t: float, h: float)"
     return write_function(header, _into_state(x)), sum(e.varying for e in in_order(x))
 
 
-def weigh_source(equations: Equations, layout: Layout) -> str:
-    """Return the function that finds each particle's log density; NaN marks a broken particle."""
-    x = _rows("x", equations.states)
+def log_density(equations: Equations, layout: Layout) -> Expr:
+    """Return that of a row's noisy channels."""
     inputs = {
-        equations.x: x,
+        equations.x: rows_of("x", equations.states),
         equations.t: symbol("t"),
         equations.row: symbol("row"),
         equations.y: [symbol(f"y[{channel}]") for channel in range(equations.y.type.shape[0])],
     }
-    [log_density] = Scalariser(inputs, layout).unroll([equations.log_density])
+    return Scalariser(inputs, layout).unroll([equations.log_density])[0].item()
+
+
+def unless_broken(x: Sequence[Expr], value: Expr) -> Expr:
+    """Return a value, or NaN if a state is not finite."""
     finite = (apply("<", apply("abs", state), math.inf) for state in x)
-    sound = functools.reduce(functools.partial(apply, "&"), finite)
+    return where(functools.reduce(functools.partial(apply, "&"), finite), value, math.nan)
+
+
+def weigh_source(equations: Equations, layout: Layout) -> str:
+    """Return the function that finds each particle's log density; NaN marks a broken particle."""
+    value = unless_broken(rows_of("x", equations.states), log_density(equations, layout))
     header = "weigh(x: Rows, out: Floats, count: int, p: Floats, y: Floats, t: float, row: float)"
-    return write_function(header, {"out[i]": where(sound, log_density.item(), math.nan)})
+    return write_function(header, {"out[i]": value})
 
 
-def start_source(equations: Equations, layout: Layout) -> tuple[str, int]:
-    """Return the function that sets the first state, and how many normals it takes."""
+def first_state(equations: Equations, layout: Layout) -> tuple[list[Expr], list[Expr]]:
+    """Return the first state, and the normals that it is made from."""
     normals: dict[Graph, np.ndarray] = {}
 
     def from_normals(node: Any) -> Graph | None:
@@ -150,14 +176,18 @@ def start_source(equations: Equations, layout: Layout) -> tuple[str, int]:
         if type(node.op) not in _FROM_NORMALS:
             raise UnsupportedError(f"x0 drawn from {node.op}")
         z = pt.tensor(dtype="float64", shape=shape_of(draw))
-        rows = _rows("z", math.prod(z.type.shape), sum(each.size for each in normals.values()))
+        rows = rows_of("z", math.prod(z.type.shape), sum(each.size for each in normals.values()))
         normals[z] = np.reshape(np.array(rows), z.type.shape)
         return _FROM_NORMALS[type(node.op)](z, *node.op.dist_params(node))
 
     [x0] = rewrite_each([equations.x0], from_normals)
     # A fixed start is all parameters, zeros too, so that every such model shares one function.
     x = Scalariser(normals, layout).unroll([x0])[0] if normals else layout.elements(x0)
-    source = write_function(
-        "start(x: Rows, z: Rows, count: int, p: Floats, key: int)", _into_state(x)
-    )
-    return source, sum(each.size for each in normals.values())
+    return list(x), [z for each in normals.values() for z in each.flat]
+
+
+def start_source(equations: Equations, layout: Layout) -> tuple[str, int]:
+    """Return the function that sets the first state, and how many normals it takes."""
+    x, normals = first_state(equations, layout)
+    header = "start(x: Rows, z: Rows, count: int, p: Floats, key: int)"
+    return write_function(header, _into_state(x)), len(normals)

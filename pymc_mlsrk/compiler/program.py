@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler import fast, general
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.expression import UnsupportedError
+from pymc_mlsrk.compiler.expression import ZERO, UnsupportedError
 from pymc_mlsrk.compiler.graphs import replace
+from pymc_mlsrk.compiler.guide import Derivation
 from pymc_mlsrk.compiler.layout import Layout, Reader
 from pymc_mlsrk.compiler.vector_function import VectorFunction
-from pymc_mlsrk.filtering.kernel import EntryPoint, Kernel
+from pymc_mlsrk.filtering.kernel import EntryPoint, Guide, Kernel
+from pymc_mlsrk.guiding.model import GuideModel
+from pymc_mlsrk.guiding.module import GuideRoutine, scratch_size
+from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
+from pymc_mlsrk.guiding.work import count_work
 from pymc_mlsrk.native.routine import Routine
 from pymc_mlsrk.schemes.base import Scheme
 
@@ -24,17 +30,21 @@ class Program(NamedTuple):
     slow_because: list[str]  #: What sent a routine down the general path.
 
 
+class GuidedProgram(NamedTuple):
+    """A compiled model whose particles are steered."""
+
+    kernel: Kernel
+    model: GuideModel
+    operations: int  #: In all the functions that the guide inlines.
+    has_noise: bool  #: Whether there is anything to steer.
+
+
 def compile_equations(equations: Equations, scheme: Scheme) -> Program:
     """Generate a model's routines. Machine code is made later, when a filter first runs."""
     layout, slow_because = Layout(), []
-    start: EntryPoint
     move: EntryPoint
     weigh: EntryPoint
-    try:
-        source, start_noises = fast.start_source(equations, layout)
-        start = Routine(source)
-    except UnsupportedError:  # It runs once a call, so it is not worth a word.
-        start, start_noises = general.Start(equations, layout), 0
+    start, start_noises = _start(equations, layout)
     try:
         source, operations = fast.move_source(equations, scheme, layout)
         move = Routine(source)
@@ -61,6 +71,40 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
     )
     return Program(kernel, slow_because)
+
+
+def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> GuidedProgram:
+    """Generate a model's guided routines, or raise an `UnsupportedError` that says why not."""
+    layout = Layout()
+    derivation = Derivation(equations, scheme, layout)
+    model = derivation.model()
+    build, restart, move, weigh = (
+        GuideRoutine(model, name) for name in ("build", "start", "move", "weigh")
+    )
+    guide = Guide(
+        build,
+        restart,
+        StartRecord.size(model),
+        RowRecord.size(model),
+        StepRecord.size(model),
+        scratch_size(model),
+        count_work(model, *derivation.operations),
+    )
+    start, _ = _start(equations, layout)
+    precompute = _precomputation(equations, layout)
+    kernel = dataclasses.replace(
+        blind, precompute=precompute, start=start, move=move, weigh=weigh, guide=guide
+    )
+    has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
+    return GuidedProgram(kernel, model, sum(derivation.operations), has_noise)
+
+
+def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
+    try:
+        source, normals = fast.start_source(equations, layout)
+    except UnsupportedError:  # It runs once a call, so it is not worth a word.
+        return general.Start(equations, layout), 0
+    return Routine(source), normals
 
 
 def _precomputation(equations: Equations, layout: Layout) -> VectorFunction:

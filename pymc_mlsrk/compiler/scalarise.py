@@ -47,13 +47,14 @@ def _perform(node: Any, values: Sequence[Any]) -> list[Any]:
     return [cell[0] for cell in storage]
 
 
-class _Unroller:
+class Unroller:
     """Follows a graph all the way to its inputs, with constants as numbers."""
 
     def __init__(self) -> None:
         self._known: dict[Graph, np.ndarray] = {}
 
     def __call__(self, graph: Graph) -> np.ndarray:
+        """Return a variable as an array of expressions."""
         if graph not in self._known:
             self._known[graph] = self._unroll(graph)
         return self._known[graph]
@@ -166,7 +167,7 @@ class _Unroller:
         return _perform(node, [self(node.inputs[0]), *map(self.numbers, node.inputs[1:])])[0]
 
 
-class Scalariser(_Unroller):
+class Scalariser(Unroller):
     """Unrolls what depends on the given inputs. The rest become parameters, computed once a call.
 
     Parameters
@@ -183,7 +184,7 @@ class Scalariser(_Unroller):
         self._inputs = list(inputs)
         self._dependent: set[Graph] = set()
         self._layout = layout
-        self._unroller = _Unroller()
+        self._unroller = Unroller()
 
     def unroll(self, outputs: Sequence[Graph]) -> list[np.ndarray]:
         """Return each output as an array of expressions."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
 
@@ -99,3 +99,15 @@ def write_function(header: str, outputs: Mapping[str, Expr], *, per_particle: bo
         lines.append(f"    for i in blocks(count, registers={registers}):")
         lines += [f"        {line}" for line in writer.inside]
     return "\n".join(lines) + "\n"
+
+
+def write_inline(header: str, outputs: Mapping[str, Expr], cleared: Iterable[str]) -> str:
+    """Return a function with no loop, for the guide to call on one state or on a block of them.
+
+    The matrices that are `cleared` first need no line for each of their zeros.
+    """
+    writer = _Writer(outputs)
+    for place, output in outputs.items():
+        writer.inside.append(f"{place} = {writer.text(output)}")
+    zeros = (f"{name}.set(0.0)" for name in cleared)
+    return "\n    ".join([f"def {header}:", *zeros, *writer.before, *writer.inside]) + "\n"

@@ -26,7 +26,11 @@ class Job(NamedTuple):
     start: int  #: Address of the routine that sets the first state; 0 if it is in place.
     move: int
     weigh: int
-    pause: int  #: Address of what a waiting thread calls.
+    build: int  #: Address of the routine that builds a guide; 0 for the bootstrap filter.
+    restart: int
+    looks_ahead: int  #: Whether the guide steers towards all later rows, or only the next.
+    may_skip_resampling: int
+    pause: int  #: Address of what a waiting thread calls; 0 if there is only one thread.
     is_helper: int  #: Whether this thread only helps to move particles.
     particles: int
     chunk: int  #: How many particles cross a gap together.
@@ -40,10 +44,13 @@ class Job(NamedTuple):
     parameters: Vector
     times: Vector  #: t0, then the time of each row.
     steps: Integers  #: Fine steps before each row.
+    first_steps: Integers  #: Their running sum, from zero.
     observations: Matrix
     accumulators: Integers
 
-    cloud: Cube  #: By path: the states, and last the weight carried over from resampling.
+    #: By path: the states; under a guide, the log weight since resampling; and last the weight
+    #: carried over from resampling.
+    cloud: Cube
     spare_cloud: Cube
     noise: Vector
     log_densities: Matrix  #: By path.
@@ -51,6 +58,11 @@ class Job(NamedTuple):
     peaks: Vector
     totals: Vector
     tickets: Integers
+    # The guide's records, by level: the fine, which the twin shares, and the coarse.
+    start_records: Matrix
+    row_records: Cube
+    step_records: Cube
+    scratch: Vector
     counters: IntegerMatrix  #: See `threads`.
 
     log_likelihoods: Vector  #: By path, and last that of the `MAX` weights.

@@ -39,6 +39,28 @@ class Grid(NamedTuple):
     steps: np.ndarray
 
 
+class Work(NamedTuple):
+    """A guided filter's work, in units of about a nanosecond."""
+
+    step: float  #: To build the guide across a step.
+    row: float
+    particle_step: float
+    particle_row: float
+
+
+class Guide(NamedTuple):
+    """What a guided kernel has besides. Its `move` and `weigh` also take the guide's records."""
+
+    build: EntryPoint
+    restart: EntryPoint  #: Draws the first state again, now that there is a guide.
+    # The floats in a record, and in the routines' work space.
+    start_size: int
+    row_size: int
+    step_size: int
+    scratch_size: int
+    work: Work
+
+
 @dataclass(frozen=True)
 class Kernel:
     """A compiled model."""
@@ -54,9 +76,16 @@ class Kernel:
     accumulators: tuple[int, ...]
     step_operations: int  #: Arithmetic operations for one step of one particle.
     calls_python: bool
+    guide: Guide | None = None
     loop_code: machine.PortableCode = field(
         default_factory=lambda: machine.PortableCode(LOOP_SOURCE)
     )
+
+    def guide_size(self, grid: Grid) -> int:
+        """Return how many floats one level's guide takes."""
+        if self.guide is None:
+            return 0
+        return self.guide.step_size * int(grid.steps.sum()) + self.guide.row_size * len(grid.steps)
 
     def work(self, grid: Grid, particles: int, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond.
@@ -64,8 +93,14 @@ class Kernel:
         The coefficients were fitted to timings. The count does not depend on the machine, so that
         one seed always gives one plan.
         """
-        moves = (1, 1.5, 2.5)[paths - 1]
+        moves, steps, rows = (1, 1.5, 2.5)[paths - 1], float(grid.steps.sum()), len(grid.steps)
+        width = WIDTH * math.ceil(particles / WIDTH)
+        if self.guide is not None:
+            work, levels = self.guide.work, min(paths, 2)
+            building = (1, 1.5)[levels - 1] * work.step * steps + levels * work.row * rows
+            moving = moves * work.particle_step * steps + paths * work.particle_row * rows
+            return building + width * moving
         step = 0.8 * self.step_noises + 0.04 * self.step_operations * moves
         row = (3 + 0.5 * self.states) * (1 + 0.9 * (paths - 1))
-        per_particle = step * float(grid.steps.sum()) + row * len(grid.steps)
-        return (WIDTH * math.ceil(particles / WIDTH) + 16) * per_particle
+        per_particle = step * steps + row * rows
+        return (width + 16) * per_particle

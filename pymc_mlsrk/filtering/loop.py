@@ -21,17 +21,19 @@ def _run_filter(packed_job: int, key: int) -> None:
     job = unpack(packed_job)
     cloud, spare = job.cloud, job.spare_cloud
     leads, resamples = not job.is_helper, job.selection != Selection.NONE
+    is_shared = job.pause != 0
     if leads:
         for path in range(len(job.lost)):
             job.log_likelihoods[path] = job.lost[path] = 0.0
         stepping.start(job, stream.for_start(key))
 
     for row in range(len(job.steps)):
-        if not threads.enter_row(job, row):
+        if is_shared and not threads.enter_row(job, row):
             return
         _propagate(job, cloud, row, stream.for_steps(key, row))
         if leads:
-            threads.await_row(job, row, job.chunks)
+            if is_shared:
+                threads.await_row(job, row, job.chunks)
             if len(job.history):
                 _record(job, cloud, row)
             if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
@@ -46,8 +48,10 @@ def _run_filter(packed_job: int, key: int) -> None:
 def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
     """Bring the particles to a row's time, and find their log densities."""
     paths, width = len(cloud), cloud.shape[2]
-    for _ in range(job.chunks):
-        first = threads.count(job, threads.CLAIMED, row) * job.chunk
+    # A lone thread keeps no counts: an atomic instruction stalls a row of a few particles.
+    is_shared = job.pause != 0
+    for chunk in range(job.chunks):
+        first = (threads.count(job, threads.CLAIMED, row) if is_shared else chunk) * job.chunk
         if first >= width:
             break
         count = min(job.chunk, width - first)
@@ -55,21 +59,31 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
         for path in range(0 if job.selection == Selection.NONE else paths):
             x, out = cloud[path, :, first:], job.log_densities[path, first:]
             y, t = job.observations[row], job.times[row + 1]
-            call(job.weigh, x, out, count, job.parameters, y, t, float(row))
-        threads.count(job, threads.FINISHED, row)
+            if job.build == 0:
+                call(job.weigh, x, out, count, job.parameters, y, t, float(row))
+            else:
+                record = job.row_records[stepping.level_of(path), row]
+                call(
+                    job.weigh, x, out, count, job.parameters, y, t, float(row), record, job.scratch
+                )
+        if is_shared:
+            threads.count(job, threads.FINISHED, row)
 
 
 @compiled
 def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bits: int) -> bool:
     """Weigh the particles and resample them into `spare`; return False if all are dead."""
     paths, rows, _ = cloud.shape
+    ancestors = job.genealogy[row if len(job.history) else 0]
+    if job.may_skip_resampling and row < len(job.steps) - 1 and weighting.are_even(job):
+        resampling.skip(cloud, job.log_densities, spare, ancestors)
+        return True
     if not weighting.weigh(job, cloud, row):
         job.log_likelihoods[paths] = -np.inf
         return False
     coupled = paths > 1
     total = weighting.combine(job, cloud) if coupled else job.totals[FINE]
     weights = job.weights[paths if coupled else FINE]
-    ancestors = job.genealogy[row if len(job.history) else 0]
     resampling.choose_ancestors(weights, total, job.particles, random_bits, job.tickets, ancestors)
     moving = rows if coupled else rows - 1  # A lone path's weight of one is there already.
     for path in range(paths):
@@ -79,9 +93,9 @@ def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bit
 
 @compiled
 def _record(job: Job, cloud: np.ndarray, row: int) -> None:
-    paths, rows, width = cloud.shape
+    paths, _, width = cloud.shape
     for path in range(paths):
-        for state in range(rows - 1):
+        for state in range(job.history.shape[1]):
             for particle in range(width):
                 job.history[row * paths + path, state, particle] = cloud[path, state, particle]
 

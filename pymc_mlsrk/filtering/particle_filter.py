@@ -14,6 +14,7 @@ from pymc_mlsrk.filtering.job import Job, pack
 from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Grid, Kernel, callback_failure
 from pymc_mlsrk.filtering.records import FINE, Estimate, History, RowReport, Selection
 from pymc_mlsrk.filtering.threads import OPENED
+from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
@@ -47,6 +48,10 @@ class ParticleFilter:
         1 for the plain filter, 2 to add the coarse path, 3 to add the antithetic twin.
     selection
         How particles are chosen for resampling.
+    looks_ahead
+        Whether a guided kernel steers towards all later rows, or only the next.
+    every_row
+        Whether to resample at every row, as `report` needs. Only a guided filter may skip some.
     record
         Whether to keep every row's particles, which takes memory in proportion to the rows.
     given_start
@@ -64,6 +69,8 @@ class ParticleFilter:
         particles: int,
         paths: int = 1,
         selection: Selection = Selection.MIXTURE,
+        looks_ahead: bool = False,
+        every_row: bool = False,
         record: bool = False,
         given_start: bool = False,
         threads: int = 1,
@@ -72,7 +79,11 @@ class ParticleFilter:
         chunk = stream.chunk_size(width, kernel.states, kernel.calls_python)
         batch = stream.batch_size(chunk, kernel.step_noises)
         noises = chunk * max(batch * kernel.step_noises, kernel.start_noises) + 2 * WIDTH
-        chunks, work = -(-width // chunk), particles * int(grid.steps.sum())
+        guide, steps, levels = kernel.guide, int(grid.steps.sum()), min(paths, 2)
+        cure = "Lower the level, or use guide='off'."
+        check_memory(levels * kernel.guide_size(grid), f"A guide for {steps:,} steps", cure)
+        entries = kernel.states + (guide is not None) + 1
+        chunks, work = -(-width // chunk), particles * steps
         if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
             threads = 1
         self._parameters, precomputed, self._precompute = kernel.precompute.bind()
@@ -80,6 +91,10 @@ class ParticleFilter:
             start=0 if given_start else kernel.start.address(),
             move=kernel.move.address(),
             weigh=0 if selection == Selection.NONE else kernel.weigh.address(),
+            build=guide.build.address() if guide else 0,
+            restart=guide.restart.address() if guide else 0,
+            looks_ahead=looks_ahead,
+            may_skip_resampling=guide is not None and not every_row,
             pause=_pause() if threads > 1 else 0,
             is_helper=False,
             particles=particles,
@@ -93,16 +108,21 @@ class ParticleFilter:
             parameters=precomputed,
             times=grid.times,
             steps=grid.steps,
+            first_steps=np.append(0, np.cumsum(grid.steps)),
             observations=np.array(observations, dtype=float, order="C"),
             accumulators=np.array(kernel.accumulators, dtype=np.int64),
-            cloud=_aligned(paths, kernel.states + 1, width),
-            spare_cloud=_aligned(paths, kernel.states + 1, width),
+            cloud=_aligned(paths, entries, width),
+            spare_cloud=_aligned(paths, entries, width),
             noise=_aligned(noises),
             log_densities=_aligned(paths, width),
             weights=_aligned(paths + 1, width),
             peaks=np.zeros(paths),
             totals=np.zeros(paths),
             tickets=_aligned(width).view(np.int64),
+            start_records=np.zeros((levels, guide.start_size if guide else 0)),
+            row_records=np.zeros((levels, rows, guide.row_size if guide else 0)),
+            step_records=np.zeros((levels, steps, guide.step_size if guide else 0)),
+            scratch=np.empty(guide.scratch_size if guide else 0),
             counters=np.zeros((3, rows), np.int64),
             log_likelihoods=np.zeros(paths + 1),
             lost=np.zeros(paths + 1),
@@ -114,7 +134,8 @@ class ParticleFilter:
         self._packed = pack(self._job)
         helper = self._job._replace(is_helper=True)
         self._helpers = [
-            helper._replace(noise=_aligned(noises)) for _ in range(min(threads, chunks) - 1)
+            helper._replace(noise=_aligned(noises), scratch=helper.scratch.copy())
+            for _ in range(min(threads, chunks) - 1)
         ]
         self._packed_address = self._packed.ctypes.data
         self._loop = _LOOP_TYPE(machine.load(LOOP_SOURCE, loop.module_text, loop.SYMBOL))

@@ -61,3 +61,29 @@ def inherit(parents: np.ndarray, ancestors: np.ndarray, children: np.ndarray, co
             children[row, child], children[row + 1, child] = first, second
     for child in range(count if rows % 2 else 0):
         children[rows - 1, child] = parents[rows - 1, np.uint64(ancestors[child])]
+
+
+@vector_loop(returns=0)
+def _copy(source: Buffer, target: Buffer, width: Lanes) -> None:
+    for block in blocks(width):
+        target[block] = source[block]
+
+
+@vector_loop(returns=0)
+def _add(source: Buffer, target: Buffer, width: Lanes) -> None:
+    for block in blocks(width):
+        target[block] += source[block]
+
+
+@compiled
+def skip(
+    cloud: np.ndarray, log_weights: np.ndarray, children: np.ndarray, ancestors: np.ndarray
+) -> None:
+    """Make each guided particle its own child, which keeps its log weight."""
+    paths, rows, width = cloud.shape
+    for path in range(paths):
+        for row in range(rows):
+            _copy(cloud[path, row], children[path, row], width)
+        _add(log_weights[path], children[path, rows - 2], width)
+    for particle in range(width):
+        ancestors[particle] = particle

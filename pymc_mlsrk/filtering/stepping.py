@@ -33,6 +33,59 @@ def start(job: Job, stream: int) -> None:
             # The padding has no weight, so it is never seen.
             alive = 1.0 if particle < job.particles else 0.0
             cloud[path, rows - 1, particle] = job.spare_cloud[path, rows - 1, particle] = alive
+    if job.build != 0:
+        _start_guided(job, stream)
+
+
+@compiled
+def _start_guided(job: Job, stream: int) -> None:
+    """Build each level's guide, and let it steer the normals that all paths share."""
+    cloud, p, rows = job.cloud, job.parameters, len(job.steps)
+    for level in range(len(job.start_records)):
+        call(
+            job.build, cloud[FINE], job.particles, p, job.times, job.first_steps, level,
+            job.observations[0], rows, job.looks_ahead,
+            job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
+            job.scratch,
+        )  # fmt: skip
+    for chunk in range(job.chunks):
+        first = chunk * job.chunk
+        count = min(job.chunk, cloud.shape[2] - first)
+        fill_normals(job.noise, job.start_noises * count, word(stream, first))
+        for path in range(len(cloud)):
+            state, record = cloud[path, :, first:], job.start_records[level_of(path)]
+            call(job.restart, state, job.noise, count, count, p, record, job.scratch)
+
+
+@compiled
+def level_of(path: int) -> int:
+    """Return whose guide a path follows."""
+    return COARSE if path == COARSE else FINE
+
+
+@compiled
+def _move(
+    job: Job, x: np.ndarray, noise: np.ndarray, count: int, t: float, h: float, place: tuple
+) -> None:
+    """Take one step. Its place is its level, its row, and its number among all fine steps."""
+    level, row, step = place
+    if job.build == 0:
+        call(job.move, x, noise, count, count, job.parameters, t, h)
+    else:
+        records = job.step_records[level, step >> level], job.row_records[level, row]
+        call(
+            job.move,
+            x,
+            noise,
+            count,
+            count,
+            job.parameters,
+            t,
+            h,
+            records[0],
+            records[1],
+            job.scratch,
+        )
 
 
 @vector_loop(returns=0)
@@ -69,13 +122,15 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
         fill_normals(job.noise, length * per_step, word(stream, begun))
         for step in range(length):
             t = job.times[row] + (begun + step) * h
-            call(job.move, fine, job.noise[step * per_step :], count, count, job.parameters, t, h)
+            place = FINE, row, job.first_steps[row] + begun + step
+            _move(job, fine, job.noise[step * per_step :], count, t, h, place)
             if paths > TWIN:
                 twin, swapped = cloud[TWIN, :, first:], job.noise[(step ^ 1) * per_step :]
-                call(job.move, twin, swapped, count, count, job.parameters, t, h)
+                _move(job, twin, swapped, count, t, h, place)
         for step in range(0, length if paths > COARSE else 0, 2):
             t = job.times[row] + (begun + step) * h
             noise = job.noise[step * per_step :]
             _join_steps(noise, noise[per_step:], increments, per_step - increments)
-            call(job.move, cloud[COARSE, :, first:], noise, count, count, job.parameters, t, 2 * h)
+            place = COARSE, row, job.first_steps[row] + begun + step
+            _move(job, cloud[COARSE, :, first:], noise, count, t, 2 * h, place)
         begun += length

@@ -20,6 +20,8 @@ from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 
+_EVEN = 1.5  # A range of log weights, within which four fifths of the particles are effective.
+
 
 @vector_loop(returns=2)
 def _screen(log_densities: Buffer, carried: Buffer, width: Lanes) -> tuple[Lanes, Lanes]:
@@ -67,6 +69,19 @@ def _carry_over(selection: Buffer, width: Lanes, *paths: Any) -> None:
 
 def _grouped(arguments: Sequence[Any], size: int) -> list[Sequence[Any]]:
     return [arguments[first : first + size] for first in range(0, len(arguments), size)]
+
+
+@compiled
+def are_even(job: Job) -> bool:
+    """Return whether each path's weights are so alike that resampling would only add noise."""
+    for path in range(len(job.totals)):
+        low = high = job.log_densities[path, 0]
+        for particle in range(job.particles):
+            value = job.log_densities[path, particle]
+            low, high = min(low, value), max(high, value)
+            if not (value - low < _EVEN and high - value < _EVEN):  # NaN fails too.
+                return False
+    return True
 
 
 @compiled

@@ -17,8 +17,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, shape_of
 from pymc_mlsrk.compiler.xtensors import lowered
-from pymc_mlsrk.errors import warn
+from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.model.dims import check_channel_labels, declare_dims, labels_of_x0
+from pymc_mlsrk.model.exact_data import check_exact_values
 from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.data import to_floats
@@ -29,7 +30,7 @@ from pymc_mlsrk.model.inputs.labels import (
     warn_if_reordered,
 )
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
-from pymc_mlsrk.model.key import KEY_LIMIT, KEY_SUFFIX, KeyRV
+from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, KEY_SUFFIX, KeyRV
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.sde import SDE, Numerics
 from pymc_mlsrk.model.tracing.equations import (
@@ -41,6 +42,8 @@ from pymc_mlsrk.model.tracing.equations import (
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
+
+_SHIFT = 0.0137  # From the initial point, at which a variable may equal the data by design.
 
 
 class ObservedSDE(pm.Distribution):
@@ -62,7 +65,8 @@ class ObservedSDE(pm.Distribution):
         a `(d, m)` matrix, for `m` Brownian motions.
     observation : callable
         `observation(x, t)` returns a `.dist()` for one row of `observed`, or a list of them for
-        channels of different families.
+        channels of different families. `pm.DiracDelta.dist(value)`, or an sd of zero, is a channel
+        without error: a linear combination of states, or a monotone function of one.
     x0 : array_like or TensorVariable
         The state at `t0`, a scalar or `(d,)`: numbers, an expression of the model's variables, or
         a `.dist()`, which is drawn for each particle.
@@ -99,6 +103,9 @@ class ObservedSDE(pm.Distribution):
         With dates, the length of one unit of `t`, such as "D". `t` is then zero at `t0`.
     dims : str or tuple of str, optional
         Names for the dimensions of `observed`.
+    guide : {"auto", "off", "next", "all"}, default "auto"
+        How particles are steered: not at all, towards the next row, or towards all later rows.
+        "auto" chooses by measurement. A guide changes the noise of the estimate, never the model.
 
     Examples
     --------
@@ -138,6 +145,7 @@ class ObservedSDE(pm.Distribution):
         per_observation: Any = None,
         time_unit: Any = None,
         dims: str | Sequence[str] | None = None,
+        guide: str = "auto",
     ) -> pt.TensorVariable:
         """Check everything first, so that an error leaves the model as it was."""
         model = pm.modelcontext(None)
@@ -153,6 +161,7 @@ class ObservedSDE(pm.Distribution):
             level=check_level(level),
             dt=None if dt is None else clock.span("dt", dt),
             particles=None if particles is None else check_particles(particles, space.count),
+            guide=one_of("guide", guide, ("auto", *GUIDES)),
         )
 
         functions = Functions(drift, diffusion, observation)
@@ -163,6 +172,7 @@ class ObservedSDE(pm.Distribution):
         sde = SDE(model.name_for(name), equations, density, space, clock, tables, numerics, rows)
 
         values = _check_data(model, sde, observed, dims, by_row, parameters)
+        sde.kernel("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
         _warn_if_slow(sde)
         return _register(model, name, sde, parameters, times, observed, values, dims)
 
@@ -189,10 +199,12 @@ def _check_data(
         warn_if_misaligned("observed", observed, sde.clock)
         check_channel_labels(model, sde, column_labels(observed), dims)
 
-    def example() -> list[np.ndarray]:
-        return sde.read_parameters(initial_parameters(model.root, parameters))
+    def example(shift: float = 0.0) -> list[np.ndarray]:
+        return sde.read_parameters(initial_parameters(model.root, parameters, shift))
 
     by_row.check(sde.equations, times, table, example)
+    if sde.equations.exact and observed is not None:
+        check_exact_values(sde, times, table, [example(), example(_SHIFT)])
     return values
 
 

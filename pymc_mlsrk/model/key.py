@@ -2,13 +2,14 @@
 
 With the key in the model the likelihood estimate is a pure function, so any valid sampler
 targets the right posterior, and a path can be replayed from a trace. The low bits can name a
-particle count, so that a count chosen in warm-up is replayed too. Keys stay below 2**53, since
-PyMC passes points through floats.
+particle count, so that a count chosen in warm-up is replayed too. A negative key names a guide as
+well, so every key of the first release still means the bootstrap filter. Keys stay within 2**53 of
+zero, since PyMC passes points through floats.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,7 +29,23 @@ PARTICLE_COUNTS = (
     16384,
 )
 
-_COUNT_BITS, _FIRST_CODE = 16, 2**15
+#: From the least guided. Stored keys index this too.
+GUIDES = ("off", "next", "all")
+
+_COUNT_BITS, _FIRST_CODE, _CODES_PER_GUIDE = 16, 2**15, 2**8
+_FEWEST_GUIDED = 8  # They fill one vector, so fewer would take as long.
+
+
+class FilterChoice(NamedTuple):
+    """How a filter's particles are steered, and how many there are."""
+
+    guide: str
+    particles: int
+
+
+def counts_for(guide: str) -> tuple[int, ...]:
+    """Return the counts that a key can name beside a guide."""
+    return PARTICLE_COUNTS if guide == "off" else (_FEWEST_GUIDED, *PARTICLE_COUNTS)
 
 
 class KeyRV(IntegersRV):
@@ -40,7 +57,7 @@ class KeyRV(IntegersRV):
 @_logprob.register(KeyRV)
 def _key_logp(_op: Any, values: Any, *_inputs: Any, **_options: Any) -> Any:
     [key] = values
-    return pt.switch((key >= 0) & (key < KEY_LIMIT), np.float64(0), -np.inf)
+    return pt.switch(abs(key) < KEY_LIMIT, np.float64(0), -np.inf)
 
 
 @_support_point.register(KeyRV)
@@ -53,17 +70,23 @@ def holds_keys(draws: Any) -> bool:
     return str(draws.name).endswith(KEY_SUFFIX) and draws.dtype.kind == "i"
 
 
-def with_particles(keys: np.ndarray, particles: int) -> np.ndarray:
-    """Write a count from `PARTICLE_COUNTS` into random keys."""
-    return keys >> _COUNT_BITS << _COUNT_BITS | _FIRST_CODE + PARTICLE_COUNTS.index(particles)
+def with_choice(keys: np.ndarray, choice: FilterChoice) -> np.ndarray:
+    """Write a choice, whose count is among `counts_for` its guide, into random keys."""
+    guide, particles = choice
+    code = _FIRST_CODE + _CODES_PER_GUIDE * GUIDES.index(guide) + counts_for(guide).index(particles)
+    return (keys >> _COUNT_BITS << _COUNT_BITS | code) * (1 if guide == "off" else -1)
 
 
 def redrawn(key: int, rng: np.random.Generator) -> int:
     """Return a fresh key that names the same filter."""
-    return int(rng.integers(KEY_LIMIT)) >> _COUNT_BITS << _COUNT_BITS | key % 2**_COUNT_BITS
+    size = int(rng.integers(KEY_LIMIT)) >> _COUNT_BITS << _COUNT_BITS | abs(key) % 2**_COUNT_BITS
+    return -size if key < 0 else size
 
 
-def particles_in(key: int) -> int:
-    """Return the count that a key names, or the default."""
-    code = key % 2**_COUNT_BITS - _FIRST_CODE
-    return PARTICLE_COUNTS[code] if 0 <= code < len(PARTICLE_COUNTS) else DEFAULT_PARTICLES
+def choice_in(key: int) -> FilterChoice | None:
+    """Return the choice that a key names, if it names one."""
+    guide, count = divmod(abs(key) % 2**_COUNT_BITS - _FIRST_CODE, _CODES_PER_GUIDE)
+    if guide in (range(1, len(GUIDES)) if key < 0 else [0]):
+        counts = counts_for(GUIDES[guide])
+        return FilterChoice(GUIDES[guide], counts[count]) if count < len(counts) else None
+    return None

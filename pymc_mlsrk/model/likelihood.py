@@ -10,9 +10,11 @@ import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.key import KEY_LIMIT
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison, describe_shortfall
+from pymc_mlsrk.model.inputs.grid import check_particles
+from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import find_series, pick_series
+from pymc_mlsrk.model.series import Series, find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
 
 #: Losses that add up to this share of the particles lower the log-likelihood by about as much.
@@ -31,6 +33,27 @@ def describe_losses(lost: float) -> str | None:
     )
 
 
+def choose_filter(
+    series: Series,
+    parameters: np.ndarray,
+    level: int | None,
+    particles: int | None,
+    rng: np.random.Generator,
+) -> FilterChoice:
+    """Return the most precise filter for its work, at one point, and warn if it is failing."""
+    if particles is None:
+        particles = series.sde.numerics.particles or DEFAULT_PARTICLES
+    particles = check_particles(particles, series.sde.states.count)
+    guide = series.nearest_guide(level, series.sde.guides[-1])
+    if series.sde.cannot_miss_paths(guide) and (guide == "all" or len(series.sde.guides) == 1):
+        return FilterChoice(guide, particles)  # It has no noise, or no rival.
+    comparison = Comparison([series], level, [[parameters]] * POINTS, rng, particles)
+    (guide, _), _, shortfall = comparison.choose(careful=True)
+    if message := describe_shortfall(guide, shortfall):
+        warn(message)
+    return FilterChoice(guide, particles)
+
+
 def log_likelihood(
     params: Mapping[str, Any],
     *,
@@ -43,7 +66,8 @@ def log_likelihood(
     """Estimate the log-likelihood of the model's SDEs, with all normalising constants.
 
     Each estimate is unbiased for the likelihood, not for its log: combine them as
-    `scipy.special.logsumexp(estimates) - np.log(repeats)`.
+    `scipy.special.logsumexp(estimates) - np.log(repeats)`. Under `guide="auto"`, about a hundred
+    small pilot runs first choose the guide, so for a single estimate a declared guide is quicker.
 
     Parameters
     ----------
@@ -68,7 +92,8 @@ def log_likelihood(
     all_series = find_series(model)
     parameters, rng = Parameters(model).of_params(params), np.random.default_rng(random_seed)
     for series in all_series:
-        particle_filter = series.filter(level, particles)
+        choice = choose_filter(series, parameters[series.name], level, particles, rng)
+        particle_filter = series.filter(level, choice)
         for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
             estimate = particle_filter.run(parameters[series.name], key)
             totals[repeat] += estimate.log_likelihoods[FINE]

@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mlsrk.compat import IS_PYMC_5
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.key import KEY_LIMIT, particles_in
+from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.misuse import check_user_of_likelihood
 from pymc_mlsrk.model.sde import SDE
 
@@ -45,10 +45,8 @@ class LogLikelihood(Op):
         value = self._latest.get(inputs)
         if value is None:
             sde = self.sde
-            particles = sde.numerics.particles or particles_in(int(key))
-            particle_filter = sde.filter(
-                sde.grid(times), sde.check_data(times, observed), particles
-            )
+            table = sde.check_data(times, observed)
+            particle_filter = sde.filter(sde.grid(times), table, sde.choice_for(int(key)))
             value = particle_filter.run(parameters, int(key)).log_likelihoods[FINE]
             self._latest = dict([*list(self._latest.items())[-1:], (inputs, value)])
         return value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ import pymc as pm
 from pytensor.scalar import Cast
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
+from pymc_mlsrk.filtering.kernel import Grid
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.model.key import DEFAULT_PARTICLES
+from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.sde import SDE
+
+_MOST_FLOATS_TO_TRY = 2**26  # In a guide that is not asked for by name: half a gigabyte.
 
 
 @dataclass(frozen=True)
@@ -27,16 +30,36 @@ class Series:
     sde: SDE
     times: np.ndarray
     table: np.ndarray
+    _grids: dict[int | None, Grid] = field(default_factory=dict, repr=False)
 
-    def filter(self, level: int | None, particles: int | None, **options: Any) -> ParticleFilter:
-        """Return a filter; a level or a particle count of None is the declared one."""
-        if particles is None:
-            particles = self.sde.numerics.particles or DEFAULT_PARTICLES
-        return self.sde.filter(self.sde.grid(self.times, level), self.table, particles, **options)
+    def nearest_guide(self, level: int | None, guide: str) -> str:
+        """Return a guide if the SDE may use it at a level, and else the first that it may."""
+        guides = self.sde.guides
+        if guide not in guides:
+            return guides[0]
+        if guide != "off" and "off" in guides:
+            floats = self.sde.kernel(guide).guide_size(self._grid(level))
+            return guide if floats <= _MOST_FLOATS_TO_TRY else "off"
+        return guide
 
-    def work(self, level: int | None, particles: int, paths: int) -> float:
+    def resolve(self, level: int | None, tuned: FilterChoice) -> FilterChoice:
+        """Return what the SDE makes of a choice for all, given what it declares."""
+        guide = self.nearest_guide(level, tuned.guide)
+        fewest = counts_for(guide)[0]
+        return FilterChoice(guide, self.sde.numerics.particles or max(tuned.particles, fewest))
+
+    def filter(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
+        """Return a filter; a level of None is the declared one."""
+        return self.sde.filter(self._grid(level), self.table, choice, **options)
+
+    def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond."""
-        return self.sde.program.kernel.work(self.sde.grid(self.times, level), particles, paths)
+        return self.sde.kernel(choice.guide).work(self._grid(level), choice.particles, paths)
+
+    def _grid(self, level: int | None) -> Grid:
+        if level not in self._grids:
+            self._grids[level] = self.sde.grid(self.times, level)
+        return self._grids[level]
 
     @property
     def labels(self) -> pd.Index:

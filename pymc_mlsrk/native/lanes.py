@@ -8,7 +8,7 @@ splits the vectors to fit whatever processor it finds.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -72,6 +72,10 @@ class Lanes:
     def to_float(self) -> Lanes:
         """Read an integer's bits as a float."""
         return self.emit("bitcast", self.value, self.shaped(FLOAT))
+
+    def as_float(self) -> Lanes:
+        """Return an integer's value as a float."""
+        return self.emit("sitofp", self.value, self.shaped(FLOAT))
 
     def pick(self, lanes: Sequence[int]) -> Lanes:
         """Return a vector of some lanes."""
@@ -211,6 +215,11 @@ class Reduction:
         return last.emit("extract_element", last.value, INDEX(0))
 
 
+def when(condition: Lanes, *, likely: bool | None = None) -> AbstractContextManager[Any]:
+    """Run a body only if a scalar is true."""
+    return condition.builder.if_then(condition.value, likely=likely)
+
+
 @contextmanager
 def if_any(condition: Lanes) -> Iterator[None]:
     """Run a rarely needed body only when some lane asks for it."""
@@ -236,7 +245,8 @@ class Block:
         return Lanes(self.first.builder, ir.Constant(kind, list(range(self.width))))
 
 
-def _counted(start: Lanes, stop: Lanes, step: int) -> Iterator[Lanes]:
+def counted(start: Lanes, stop: Lanes, step: int = 1) -> Iterator[Lanes]:
+    """Loop like `range`, at run time."""
     loop = cgutils.for_range_slice(stop.builder, start.value, stop.value, INTEGER(step))
     with loop as (index, _):
         yield Lanes(stop.builder, index)
@@ -244,7 +254,22 @@ def _counted(start: Lanes, stop: Lanes, step: int) -> Iterator[Lanes]:
 
 def repeat(count: Lanes) -> Iterator[Lanes]:
     """Loop from 0 to `count` at run time."""
-    return _counted(Lanes(count.builder, INTEGER(0)), count, 1)
+    return counted(Lanes(count.builder, INTEGER(0)), count)
+
+
+def repeat_while(condition: Variable, most: int) -> Iterator[Lanes]:
+    """Loop from 0 to `most` at run time, as long as a variable is true."""
+    builder = condition.get().builder
+    number = Variable(Lanes(builder, INTEGER(0)))
+    test, body, end = (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch((condition.get() & (number.get() < most)).value, body, end)
+    builder.position_at_end(body)
+    yield number.get()
+    number.set(number.get() + 1)
+    builder.branch(test)
+    builder.position_at_end(end)
 
 
 def blocks(count: Lanes, registers: int = 1) -> Iterator[Block]:
@@ -257,37 +282,42 @@ def blocks(count: Lanes, registers: int = 1) -> Iterator[Block]:
     widest = max(WIDTH, registers * register_lanes())
     for width in (widest >> halvings for halvings in range((widest // WIDTH).bit_length())):
         stop = count & -width
-        for first in _counted(start, stop, width):
+        for first in counted(start, stop, width):
             yield Block(first, width)
         start = stop
 
 
 class Buffer:
-    """Numbers in memory, indexed by `[position]`, `[block]` or `[row, block]`."""
+    """Numbers in memory, indexed by a position or a block, after a row if it has rows."""
 
     def __init__(
         self, builder: ir.IRBuilder, pointer: ir.Value, stride: Lanes | None = None
     ) -> None:
-        self._builder = builder
+        self.builder = builder
         self._pointer = pointer
         self._stride = stride
-        self._element = pointer.type.pointee
 
-    def _address(self, index: Any) -> ir.Value:
+    def address(self, index: Any) -> ir.Value:
+        """Return a pointer to a number, or to a block of them."""
         if isinstance(index, tuple):
-            row, block = index
+            row, place = index
             assert self._stride is not None
-            index = block.shifted(self._stride * row)
+            offset = self._stride * row
+            index = place.shifted(offset) if isinstance(place, Block) else place + offset
         if isinstance(index, Block):
-            pointer_type = ir.VectorType(self._element, index.width).as_pointer()
-            return self._builder.bitcast(self._address(index.first), pointer_type)
+            pointer_type = ir.VectorType(self._pointer.type.pointee, index.width).as_pointer()
+            return self.builder.bitcast(self.address(index.first), pointer_type)
         position = index.value if isinstance(index, Lanes) else INTEGER(index)
-        return self._builder.gep(self._pointer, [position])
+        return self.builder.gep(self._pointer, [position])
 
     def __getitem__(self, index: Any) -> Lanes:
-        return Lanes(self._builder, self._builder.load(self._address(index), align=8))
+        return Lanes(self.builder, self.builder.load(self.address(index), align=8))
 
     def __setitem__(self, index: Any, value: Operand) -> None:
-        address = self._address(index)
-        like = Lanes(self._builder, ir.Constant(address.type.pointee, None))
-        self._builder.store(_widen(value, self._element, like), address, align=8)
+        store(self.builder, self.address(index), value)
+
+
+def store(builder: ir.IRBuilder, address: ir.Value, value: Operand) -> None:
+    """Write a value to memory, in every lane if it is a scalar and the place holds a vector."""
+    like = Lanes(builder, ir.Constant(address.type.pointee, None))
+    builder.store(_widen(value, like.element, like), address, align=8)

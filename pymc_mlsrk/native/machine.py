@@ -54,7 +54,7 @@ def _target_machine() -> llvm.TargetMachine:
 def _toolchain() -> str:
     """Describe all that shapes machine code, apart from a model's own source."""
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("native/*.py"), *package.glob("filtering/*.py")])
+    files = sorted(f for n in ("native", "filtering", "guiding") for f in package.glob(f"{n}/*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     versions = (numba.__version__, llvmlite.__version__, np.__version__)
     return repr((digest, versions, llvm.get_process_triple(), _processor()))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +14,13 @@ from llvmlite import ir
 from pymc_mlsrk.native import machine, maths, tables
 from pymc_mlsrk.native.lanes import FLOAT, INTEGER, Buffer, Lanes, blocks, intrinsic, where
 
+#: The kinds of argument, as C types. `ROWS` is a pointer and a stride.
+ROWS, FLOATS, INTEGERS = (
+    (FLOAT.as_pointer(), INTEGER),
+    (FLOAT.as_pointer(),),
+    (INTEGER.as_pointer(),),
+)
+INT, REAL = (INTEGER,), (FLOAT,)
 #: Functions that generated code takes from the C library, one lane at a time.
 C_FUNCTIONS = (
     *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh"),
@@ -24,22 +33,24 @@ _NAMESPACE: dict[str, Any] = {
     **{name: functools.partial(intrinsic, name) for name in ("floor", "trunc", "rint")},
     **{name: getattr(tables, name) for name in ("lookup", "count_below", "count_up_to")},
     **{"blocks": blocks, "where": where, "inf": math.inf, "nan": math.nan},
-    # Annotations in generated code give each argument's C types; `Rows` is a pointer and a stride.
-    **{"Rows": (FLOAT.as_pointer(), INTEGER), "Floats": (FLOAT.as_pointer(),)},
-    **{"int": (INTEGER,), "float": (FLOAT,), "__builtins__": {"abs": abs}},
+    # Annotations in generated code give each argument's C types.
+    **{"Rows": ROWS, "Floats": FLOATS, "int": INT, "float": REAL, "__builtins__": {"abs": abs}},
 }
 
 
-def module_text(source: str) -> str:
-    """Run a generated function over `Lanes`, and return the LLVM module that it writes."""
+def define(source: str) -> Callable[..., None]:
+    """Return a generated function, which writes instructions when it is called on `Lanes`."""
     defined: dict[str, Any] = {}
     exec(compile(source, "<generated>", "exec", dont_inherit=True), dict(_NAMESPACE), defined)
     [function] = defined.values()
-    kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
+    return function
 
-    module = ir.Module()
+
+@contextlib.contextmanager
+def function_body(module: ir.Module, name: str, kinds: Sequence[Any]) -> Iterator[list[Any]]:
+    """Add a C function with arguments of these kinds to a module; the block writes its body."""
     signature = ir.FunctionType(ir.VoidType(), [part for kind in kinds for part in kind])
-    compiled = ir.Function(module, signature, "routine")
+    compiled = ir.Function(module, signature, name)
     builder = ir.IRBuilder(compiled.append_basic_block())
     remaining = iter(compiled.args)
     arguments: list[Buffer | Lanes] = []
@@ -50,8 +61,19 @@ def module_text(source: str) -> str:
             arguments.append(Buffer(builder, first, *(Lanes(builder, each) for each in stride)))
         else:
             arguments.append(Lanes(builder, first))
-    function(*arguments)
+    body = builder.append_basic_block()  # The entry block is kept for variables.
+    builder.branch(body)
+    builder.position_at_end(body)
+    yield arguments
     builder.ret_void()
+
+
+def module_text(source: str) -> str:
+    """Run a generated function over `Lanes`, and return the LLVM module that it writes."""
+    function, module = define(source), ir.Module()
+    kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
+    with function_body(module, "routine", kinds) as arguments:
+        function(*arguments)
     return str(module)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_mlsrk.filtering.records import RowReport
 from pymc_mlsrk.model.key import KEY_LIMIT
+from pymc_mlsrk.model.likelihood import choose_filter
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series, pick_series
 
@@ -43,11 +45,22 @@ def filter_diagnostics(
     pandas.DataFrame
         Indexed by time, for `plot_filter`: `log_likelihood` (of that row, given the earlier ones),
         `ess` (the effective number of particles) and `lost` (the share that turned NaN or
-        infinite). The rows after one at which every particle died are NaN.
+        infinite). The rows after one at which every particle died are NaN. Under a guide, `ess`
+        shows where it struggles, and an outlier shows in `log_likelihood`.
     """
     model = pm.modelcontext(model)
     series = pick_series(find_series(model), name)
-    particle_filter = series.filter(level, particles)
     parameters = Parameters(model).of_params(params)[series.name]
-    particle_filter.run(parameters, int(np.random.default_rng(random_seed).integers(KEY_LIMIT)))
-    return pd.DataFrame(particle_filter.report()._asdict(), index=series.labels.rename("time"))
+    rng = np.random.default_rng(random_seed)
+    choice = choose_filter(series, parameters, level, particles, rng)
+    key = int(rng.integers(KEY_LIMIT))
+
+    def report_of(guide: str) -> RowReport:
+        particle_filter = series.filter(level, choice._replace(guide=guide), every_row=True)
+        particle_filter.run(parameters, key)
+        return particle_filter.report()
+
+    report = report_of(choice.guide)
+    if choice.guide == "all":  # Its weights at a row speak of the later rows too.
+        report = report._replace(log_likelihood=report_of("next").log_likelihood)
+    return pd.DataFrame(report._asdict(), index=series.labels.rename("time"))

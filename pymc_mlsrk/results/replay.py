@@ -20,10 +20,10 @@ from scipy.special import softmax
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import FINE, TWIN
-from pymc_mlsrk.model.key import particles_in, redrawn
+from pymc_mlsrk.model.filter_set import run_filters
+from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
-from pymc_mlsrk.sampling.density import run_filters
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
@@ -84,7 +84,7 @@ class Replay:
         self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
         self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
         self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
-        self._filters: dict[tuple[str, int], ParticleFilter] = {}
+        self._filters: dict[tuple[str, FilterChoice], ParticleFilter] = {}
 
     def distinct(self) -> Iterator[tuple[Place, tuple[np.ndarray, np.ndarray]]]:
         """Yield the first place of each distinct draw, and all the places at which it stands."""
@@ -113,7 +113,9 @@ class Replay:
             raise ValueError(
                 "Every particle died on replay: pass the model that the trace was sampled from."
             )
-        rng = np.random.default_rng(run.keys)  # This, and its order of use, is a stored format.
+        rng = np.random.default_rng(
+            np.abs(run.keys)
+        )  # This, and its order of use, is a stored format.
         path = self._fine_paths[_pick(softmax(run.logs[self._fine_paths]), rng.random())]
         histories = (each.history() for each in run.filters)
         return [each.lineage(_pick(each.weights[path], rng.random()))[path] for each in histories]
@@ -126,7 +128,7 @@ class Replay:
         if self.level.coupled and "log_weight_fine" not in self._stats:  # Resampled to be fine.
             return [path[None] for path in self.fine_paths(place)], np.ones(1)
         run = self._sound_run(place, "own")
-        rng, lineages = np.random.default_rng(run.keys), []
+        rng, lineages = np.random.default_rng(np.abs(run.keys)), []
         shares = np.array([[1], [1, 1], [0.5, 1, 0.5]][self.level.paths - 1])
         balance = np.array([0, self._log_balance, 0][: self.level.paths])
         weights = np.nan_to_num(shares * np.exp(run.logs + balance - run.own))
@@ -139,10 +141,10 @@ class Replay:
     def _run(self, parameters: Sequence[np.ndarray], keys: list[int]) -> _Run:
         filters = []
         for series, key in zip(self.series, keys, strict=True):
-            count = series.sde.numerics.particles or particles_in(key)
-            if (series.name, count) not in self._filters:
-                self._filters[series.name, count] = self.level.filter(series, count, record=True)
-            filters.append(self._filters[series.name, count])
+            name, choice = series.name, series.sde.choice_for(key)
+            if (name, choice) not in self._filters:
+                self._filters[name, choice] = self.level.filter(series, choice, record=True)
+            filters.append(self._filters[name, choice])
         logs = run_filters(filters, parameters, keys).log_likelihoods
         own, fine, _ = self.level.combine(logs, self._log_balance)
         return _Run(keys, filters, np.array(logs[:-1]), own, fine)
@@ -211,7 +213,7 @@ class Replay:
 
         The chain starts at the stored estimate, or without one at the replayed.
         """
-        rng, parameters = np.random.default_rng([*replayed.keys, 1]), self.parameters(place)
+        rng, parameters = np.random.default_rng([*np.abs(replayed.keys), 1]), self.parameters(place)
         is_known = math.isfinite(stored)
         keys, current = (None, stored) if is_known else (replayed.keys, getattr(replayed, target))
         seen, best = [current], replayed

@@ -61,17 +61,17 @@ class Chain:
     ) -> None:
         self.target, self.level, self.state = target, level, state
         self.seed, self.updates = seed, updates
-        self.density = Density(target, level, tuning.particles, tuning.log_balance)
+        self.density = Density(target, level, tuning.choice, tuning.log_balance)
         self._discrete = np.flatnonzero(target.discrete)
         self._discrete_share = _DISCRETE_SHARE if self._discrete.size else 0.0
         self.retune(tuning)
 
     def retune(self, tuning: Tuning) -> None:
-        """Change the settings. After a new particle count, the state needs a new estimate."""
+        """Change the settings. After a new filter, the state needs a new estimate."""
         self.tuning = tuning
         self.scales = [tuning.walk_scale, tuning.leap_scale]
-        if tuning.particles != self.density.particles:
-            self.density = Density(self.target, self.level, tuning.particles, tuning.log_balance)
+        if tuning.choice != self.density.choice:
+            self.density = Density(self.target, self.level, tuning.choice, tuning.log_balance)
         self._leap = Leap(
             tuning, self.target.discrete, far=_needs_far_modes(self.target, self.level)
         )

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import COARSE, FINE, Estimate
-from pymc_mlsrk.model.key import KEY_LIMIT, with_particles
+from pymc_mlsrk.filtering.records import COARSE, FINE
+from pymc_mlsrk.model.filter_set import run_filters, work_of
+from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, FilterChoice, counts_for, with_choice
+from pymc_mlsrk.model.particle_count import REPEATS, noise_of
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.target import Target
 
@@ -41,27 +42,37 @@ class Density:
     ----------
     target, level
         The model, and which filter to run.
-    particles
-        One of `PARTICLE_COUNTS`, for the SDEs that declare none.
+    choice
+        The guide and the particles, for the SDEs that leave them open.
     log_balance
         The log of the constant that multiplies the coarse likelihood in the mixture.
     """
 
     def __init__(
-        self, target: Target, level: Level, particles: int, log_balance: float = 0.0
+        self, target: Target, level: Level, choice: FilterChoice, log_balance: float = 0.0
     ) -> None:
         self.target, self.level = target, level
-        self.particles, self.log_balance = particles, log_balance
-        self.counts = [series.sde.numerics.particles or particles for series in target.series]
+        self.choice, self.log_balance = choice, log_balance
+        #: What each SDE runs.
+        self.choices = [series.resolve(level.number, choice) for series in target.series]
+        self.most_used = most_used(target, level, choice)
         self.filters: list[ParticleFilter] = [
-            level.filter(series, count, threads=target.threads)
-            for series, count in zip(target.series, self.counts, strict=True)
+            level.filter(series, own, threads=target.threads)
+            for series, own in zip(target.series, self.choices, strict=True)
         ]
 
     def draw_keys(self, rng: np.random.Generator, count: int) -> list[list[int]]:
         """Return so many fresh sets of keys."""
         keys = rng.integers(KEY_LIMIT, size=(count, len(self.filters)))
-        return with_particles(keys, self.particles).tolist()
+        for n, (guide, _) in enumerate(self.choices):
+            particles = max(self.choice.particles, counts_for(guide)[0])
+            keys[:, n] = with_choice(keys[:, n], FilterChoice(guide, particles))
+        return keys.tolist()
+
+    def measure_noise(self, positions: np.ndarray, rng: np.random.Generator) -> float:
+        """Return the variance of the log-likelihood estimate, averaged over typical positions."""
+        states = [[self(each, keys) for keys in self.draw_keys(rng, REPEATS)] for each in positions]
+        return noise_of(np.array([[s.log_likelihood if s else -np.inf for s in r] for r in states]))
 
     def __call__(self, position: np.ndarray, keys: Sequence[int]) -> ChainState | None:
         """Return the state, or None where the density is zero. A zero prior runs no filter."""
@@ -76,26 +87,13 @@ class Density:
         return ChainState(position, keys, log_prior, own, fine, coarse, lost[FINE], lost_coarse)
 
 
-def run_filters(
-    filters: Sequence[ParticleFilter], parameters: Sequence[np.ndarray], keys: Sequence[int]
-) -> Estimate:
-    """Run each SDE's filter and add up their estimates, as long as some path lives."""
-    total = filters[0].run(parameters[0], keys[0])
-    for n in range(1, len(filters)):
-        if max(total.log_likelihoods[:-1]) == -math.inf:
-            break
-        logs, lost = filters[n].run(parameters[n], keys[n])
-        total = Estimate(
-            list(map(operator.add, total.log_likelihoods, logs)),
-            list(map(operator.add, total.lost, lost)),
-        )
-    return total
+def most_used(target: Target, level: Level, choice: FilterChoice) -> FilterChoice:
+    """Return the furthest guide and the most particles that any SDE has, for a report."""
+    guides, counts = zip(*(s.resolve(level.number, choice) for s in target.series), strict=True)
+    return FilterChoice(max(guides, key=GUIDES.index), max(counts))
 
 
-def work_per_update(target: Target, level: Level, particles: int) -> float:
+def work_per_update(target: Target, level: Level, choice: FilterChoice) -> float:
     """Count the work of one update, in units of about a nanosecond."""
-    python_overhead = 6000 + 2000 * len(target.series)
-    return python_overhead + sum(
-        s.work(level.number, s.sde.numerics.particles or particles, level.paths)
-        for s in target.series
-    )
+    choices = [series.resolve(level.number, choice) for series in target.series]
+    return work_of(target.series, level.number, choices, level.paths)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pymc_mlsrk.sampling.particles import TOO_NOISY, WANTED_NOISE
+from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE
 
 
 def advise_particles(particles: int, noise: float) -> str:

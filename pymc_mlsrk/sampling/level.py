@@ -9,6 +9,7 @@ from typing import Any
 
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
+from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import Series
 
 
@@ -35,10 +36,10 @@ class Level:
         """How the filter resamples."""
         return Selection.MAX if self.coupled and self.coupling == "max" else Selection.MIXTURE
 
-    def filter(self, series: Series, particles: int, **options: Any) -> ParticleFilter:
+    def filter(self, series: Series, choice: FilterChoice, **options: Any) -> ParticleFilter:
         """Return this filter for an SDE; the options are those of `ParticleFilter`."""
         return series.filter(
-            self.number, particles, paths=self.paths, selection=self.selection, **options
+            self.number, choice, paths=self.paths, selection=self.selection, **options
         )
 
     def combine(self, logs: Sequence[float], log_balance: float) -> tuple[float, float, float]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mlsrk.sampling.particles import TOO_NOISY
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.particle_count import TOO_NOISY
 
 #: A walk's best step on a normal target, in sds, times the square root of the dimension.
 WALK_STEP = 2.4
@@ -44,6 +45,14 @@ class Tuning:
     noise: float = 1.0
     #: Updates for one independent draw, as last estimated.
     autocorrelation: float = 4.0
+    guide: str = "off"
+    #: By how much the guide's log-likelihood is too low, if it is failing and there is no other.
+    shortfall: float = 0.0
+
+    @property
+    def choice(self) -> FilterChoice:
+        """The guide and the particles."""
+        return FilterChoice(self.guide, self.particles)
 
     @property
     def wanted_acceptance(self) -> float:

@@ -17,8 +17,8 @@ from typing import TypeGuard
 
 import numpy as np
 
+from pymc_mlsrk.model.particle_count import REPEATS, TOO_NOISY
 from pymc_mlsrk.sampling.density import ChainState, Density
-from pymc_mlsrk.sampling.particles import REPEATS, TOO_NOISY
 from pymc_mlsrk.sampling.proposal import positive_definite
 from pymc_mlsrk.sampling.start import log_posterior, prior_scales
 from pymc_mlsrk.sampling.target import Target
@@ -28,8 +28,8 @@ _PATIENCE = 6  # Rounds. One round's height is as noisy as its gain, so their me
 _CALM_ROUNDS = 2  # Since one may be calm by chance.
 _CALM_GROWTH = 2.0  # A direction whose sd grows by more than this is still turning onto a ridge.
 _FALL = 4.0  # In sds of the noise. At 0.5, most searches for an unknown diffusion stall.
-_SEGMENT = 3.0  # A line search's factor, and how near it must come to the wanted fall.
-_MOST_SEGMENTES = 30  # Fourteen orders of magnitude, about all that a float resolves.
+_STRETCH = 3.0  # A line search's factor, and how near it must come to the wanted fall.
+_MOST_STRETCHES = 30  # Fourteen orders of magnitude, about all that a float resolves.
 _CHANCE_CORRELATION = 0.3  # A noisy estimate gives this much between unrelated directions.
 
 
@@ -113,8 +113,8 @@ class _Round:
     def scatter(self, direction: np.ndarray) -> None:
         """Move to about a typical position on a line, since a mode need not be in the bulk."""
         allowed = self._rng.standard_exponential()
-        for shrinks in range(_MOST_SEGMENTES):
-            moved = self._at(direction * self._rng.standard_normal() / _SEGMENT**shrinks)
+        for shrinks in range(_MOST_STRETCHES):
+            moved = self._at(direction * self._rng.standard_normal() / _STRETCH**shrinks)
             if moved and self._fall_to(moved) <= allowed:
                 self.state = moved
                 return
@@ -131,10 +131,10 @@ class _Round:
 
     def _along(self, direction: np.ndarray) -> float:
         """Widen a bracket until it holds the line's top, then narrow it; return the line's sd."""
-        low, high = self.fall / _SEGMENT, self.fall * _SEGMENT
+        low, high = self.fall / _STRETCH, self.fall * _STRETCH
         shortest = 1 / abs(direction).max() if direction[self._discrete].any() else 0.0
         length, widening = self._sds, True
-        for _ in range(2 * _MOST_SEGMENTES):
+        for _ in range(2 * _MOST_STRETCHES):
             length = max(length, shortest)
             tried = [self._at(-length * direction), self._at(length * direction)]
             back, ahead = map(self._fall_to, tried)
@@ -143,9 +143,9 @@ class _Round:
                 tried.append(self._at(length * (back - ahead) / (4 * fall) * direction))  # Vertex.
             self.state = max([self.state, *filter(self._may_move_to, tried)], key=self.height)
             if widening and (fall < low or min(back, ahead) < -low):
-                length *= _SEGMENT
+                length *= _STRETCH
             elif fall > high and length > shortest:
-                length, widening = length / _SEGMENT, False
+                length, widening = length / _STRETCH, False
             else:
                 break
         return length / math.sqrt(2 * min(max(fall, low), high))

@@ -10,10 +10,12 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.particle_count import FIRST_PARTICLES, TOO_NOISY
 from pymc_mlsrk.sampling.density import ChainState, Density
+from pymc_mlsrk.sampling.filter_tuning import guides_for
 from pymc_mlsrk.sampling.health import advise_particles
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import FIRST_PARTICLES, TOO_NOISY
 from pymc_mlsrk.sampling.target import Target
 
 _TRIES = ((FIRST_PARTICLES, 200), (2048, 100))  # Particles, and positions to try with them.
@@ -69,25 +71,32 @@ def _candidates(
         yield from_prior
 
 
+def ranked(states: list[ChainState], given: np.ndarray) -> list[ChainState]:
+    """Return states from the best; the one at the given position wins near ties."""
+    edge = _NEAR_TIE + given.size
+    return sorted(
+        states, key=lambda state: -log_posterior(state) - edge * (state.position is given)
+    )
+
+
 def find_starts(
     target: Target, level: Level, given: np.ndarray, rng: np.random.Generator
 ) -> tuple[Density, list[ChainState]]:
-    """Return states with a finite density, best first; the given position wins near ties."""
+    """Return states with a finite density, best first, under the first filter that has any."""
     candidates = _candidates(target, given, rng)
-    for particles, tries in _TRIES:
-        density, found = Density(target, level, particles), []
+    guides = guides_for(target, level)
+    for (particles, tries), guide in itertools.product(_TRIES, guides):
+        density, found = Density(target, level, FilterChoice(guide, particles)), []
         for attempt, keys in enumerate(density.draw_keys(rng, tries)):
             if state := density(next(candidates) if attempt else given, keys):
                 found.append(state)
             if found and attempt >= _TRIES_PER_PARAMETER * target.size:
                 break
         if found:
-            edge = _NEAR_TIE + target.size
-            found.sort(key=lambda state: -log_posterior(state) - edge * (state.position is given))
-            return density, found
+            return density, ranked(found, given)
     raise NoStartError(
         f"No start with a finite density was found in {sum(tries for _, tries in _TRIES)} tries. "
-        + _why_not(target, level, given, min(density.counts))
+        + _why_not(target, level, given, min(each.particles for each in density.choices))
     )
 
 
@@ -97,7 +106,9 @@ def _why_not(target: Target, level: Level, position: np.ndarray, particles: int)
     if values is None:
         return f"{at} the prior is zero or not finite. Give initvals; model.debug() may help."
     for series, parameters in zip(target.series, values[1], strict=True):
-        trial = series.filter(level.number, _TRIAL_PARTICLES, record=True)
+        trial = series.filter(
+            level.number, FilterChoice(series.sde.guides[0], _TRIAL_PARTICLES), record=True
+        )
         trial.run(parameters, 0)
         report = trial.report()
         for row in np.flatnonzero(report.log_likelihood == -math.inf)[:1]:

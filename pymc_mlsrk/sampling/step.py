@@ -22,6 +22,8 @@ from rich.table import Column
 from pymc_mlsrk import compat
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.model.guide_choice import describe_shortfall
+from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
 from pymc_mlsrk.model.series import parameters_of, sde_variables
@@ -33,7 +35,9 @@ from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.target import Target, is_key
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain
 
-_WORK_PER_DRAW = 2e6  # Up to a dozen cheap updates share PyMC's own cost for a draw.
+_WORK_PER_DRAW, _MOST_CHEAP_UPDATES = 1e6, 12  # Cheap updates share PyMC's own cost for a draw,
+_INDEPENDENT = 2  # up to so many autocorrelation times, beyond which they add nothing.
+_WARMUP_SHARE = 6  # A draw of warm-up spans a sixth of that time, so it costs little.
 _MOST_UPDATES = 100
 
 
@@ -67,12 +71,13 @@ class MLSRK(BlockedStep):
     """Particle marginal Metropolis-Hastings for models with an `ObservedSDE`.
 
     A bare `pm.sample()` picks this step for every variable that an SDE depends on, and leaves the
-    rest to PyMC's own. Warm-up finds a start, learns the proposal and, where an SDE sets none,
-    chooses the particle count.
+    rest to PyMC's own. Warm-up finds a start, learns the proposal and, where an SDE leaves them
+    open, chooses the guide and the particle count.
 
     The sampler stats are `acceptance` (the share of a draw's updates), `log_likelihood_estimate`,
-    `particles`, `updates` (in the draw) and `lost` (the shares of particles that turned NaN,
-    summed over the observations). Those named `exact_<variable>` serve the replay of paths.
+    `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all"), `updates` (in the draw) and
+    `lost` (the shares of particles that turned NaN, summed over the observations). Those named
+    `exact_<variable>` serve the replay of paths.
 
     Parameters
     ----------
@@ -97,6 +102,7 @@ class MLSRK(BlockedStep):
         "acceptance": (np.float64, []),
         "log_likelihood_estimate": (np.float64, []),
         "particles": (np.int64, []),
+        "guide": (np.int64, []),
         "updates": (np.int64, []),
         "lost": (np.float64, []),
         "warning": (SamplerWarning, None),
@@ -232,7 +238,7 @@ class MLSRK(BlockedStep):
         """Make one draw."""
         chain, warning = self._chain_at(point), None
         if self.tune:
-            updates = self._updates(chain.tuning.autocorrelation / 6)
+            updates = self._updates(chain.tuning.autocorrelation / _WARMUP_SHARE)
             accepted = self.warmup.advance(chain, updates, self.rng)
         else:
             self.record = record = self.record or self._end_warmup(chain)
@@ -240,11 +246,13 @@ class MLSRK(BlockedStep):
             warning = self._check(chain, record)
 
         state, target = chain.state, self._target
+        guide, particles = chain.density.most_used
         keys = {s.key_name: np.array(k) for s, k in zip(target.series, state.keys, strict=True)}
         stats = {
             "acceptance": accepted / updates,
             "log_likelihood_estimate": state.log_likelihood,
-            "particles": max(chain.density.counts),
+            "particles": particles,
+            "guide": GUIDES.index(guide),
             "updates": updates,
             "lost": state.lost_fine,
             "warning": warning,
@@ -258,10 +266,10 @@ class MLSRK(BlockedStep):
     def _end_warmup(self, chain: Chain) -> _Record:
         self.warmup.finish(chain, self.rng)
         self.warmup = Warmup()
-        work = work_per_update(self._target, chain.level, chain.tuning.particles)
-        return _Record(
-            self._updates(max(chain.tuning.autocorrelation, min(_WORK_PER_DRAW / work, 12)))
-        )
+        work = work_per_update(self._target, chain.level, chain.tuning.choice)
+        span = chain.tuning.autocorrelation
+        cheap = min(_WORK_PER_DRAW / work, _MOST_CHEAP_UPDATES, _INDEPENDENT * span)
+        return _Record(self._updates(max(span, cheap)))
 
     @staticmethod
     def _draw(chain: Chain, record: _Record) -> int:
@@ -280,9 +288,10 @@ class MLSRK(BlockedStep):
         if record.draws % 25 != 1:
             return None
         tuning, updates = chain.tuning, max(record.draws, 500) * record.updates_per_draw
-        particles = max(chain.density.counts)
+        guide, particles = chain.density.most_used
         messages = {
             "noise": describe_noise(tuning.noise, particles),
+            "guide": describe_shortfall(guide, tuning.shortfall),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
         }

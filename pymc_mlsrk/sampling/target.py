@@ -16,7 +16,7 @@ from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
-from pymc_mlsrk.model.key import KeyRV
+from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series, sde_variables
 
@@ -106,7 +106,8 @@ class Target:
         # Compile now, so that worker processes need not.
         self.parameters(self.values(self.gather(point, self.names)))
         for series in self.series:
-            series.filter(0, 1)
+            for guide in {series.sde.guides[0], series.sde.guides[-1]}:
+                series.filter(0, FilterChoice(guide, 1))
 
     def _draw_from_prior(
         self, model: pm.Model, rvs: Sequence[Graph], point: Mapping[str, np.ndarray]
@@ -160,6 +161,10 @@ class Target:
     def values(self, position: np.ndarray) -> np.ndarray:
         """Return the untransformed values that the filters run at, for `self.parameters`."""
         return self._function(self._whole(position))[1:].copy()
+
+    def parameters_at(self, position: np.ndarray) -> list[np.ndarray]:
+        """Return each SDE's parameters, in memory of their own."""
+        return [each.copy() for each in self.parameters(self.values(position))]
 
     def describe(self, position: np.ndarray) -> str:
         """Return a position's untransformed values, for a message."""

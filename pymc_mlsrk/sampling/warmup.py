@@ -7,13 +7,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE
 from pymc_mlsrk.sampling.chain import DISCRETE, LEAP, WALK, Chain
 from pymc_mlsrk.sampling.density import ChainState, Density
+from pymc_mlsrk.sampling.filter_tuning import (
+    chooses_particles,
+    for_search,
+    with_best_count,
+    with_best_guide,
+)
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import TOO_NOISY, WANTED_NOISE, choose_particles, measure_noise
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.search import climb
-from pymc_mlsrk.sampling.start import NoStartError, find_starts, log_posterior
+from pymc_mlsrk.sampling.start import NoStartError, find_starts, log_posterior, ranked
 from pymc_mlsrk.sampling.target import Target
 
 _PATIENCE = 30  # Rejections in a row, after which the current estimate is taken to be a fluke.
@@ -49,20 +55,34 @@ def begin_chain(
 ) -> Chain:
     """Return a chain that has found the posterior's bulk from a position that may be poor."""
     density, starts = find_starts(target, level, position, rng)
+    density, starts = _under_best_guide(density, starts, rng)
     best, best_height = None, -math.inf
     for state, covariance in _climb_from(density, starts, rng):
         if best is not None and (
             log_posterior(state) < best_height - _HOPELESS or _covers(best.tuning, state.position)
         ):
             continue
-        tuning = Tuning(state.position, covariance, density.particles)
-        chain, trial = Chain(target, level, tuning, state, int(rng.integers(2**63))), Warmup()
+        own, [first] = _under_best_guide(density, [state], rng)
+        tuning = Tuning(state.position, covariance, own.choice.particles, guide=own.choice.guide)
+        chain, trial = Chain(target, level, tuning, first, int(rng.integers(2**63))), Warmup()
         trial.advance(chain, _trial_updates(target.size), rng)
         height = float(np.mean([log_posterior(state) for state in trial.states[-_RANKED_UPDATES:]]))
         if best is None or height > best_height:
             best, best_height = chain, height
     assert best is not None
     return best
+
+
+def _under_best_guide(
+    density: Density, states: list[ChainState], rng: np.random.Generator
+) -> tuple[Density, list[ChainState]]:
+    """Return the density that looks best at the first state, and the states under it."""
+    better = for_search(density, states[0].position, rng)
+    if better is density:
+        return density, states
+    keys = better.draw_keys(rng, len(states))
+    renewed = [state for state in map(better, (s.position for s in states), keys) if state]
+    return (better, ranked(renewed, states[0].position)) if renewed else (density, states)
 
 
 def _climb_from(
@@ -74,7 +94,7 @@ def _climb_from(
     where the first ends with a noisy estimate, which is a sign of a poor fit.
     """
     ends = [climb(density, starts[0], rng)]
-    noisy = measure_noise(density, ends[0][0].position[None], rng) > TOO_NOISY
+    noisy = density.measure_noise(ends[0][0].position[None], rng) > TOO_NOISY
     count = min(max(density.target.size - 2, _NOISY_STARTS if noisy else 1), _MOST_STARTS)
     ends += [climb(density, start, rng) for start in starts[1:count]]
     return sorted(ends, key=lambda end: -log_posterior(end[0]))
@@ -107,11 +127,6 @@ def place_chain(
         if not _renew_estimate(chain, rng):
             raise NoStartError(f"Every particle dies at level {level.number}: use finer levels.")
     return chain
-
-
-def chooses_particles(target: Target) -> bool:
-    """Return whether some SDE leaves its particle count to warm-up."""
-    return any(series.sde.numerics.particles is None for series in target.series)
 
 
 @dataclass
@@ -152,6 +167,7 @@ class Warmup:
 
     def finish(self, chain: Chain, rng: np.random.Generator) -> None:
         """Fix the settings for good."""
+        self.review_guide(chain, rng)
         self._refit(chain, rng, _FINAL_PROBES)
         for _ in range(_FINAL_RETUNES):
             before, error = chain.tuning.particles, abs(chain.tuning.noise / WANTED_NOISE - 1)
@@ -177,13 +193,22 @@ class Warmup:
         self.since_refit = 0
 
     def _retune(self, chain: Chain, tuning: Tuning, rng: np.random.Generator, probes: int) -> None:
-        noise = measure_noise(chain.density, rng.choice(self.recent(chain), probes), rng)
-        before = particles = tuning.particles
-        if chooses_particles(chain.target):
-            particles = choose_particles(before, noise)
-        chain.retune(replace(tuning, particles=particles, noise=noise * before / particles))
-        if particles != before and not _renew_estimate(chain, rng):
-            chain.retune(replace(tuning, noise=noise))
+        noise = chain.density.measure_noise(rng.choice(self.recent(chain), probes), rng)
+        wanted = with_best_count(chain.target, chain.level, tuning, (tuning.particles, noise))
+        _switch(chain, wanted, replace(tuning, noise=noise), rng)
+
+    def review_guide(self, chain: Chain, rng: np.random.Generator) -> None:
+        """Choose the guide again, at the later half of the positions, and check it."""
+        tuning = chain.snapshot().tuning
+        _switch(chain, with_best_guide(chain.density, tuning, self.recent(chain), rng), tuning, rng)
+
+
+def _switch(chain: Chain, wanted: Tuning, present: Tuning, rng: np.random.Generator) -> None:
+    """Retune a chain, unless the filter that is wanted dies where the chain stands."""
+    if wanted is not present:
+        chain.retune(wanted)
+        if wanted.choice != present.choice and not _renew_estimate(chain, rng):
+            chain.retune(present)
 
 
 def _renew_estimate(chain: Chain, rng: np.random.Generator) -> bool:

@@ -6,7 +6,13 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.model.key import PARTICLE_COUNTS, particles_in, with_particles
+from pymc_mlsrk.model.key import (
+    GUIDES,
+    FilterChoice,
+    choice_in,
+    counts_for,
+    with_choice,
+)
 from tests import models
 
 
@@ -31,10 +37,13 @@ def test_a_repeated_point_runs_the_filter_once(monkeypatch):
 
 def test_a_key_carries_its_particle_count():
     keys = np.random.default_rng(0).integers(2**53, size=5)
-    for count in PARTICLE_COUNTS:
-        assert {particles_in(key) for key in with_particles(keys, count).tolist()} == {count}
+    for choice in (FilterChoice(guide, count) for guide in GUIDES for count in counts_for(guide)):
+        assert {choice_in(key) for key in with_choice(keys, choice).tolist()} == {choice}
     # Stored traces rest on these.
-    assert [particles_in(2**15 + code) for code in (0, 2, 10, 38, 39)] == [16, 32, 128, 16384, 1024]
+    sde = models.ou(guide="auto")["y"].owner.op.sde
+    named = [sde.choice_for(2**15 + code) for code in (0, 2, 10, 38, 39, 256, 512)]
+    assert named == [("off", count) for count in (16, 32, 128, 16384, 1024, 1024, 1024)]
+    assert [sde.choice_for(-(2**15) - code) for code in (256, 513)] == [("next", 8), ("all", 16)]
 
 
 def test_the_prior_predictive_has_the_processes_moments_and_the_frames_labels():

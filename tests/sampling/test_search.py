@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.sampling.density import Density
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 from pymc_mlsrk.sampling.level import Level
@@ -222,7 +223,7 @@ def test_the_search_stays_out_of_a_funnels_neck():
         models.declare_ou(x0=members.mean(), level=0)
     target = target_of(model)
     start = target.gather(model.initial_point(), target.names)
-    density, log_spreads = Density(target, Level(), 128), []
+    density, log_spreads = Density(target, Level(), FilterChoice("off", 128)), []
     for rng in map(np.random.default_rng, range(10)):
         state = density(start, density.draw_keys(rng, 1)[0])
         log_spreads.append(climb(density, state, rng)[0].position[0])

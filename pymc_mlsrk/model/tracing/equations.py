@@ -78,6 +78,7 @@ def trace_equations(
         drift=fit_coefficient("drift", drift, x),
         diffusion=fit_coefficient("diffusion", diffusion, x),
         log_density=observation.log_density,
+        exact=observation.exact,
         x0=pt.cast(x0, "float64").reshape((states.count,)),
         stratonovich=stratonovich,
         accumulators=states.accumulators,
@@ -99,11 +100,13 @@ def _same_shape(parameter: Graph) -> Graph:
     return CheckAndRaise(ValueError, message)(values, pt.eq(values.shape, shape).all())
 
 
-def initial_parameters(model: pm.Model, parameters: Graph) -> np.ndarray:
-    """Return the parameters at the model's initial point."""
+def initial_parameters(model: pm.Model, parameters: Graph, shift: float = 0.0) -> np.ndarray:
+    """Return the parameters at the model's initial point, with its continuous values shifted."""
     point, variables = model.initial_point(random_seed=0), model.value_vars
     function = interpreted(variables, model.replace_rvs_by_values([parameters]))
-    return function(*(point[variable.name] for variable in variables))[0]
+    return function(
+        *(np.asarray(point[v.name] + shift * ("float" in v.dtype), v.dtype) for v in variables)
+    )[0]
 
 
 def read_x0(x0: Any) -> Graph:

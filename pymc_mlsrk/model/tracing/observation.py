@@ -27,6 +27,7 @@ from pymc_mlsrk.compiler.graphs import (
 )
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
+from pymc_mlsrk.model.tracing.exactness import exact_values, with_some_noise
 
 
 class Observation:
@@ -39,6 +40,8 @@ class Observation:
         self.y = pt.tensor("y", dtype="float64", shape=(sum(sizes),))
         #: Ranges of channels that can only be missing all together.
         self.joint: list[slice] = []
+        #: The value of each channel that is seen without error, by column.
+        self.exact: dict[int, Graph] = {}
         for part, size in zip(parts, sizes, strict=True):
             channels = slice(first, first + size)
             terms.append(self._log_density(part, channels))
@@ -64,7 +67,13 @@ class Observation:
                 "a log density of your own, use pm.CustomDist.dist(x, logp=your_function)."
             )
         y = self.y[channels] if shape else self.y[channels.start]
+        exact = exact_values(part)
+        self.exact |= {channels.start + n: value for n, value in exact.items()}
+        if len(exact) == math.prod(shape):
+            return pt.as_tensor(np.float64(0))
         missing = pt.isnan(y)
+        if exact:
+            part, missing = with_some_noise(part), missing | np.isin(range(shape[0]), list(exact))
         if isinstance(part.owner.op, MvNormalRV):
             return _observed_normal(y, missing, *part.owner.op.dist_params(part.owner))
         try:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_mlsrk.model.guide_choice import describe_shortfall
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
@@ -64,6 +65,7 @@ def _describe_level(record: LevelDraws) -> Iterator[str | None]:
             f"The ESS is only {record.ess:.0f}, below {LOW_ESS}, so the error bars are unreliable. "
             "Raise draws."
         )
+    yield describe_shortfall(attrs["guide"], attrs["shortfall"])
     yield describe_noise(attrs["noise"], attrs["particles"])
     yield describe_rejections(record.longest_rejections, updates, attrs["particles"])
 

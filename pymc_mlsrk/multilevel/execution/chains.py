@@ -9,20 +9,23 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.tasks import STATS, Segment
+from pymc_mlsrk.sampling.density import most_used
+from pymc_mlsrk.sampling.filter_tuning import chooses_particles, with_best_count
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import choose_particles
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
-from pymc_mlsrk.sampling.warmup import chooses_particles
 
 # Below the optimum, at little cost: chains stick less in the tails, so error bars are sounder.
 _WANTED_NOISE = 0.6
 
 
-def pool_warmups(target: Target, segments: Sequence[Segment]) -> tuple[Tuning, list[np.ndarray]]:
+def pool_warmups(
+    target: Target, level: Level, segments: Sequence[Segment]
+) -> tuple[Tuning, list[np.ndarray]]:
     """Return one tuning for all of a level's chains, and where each goes on from.
 
     A chain that warm-up left in a mode of negligible density restarts from another's draws.
@@ -37,17 +40,21 @@ def pool_warmups(target: Target, segments: Sequence[Segment]) -> tuple[Tuning, l
     ]
 
     tunings = [segment.snapshot.tuning for segment in sound]
+    # A guide that any chain has turned down may be failing.
+    guide = min((each.guide for each in tunings), key=GUIDES.index)
+    alike = [each for each in tunings if each.guide == guide]
     shared = ("covariance", "walk_scale", "leap_scale", "leap_share", "autocorrelation")
     tuning = replace(
-        tunings[0], **{n: np.mean([getattr(t, n) for t in tunings], axis=0) for n in shared}
+        alike[0],
+        shortfall=max(each.shortfall for each in alike),
+        **{n: np.mean([getattr(t, n) for t in tunings], axis=0) for n in shared},
     )
     tuning = tuning.refitted(np.array([segment.positions for segment in sound]), target.discrete)
     if not chooses_particles(target):
-        return replace(tuning, noise=float(np.mean([t.noise for t in tunings]))), starts
-    typical = np.median([each.particles for each in tunings])
-    noise = float(np.mean([each.noise * each.particles for each in tunings]) / typical)
-    particles = choose_particles(typical, noise, _WANTED_NOISE)
-    return replace(tuning, particles=particles, noise=noise * typical / particles), starts
+        return replace(tuning, noise=float(np.mean([t.noise for t in alike]))), starts
+    typical = float(np.median([each.particles for each in alike]))
+    noise = float(np.mean([each.noise * each.particles for each in alike]) / typical)
+    return with_best_count(target, level, tuning, (typical, noise), _WANTED_NOISE), starts
 
 
 def log_imbalance(segments: Sequence[Segment]) -> float:
@@ -112,9 +119,8 @@ class LevelChains:
                     "level": self.level.number,
                     "paths": self.level.paths,
                     "coupling": self.level.coupling,
-                    "particles": max(
-                        s.sde.numerics.particles or self.tuning.particles for s in target.series
-                    ),
+                    **most_used(target, self.level, self.tuning.choice)._asdict(),
+                    "shortfall": self.tuning.shortfall,
                     "noise": self.tuning.noise,
                     "autocorrelation": self.tuning.autocorrelation,
                     "log_balance": self.tuning.log_balance,

@@ -123,20 +123,22 @@ class Ladder:
         level, work = self.level(number, coupled=coupled), 0.0
         self.display.show(level, 0, None)
         starts = neighbour.starts if neighbour else [self.position] * self.chains
-        tuning = replace(neighbour.tuning, log_balance=0.0) if neighbour else None
+        tuning = replace(neighbour.tuning, log_balance=0.0, shortfall=0.0) if neighbour else None
         for phase in range(_MOST_ROUNDS):
             segments = self._warm_round(level, phase, starts, tuning)
             used = segments[0].snapshot.tuning
             calls = sum(segment.snapshot.updates + OTHER_CALLS for segment in segments)
-            work += calls * work_per_update(self.target, level, used.particles)
-            tuning, starts = pool_warmups(self.target, segments)
+            work += calls * work_per_update(self.target, level, used.choice)
+            tuning, starts = pool_warmups(self.target, level, segments)
             shift = log_imbalance(segments) if coupled and level.coupling == "mixture" else 0.0
             damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
             tuning = replace(tuning, log_balance=used.log_balance + damped)
-            if abs(shift) < _BALANCED and tuning.particles <= _SETTLED_PARTICLES * used.particles:
+            same_guide = not neighbour or phase or tuning.guide == neighbour.tuning.guide
+            settled = same_guide and tuning.particles <= _SETTLED_PARTICLES * used.particles
+            if abs(shift) < _BALANCED and settled:
                 break
         assert tuning is not None
-        per_update = work_per_update(self.target, level, tuning.particles)
+        per_update = work_per_update(self.target, level, tuning.choice)
         chains = LevelChains(
             level, tuning, starts, per_update, work, [[] for _ in range(self.chains)]
         )

@@ -14,7 +14,6 @@ import numpy as np
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
 from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.particles import measure_noise
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain, place_chain
@@ -105,9 +104,11 @@ def _warm_up(chain: Chain, task: Task, rng: np.random.Generator) -> Segment:
     warmup.advance(chain, task.updates, rng)
     if cold:
         warmup.finish(chain, rng)
+    elif task.id.chain == task.id.phase == 0 and chain.tuning.guide != "off":
+        warmup.review_guide(chain, rng)  # It may fail at one level and not at the next.
     snapshot = chain.snapshot()
     if not cold:
-        noise = measure_noise(chain.density, rng.choice(warmup.recent(chain), 10), rng)
+        noise = chain.density.measure_noise(rng.choice(warmup.recent(chain), 10), rng)
         snapshot = snapshot._replace(tuning=replace(snapshot.tuning, noise=noise))
     states = warmup.states[task.updates // (2 if cold else 5) :]
     return _segment(states[0], states, snapshot)

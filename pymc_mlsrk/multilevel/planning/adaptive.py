@@ -199,7 +199,7 @@ class AdaptivePlan:
             variances.append(guess * np.nan_to_num(self._term(like).variance))
             costs.append(
                 work_per_update(
-                    ladder.target, ladder.level(number, coupled=coupled), like.tuning.particles
+                    ladder.target, ladder.level(number, coupled=coupled), like.tuning.choice
                 )
             )
             spent.append(chains.draws if chains else -ladder.round_length - OTHER_CALLS)
@@ -289,7 +289,7 @@ class AdaptivePlan:
         """Give up if the first level alone, were it the cheapest one, would need far too much."""
         ladder, base = self._ladder, self._ladder.plain[self._first]
         cheapest = ladder.level(self._floor, coupled=False)
-        costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.particles)])
+        costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.choice)])
         with np.errstate(over="ignore"):
             draws = np.max((np.sqrt(np.nan_to_num(self._term(base).variance)) / goal) ** 2)
         if obstacle := self._allowance.obstacle(np.array([draws / ladder.chains]), costs):

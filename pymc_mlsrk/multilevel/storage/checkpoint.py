@@ -25,7 +25,7 @@ from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.proposal import Tuning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("positions", "keys", "stats")
 
 

@@ -32,9 +32,7 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
         "model's SDEs": [series.name for series in target.series],
     }
     for number, series in enumerate(target.series):
-        parameters = [
-            target.parameters(target.values(each))[number].copy() for each in positions[1:3]
-        ]
+        parameters = [target.parameters_at(each)[number] for each in positions[1:3]]
         marks |= {
             f"{what} of {series.name!r}": mark
             for what, mark in _marks(series, parameters, rng).items()
@@ -69,6 +67,8 @@ def _marks(
         "accumulators": list(given.accumulators),
         "boundary": [list(sde.states.truncated), list(sde.states.reflected)],
     }
+    if sde.numerics.guide in ("next", "all"):  # Under the others, each stored chain names its own.
+        marks["guide"] = sde.numerics.guide
     rows = np.tile(np.arange(len(series.times)), 3)
     shape = (len(series.times), given.states)
     x = np.vstack(
@@ -76,6 +76,7 @@ def _marks(
     )
     inputs = {given.x: x, given.t: series.times[rows], given.y: series.table[rows], given.row: rows}
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
+    outputs |= {f"exact channel {column}": value for column, value in given.exact.items()}
     functions = batched(list(outputs.values()), list(inputs), given.parameters)
     x0 = interpreted(given.parameters, rewrite_each([given.x0], _stand_in), rewrite=True)
     for values in map(sde.read_parameters, parameters):

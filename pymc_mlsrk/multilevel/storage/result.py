@@ -20,7 +20,7 @@ from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
 from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
 from pymc_mlsrk.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)

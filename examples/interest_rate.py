@@ -1,0 +1,62 @@
+"""The US Treasury bill rate, seen exactly: `python -m examples.interest_rate`.
+
+The model is that of Chan, Karolyi, Longstaff and Sanders (1992). The usual fit takes one Euler
+step from each rate to the next; this shows how far that is from the continuous-time posterior. The
+quarterly rates are the Federal Reserve's, in the public domain, and come with statsmodels. They
+stop at 2007, before the rate fell to nearly zero.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+from statsmodels.datasets import macrodata
+
+import pymc_mlsrk as ml
+from examples.common import SMALL, save
+
+
+def build(rates, **options):
+    with pm.Model() as model:
+        pull = pm.LogNormal("pull", np.log(0.2), 1)  # A year.
+        centre = pm.LogNormal("centre", np.log(5), 0.5)
+        spread = pm.LogNormal("spread", 0, 1)  # At a rate of 5%.
+        power = pm.LogNormal("power", 0, 0.5)
+        ml.ObservedSDE(
+            "rate",
+            drift=lambda r, t: pull * (centre - r),
+            diffusion=lambda r, t: spread * (r / 5) ** power,
+            observation=lambda r, t: pm.DiracDelta.dist(r),
+            x0=rates[0],
+            times=np.arange(len(rates)) / 4,
+            observed=rates,
+            **options,
+        )
+    return model
+
+
+def main():
+    rates = macrodata.load_pandas().data.query("year <= 2007")["tbilrate"].to_numpy()
+    one_step = pm.sample(random_seed=1, model=build(rates, scheme="euler", level=0))
+    rmse = {"power": 0.02} if SMALL else None
+    continuous = ml.sample_multilevel(rmse=rmse, random_seed=1, model=build(rates))
+
+    usual, right = ml.summary(one_step), ml.summary(continuous)
+    table = pd.DataFrame({"one step": usual["mean"], "continuous": right["mean"]}).dropna()
+    table["rmse"], table["sd"] = right["rmse"], right["sd"]
+    table["sds apart"] = (table["one step"] - table["continuous"]) / table["sd"]
+    print(table.round(3).to_string())
+
+    figure, panels = plt.subplots(1, len(table), figsize=(11, 3), layout="constrained")
+    for axes, name in zip(panels, table.index, strict=True):
+        for label, trace in (("one Euler step", one_step), ("continuous time", continuous)):
+            draws = trace.posterior[name].values.ravel()
+            span = np.quantile(draws, [0.002, 0.995])
+            axes.hist(draws, 30, span, density=True, histtype="step", label=label)
+        axes.set(xlabel=name, yticks=[])
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    save(figure, "interest_rate")
+
+
+if __name__ == "__main__":
+    main()

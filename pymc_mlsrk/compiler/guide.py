@@ -1,0 +1,150 @@
+"""Derive, from a model's three functions, the derivatives that its guide is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.compiler import fast
+from pymc_mlsrk.compiler.derivative import is_smooth, jacobian
+from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.exact import Constraint
+from pymc_mlsrk.compiler.expression import (
+    ZERO,
+    Expr,
+    UnsupportedError,
+    in_order,
+    substitute,
+)
+from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.source import write_inline
+from pymc_mlsrk.guiding.model import ExactChannel, GuideModel, Inline
+from pymc_mlsrk.schemes.base import Scheme
+
+#: States, or normals in a step. A guide's cost grows as their cube, and its memory as their square.
+MAX_DIMENSION = 64
+
+
+def _inline(signature: str, **outputs: Any) -> Inline:
+    places, cleared = {}, []
+    for name, given in outputs.items():
+        array = np.array(given, dtype=object)
+        entries = {index: e for index, e in np.ndenumerate(array) if e is not ZERO}
+        places |= {f"{name}[{', '.join(map(str, index))}]": e for index, e in entries.items()}
+        cleared += [name] * (len(entries) < array.size)
+    header = f"{signature[:-1]}, {', '.join(outputs)}, i=0)"
+    return Inline(write_inline(header, places, cleared))
+
+
+def _is_linear(values: Sequence[Expr], *derivatives: np.ndarray) -> bool:
+    return is_smooth(values) and not any(e.varying for each in derivatives for e in each.flat)
+
+
+class Derivation:
+    """A model's functions and their derivatives, as expressions."""
+
+    def __init__(self, equations: Equations, scheme: Scheme, layout: Layout) -> None:
+        self._equations, count = equations, scheme.normals_per_step(equations.brownian_motions)
+        if max(equations.states, count) > MAX_DIMENSION:
+            raise UnsupportedError(f"more than {MAX_DIMENSION} states, or normals in a step")
+        self._x, self._z = fast.rows_of("x", equations.states), fast.rows_of("z", count)
+        self._step = fast.one_step(equations, scheme, layout)
+        self._mean = fast.one_step(equations, scheme, layout, mean=True)
+        self._by_noise = jacobian(self._step, self._z)
+        at_zero = substitute(self._by_noise.flat, dict.fromkeys(self._z, 0))
+        #: The derivative of a step in its normals, where they are zero.
+        self.spread = np.reshape(np.array(at_zero), self._by_noise.shape)
+        self._by_state = jacobian(self._mean, self._x)
+
+        self._density = fast.log_density(equations, layout)
+        [self._gradient] = jacobian([self._density], self._x)
+        self._measured = [n for n, entry in enumerate(self._gradient) if entry is not ZERO] or [0]
+        measured = [self._x[n] for n in self._measured]
+        self._hessian = jacobian(self._gradient[self._measured], measured)
+
+        #: The first state in terms of its normals, unless NumPy draws it.
+        self.start: list[Expr] | None
+        try:
+            self.start, self.start_normals = fast.first_state(equations, layout)
+        except UnsupportedError:
+            self.start, self.start_normals = None, []
+        self.constraints = Constraint.all_of(equations, layout)
+
+    @property
+    def operations(self) -> tuple[int, int, int]:
+        """Counts of those in a step, in its linearisation, and in a row's expansion."""
+        parts = (self._step, [*self._mean, *self._by_state.flat, *self.spread.flat])
+        counts = (
+            sum(bool(e.args) for e in in_order(each)) for each in (*parts, self._hessian.flat)
+        )
+        return tuple(counts)  # type: ignore[return-value]
+
+    def model(self) -> GuideModel:
+        """Return all that as generated source."""
+        given, start, start_is_linear = self._equations, None, True
+        if self.start is not None:
+            slopes = jacobian(self.start, self.start_normals)
+            start = _inline("start(z, p)", x=self.start, by_noise=slopes)
+            start_is_linear = _is_linear(self.start, slopes)
+        gaussian = {"mean": self._mean, "by_noise": self.spread}
+        return GuideModel(
+            states=given.states,
+            normals=len(self._z),
+            start_normals=len(self.start_normals),
+            channels=given.y.type.shape[0],
+            measured=tuple(self._measured),
+            accumulators=given.accumulators,
+            reflected=given.reflected,
+            start=start,
+            step=_inline("step(x, z, p, t, h)", moved=self._step),
+            step_with_slope=_inline(
+                "step_with_slope(x, z, p, t, h)", moved=self._step, by_noise=self._by_noise
+            ),
+            gaussian_step=_inline("gaussian_step(x, p, t, h)", **gaussian),
+            transition=_inline("transition(x, p, t, h)", **gaussian, by_state=self._by_state),
+            density=_inline(
+                "density(x, p, y, t, row)", out=[fast.unless_broken(self._x, self._density)]
+            ),
+            curvature=_inline(
+                "curvature(x, p, y, t, row)",
+                out=[self._density],
+                gradient=self._gradient,
+                minus_hessian=-self._hessian,
+            ),
+            exact=tuple(map(self._exact_channel, self.constraints)),
+            start_is_linear=start_is_linear,
+            step_is_linear=_is_linear(self._step, self._by_noise, self._by_state),
+            step_is_linear_in_noise=set(self._z).isdisjoint(in_order(self._by_noise.flat)),
+            density_is_quadratic=_is_linear([self._density], self._hessian),
+        )
+
+    def _exact_channel(self, constraint: Constraint) -> ExactChannel:
+        coefficients = np.array(constraint.coefficients)
+        function = _inline(
+            "exact(u, p, t, row)",
+            value=[constraint.curve],
+            slope=[constraint.slope],
+            coefficients=coefficients,
+        )
+        normals = tuple(
+            n for n, entry in enumerate(coefficients @ self.spread) if entry is not ZERO
+        )
+        return ExactChannel(
+            constraint.column,
+            function,
+            constraint.is_linear,
+            constraint.is_bounded,
+            normals,
+            "fixed" if self.start is None else self._at_start(coefficients @ np.array(self.start)),
+        )
+
+    def _at_start(self, value: Expr) -> str:
+        """Find a value's density only if it fixes a hyperplane of the normals."""
+        slopes = jacobian([value], self.start_normals)
+        used = sum(slope is not ZERO for slope in slopes.flat)
+        if not value.varying:
+            return "fixed"
+        is_flat = _is_linear([value], slopes) or (used == 1 and is_smooth([value]))
+        return "density" if is_flat else "intractable"

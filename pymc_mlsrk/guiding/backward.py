@@ -1,0 +1,113 @@
+"""Carry the data's information back along the reference path, and derive each step's steering."""
+
+from __future__ import annotations
+
+from pymc_mlsrk.guiding.call import Call, Row, Step
+from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
+from pymc_mlsrk.guiding.records import Steering
+from pymc_mlsrk.native import maths
+from pymc_mlsrk.native.lanes import Lanes, Variable, when, where
+from pymc_mlsrk.native.matrices import Matrix, Workspace
+
+#: A step is steered by each particle's own linearisation where the potential says this much of
+#: its normals: where the data are as precise as the noise of one step.
+_SHARP = 1.0
+_TINY = 1e-100  # The product of two such numbers is still a float.
+
+
+class _LogProduct:
+    """The log of a long product, for which a logarithm at every step would be slow."""
+
+    def __init__(self, space: Workspace) -> None:
+        self._log, self._rest = Variable(space.number(0.0)), Variable(space.number(1.0))
+
+    def include(self, factors: Matrix) -> None:
+        for n in factors.space.indices(0, factors.rows):
+            self._rest.set(self._rest.get() * factors[n])
+            with when(self._rest.get() < _TINY, likely=False):
+                self._log.set(self.log())
+                self._rest.set(factors.space.number(1.0))
+
+    def log(self) -> Lanes:
+        return self._log.get() + maths.log(self._rest.get())
+
+
+def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
+    """Fill in the records of the steps and the rows; return the potential of the first state."""
+    space, model, d = call.space, call.model, call.model.states
+    potential = Potential(space.zeros(d), space.zeros(d), space.zeros(d, d))
+    is_later = Variable(space.number(0) != 0)  # Whether it stands for a later time than a row's.
+    for row in call.rows(backwards=True):
+        record = row.record
+        with when(is_later.get() & ~call.looks_ahead & row.has_any(range(model.channels))):
+            potential.set(0.0)
+            is_later.set(space.number(0) != 0)
+        record.slope.set(potential.slope_at(record.centre))
+        record.curvature.set(potential.curvature.symmetric())
+        slope, curvature = record.slope + record.gradient, record.curvature + record.information
+        potential.set(Potential(record.centre, slope, curvature))
+
+        determinant = _LogProduct(space)
+        for step in call.steps(row, backwards=True):
+            _cross(call, row, step, potential, determinant, for_particles)
+        with when(for_particles):
+            record.log_scale[0] = 0.5 * determinant.log()
+        is_later.set(is_later.get() | (row.steps > 0))
+        with when(row.resets):
+            for state in model.accumulators:
+                potential.slope[state] = 0.0
+                potential.curvature.row(state).set(0.0)
+                potential.curvature.column(state).set(0.0)
+    return potential
+
+
+def _cross(
+    call: Call,
+    row: Row,
+    step: Step,
+    potential: Potential,
+    determinant: _LogProduct,
+    for_particles: Lanes,
+) -> None:
+    """Find a step's best normals, `offset + gain @ (x - before)`, and the potential before it."""
+    model, record = call.model, step.record
+    by_state, by_noise, curvature = record.by_state, record.by_noise, potential.curvature
+    normals, slope = Normals(by_noise, curvature), potential.slope_at(record.mean)
+    offset = normals.covariance_times(by_noise.T @ slope)
+    gain = -normals.covariance_times(by_noise.T @ curvature @ by_state)
+
+    steering: Lanes = call.space.number(Steering.SHARED.value)
+    if not model.step_is_linear:
+        steering = where(normals.information > _SHARP, Steering.OWN.value, steering)
+    if model.exact:
+        is_exact = step.is_last & row.has_any(channel.column for channel in model.exact)
+        steering = where(is_exact, Steering.EXACT.value, steering)
+        with when(is_exact):
+            factor = normals.factor()
+            constraints = Constraints(row.record, by_noise @ factor)
+            misses = constraints.misses(record.mean + by_noise @ offset)
+            changes = row.record.coefficients @ (by_state + by_noise @ gain)
+            offset.set(offset + factor @ constraints.least_change(misses))
+            gain.set(gain - factor @ constraints.least_change(changes))
+    record.offset.set(offset - gain @ record.before)
+    record.gain.set(gain)
+    with when(for_particles):
+        record.steering[0] = steering
+        record.factor.set(normals.factor())
+        with when(steering != Steering.SHARED.value):
+            Potential.of(record).set(potential)
+
+    # Joseph's form, which stays positive however precise the data are.
+    steered = by_state + by_noise @ gain
+    slope = steered.T @ (slope - curvature @ (by_noise @ offset)) - gain.T @ offset
+    potential.set(Potential(record.before, slope, steered.T @ curvature @ steered + gain.T @ gain))
+
+    works = is_tame(record.offset, *potential) & (normals.variances.least() > _TINY)
+    with when(works & for_particles & (steering == Steering.SHARED.value)):
+        determinant.include(normals.variances)
+    with when(~works, likely=False):  # The guide has broken: step blindly.
+        for matrix in (record.offset, record.gain, *Potential.of(record)):
+            matrix.set(0.0)
+        record.factor.set(call.space.identity(model.normals))
+        record.steering[0] = where(steering == Steering.EXACT.value, steering, 0.0)
+        potential.set(0.0)

@@ -1,0 +1,78 @@
+"""What the guide needs to know of a model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymc_mlsrk.native.routine import define
+
+
+@dataclass(frozen=True)
+class Inline:
+    """A generated function, which writes its results into the matrices that it is given."""
+
+    source: str
+
+    def __call__(self, *arguments: object) -> None:
+        """Write its instructions."""
+        _defined(self.source)(*arguments)
+
+
+@functools.lru_cache(64)
+def _defined(source: str) -> Callable[..., None]:
+    return define(source)
+
+
+@dataclass(frozen=True)
+class ExactChannel:
+    """A channel that is seen without error, as a monotone function of `u = coefficients' x`."""
+
+    column: int
+    #: (u, p, t, row, value, slope, coefficients)
+    function: Inline
+    is_linear: bool
+    is_bounded: bool  #: Whether `u` is a state that may not be negative.
+    normals: tuple[int, ...]  #: Those of a step that move it.
+    #: At `t0` it is "fixed" or drawn by NumPy, has a "density", or is "intractable".
+    at_start: str
+
+
+@dataclass(frozen=True)
+class GuideModel:
+    """A model's sizes and functions. Its `repr` determines the machine code."""
+
+    states: int
+    normals: int  #: In a step.
+    start_normals: int  #: Zero where the first state is fixed, or is drawn by NumPy.
+    channels: int
+    measured: tuple[int, ...]  #: The states that the noisy channels depend on.
+    accumulators: tuple[int, ...]
+    reflected: tuple[int, ...]
+
+    #: (z, p, x, dx/dz): the first state. None if it is not made from normals.
+    start: Inline | None
+    #: (x, z, p, t, h, x'): the scheme's step.
+    step: Inline
+    #: (x, z, p, t, h, x', dx'/dz)
+    step_with_slope: Inline
+    #: (x, p, t, h, mean, dx'/dz at z = 0)
+    gaussian_step: Inline
+    #: The same, and last dmean/dx.
+    transition: Inline
+    #: (x, p, y, t, row, log density), of the noisy channels; NaN marks a broken particle.
+    density: Inline
+    #: (x, p, y, t, row, log density, gradient, minus the Hessian in the measured states)
+    curvature: Inline
+    exact: tuple[ExactChannel, ...]
+
+    start_is_linear: bool
+    step_is_linear: bool
+    step_is_linear_in_noise: bool
+    density_is_quadratic: bool
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        """Whether a guide that is built about any path is exact."""
+        return self.start_is_linear and self.step_is_linear and self.density_is_quadratic

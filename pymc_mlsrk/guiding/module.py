@@ -1,0 +1,82 @@
+"""A model's guide as one module of machine code."""
+
+from __future__ import annotations
+
+from llvmlite import ir
+
+from pymc_mlsrk.guiding import particles
+from pymc_mlsrk.guiding.backward import filter_backwards
+from pymc_mlsrk.guiding.call import Call
+from pymc_mlsrk.guiding.model import GuideModel
+from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
+from pymc_mlsrk.guiding.reference import filter_forwards, follow_guide
+from pymc_mlsrk.guiding.start import Start
+from pymc_mlsrk.native import machine
+from pymc_mlsrk.native.lanes import WIDTH, repeat, when
+from pymc_mlsrk.native.matrices import Workspace
+from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, REAL, ROWS, function_body
+
+_ROUNDS = 1  # Of following the guide, and building it again about that path.
+_MOST_MATRICES = 100  # In one function.
+
+
+def scratch_size(model: GuideModel) -> int:
+    """Return how many floats the routines may use for their large matrices."""
+    largest = max(model.states, model.normals, model.start_normals, len(model.exact), 4)
+    return _MOST_MATRICES * WIDTH * largest**2
+
+
+def _write_build(module: ir.Module, model: GuideModel) -> None:
+    inputs = (ROWS, INT, FLOATS, FLOATS, INTEGERS, INT, FLOATS, INT, INT)
+    with function_body(module, "build", (*inputs, *[FLOATS] * 4)) as arguments:
+        cloud, count, p, times, first_steps, halvings, data, rows, looks_ahead, *arrays = arguments
+        space = Workspace(arrays.pop(), scratch_size(model))
+        call = Call(
+            model, space, p, times, first_steps, halvings, data, rows, looks_ahead != 0, *arrays
+        )
+        start = Start(call, cloud, count)
+        filter_forwards(call, *start.moments())
+        rounds = 0 if model.is_linear_gaussian else _ROUNDS
+        for done in repeat(space.number(rounds + 1)):
+            start.steer(filter_backwards(call, for_particles=done == rounds))
+            if rounds:
+                with when(done < rounds):
+                    follow_guide(call)
+
+
+def module_text(model: GuideModel) -> str:
+    """Return the LLVM module of `build`, `start`, `move` and `weigh`."""
+    module, capacity = ir.Module(), scratch_size(model)
+    _write_build(module, model)
+
+    with function_body(module, "start", (ROWS, ROWS, INT, *[FLOATS] * 3)) as arguments:
+        cloud, noise, count, p, starts, scratch = arguments
+        space = Workspace(scratch, capacity)
+        particles.start(model, space, cloud, noise, count, p, StartRecord(model, space, starts, 0))
+
+    moving = (ROWS, ROWS, INT, FLOATS, REAL, REAL)
+    with function_body(module, "move", (*moving, FLOATS, FLOATS, FLOATS)) as arguments:
+        cloud, noise, count, p, t, h, step, row, scratch = arguments
+        space = Workspace(scratch, capacity)
+        records = StepRecord(model, space, step, 0), RowRecord(model, space, row, 0)
+        particles.Mover(model, space, p, t, h, *records).move(cloud, noise, count)
+
+    weighing = (ROWS, FLOATS, INT, FLOATS, FLOATS, REAL, REAL)
+    with function_body(module, "weigh", (*weighing, FLOATS, FLOATS)) as arguments:
+        cloud, out, count, p, y, t, number, row, scratch = arguments
+        space = Workspace(scratch, capacity)
+        record = RowRecord(model, space, row, 0)
+        particles.weigh(model, space, cloud, out, count, (p, y, t, number), record)
+    return str(module)
+
+
+class GuideRoutine:
+    """One of the module's functions, compiled when an address is first needed."""
+
+    def __init__(self, model: GuideModel, name: str) -> None:
+        self._model, self._name, self._source = model, name, repr(model)
+        self.code = machine.PortableCode(self._source)
+
+    def address(self) -> int:
+        """Return where the machine code is in this process."""
+        return machine.load(self._source, lambda: module_text(self._model), self._name)

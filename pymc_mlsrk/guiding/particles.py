@@ -1,0 +1,157 @@
+"""The guided start, move and weigh. A particle's last row is the log weight since resampling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
+from pymc_mlsrk.guiding.model import GuideModel
+from pymc_mlsrk.guiding.records import RowRecord, StartRecord, Steering, StepRecord
+from pymc_mlsrk.native.lanes import Block, Buffer, Lanes, blocks, repeat, when, where
+from pymc_mlsrk.native.matrices import Matrix, Workspace
+
+_NEWTON_STEPS = 3  # With fewer, a step that is not linear in its noise misses precise data.
+#: A log potential is added at one row and taken off at the next. Beyond this, the rounding of
+#: that would show in the likelihood.
+_LARGEST_POTENTIAL = 1e8
+
+
+def _load(space: Workspace, rows: Buffer, count: int, block: Block) -> Matrix:
+    return space.empty(count, 1, block.width).fill(lambda row, _: rows[row, block])
+
+
+def _mirrored(space: Workspace, noise: Buffer, count: int, block: Block) -> Matrix:
+    """Return normals that are opposite for each pair of neighbours, who often share a parent."""
+    firsts = [lane - lane % 2 for lane in range(block.width)]
+    signs = where((block.offsets() & 1) == 0, 1.0, -1.0)
+    return _load(space, noise, count, block).map(lambda normals: normals.pick(firsts) * signs)
+
+
+def _store(rows: Buffer, block: Block, values: Matrix) -> None:
+    for row in values.space.indices(0, values.rows):
+        rows[row, block] = values[row]
+
+
+def _log_ratio(z: Matrix, drawn: Matrix) -> Lanes:
+    return 0.5 * (drawn - z).dot(drawn + z)
+
+
+def start(
+    model: GuideModel,
+    space: Workspace,
+    cloud: Buffer,
+    noise: Buffer,
+    count: Lanes,
+    p: Buffer,
+    record: StartRecord,
+) -> None:
+    """Draw the first state again, towards the data; one that is not made from normals stays."""
+    for block in blocks(count):
+        log_weight = record.log_scale[0]
+        if model.start is not None and model.start_normals:
+            drawn = record.free @ _mirrored(space, noise, model.start_normals, block)
+            z = record.offset + record.factor @ drawn
+            x = space.empty(model.states, 1, block.width)
+            model.start(z, p, x, space.empty(model.states, model.start_normals, block.width))
+            _store(cloud, block, x)
+            log_weight = log_weight + _log_ratio(z, drawn)
+        cloud[model.states, block] = log_weight
+
+
+class Mover:
+    """Takes one step, in the way that its record says."""
+
+    def __init__(
+        self,
+        model: GuideModel,
+        space: Workspace,
+        p: Buffer,
+        t: Lanes,
+        h: Lanes,
+        step: StepRecord,
+        row: RowRecord,
+    ) -> None:
+        self._model, self._space, self._step, self._row = model, space, step, row
+        self._where_and_when = p, t, h
+
+    def move(self, cloud: Buffer, noise: Buffer, count: Lanes) -> None:
+        """Move a chunk of particles."""
+        model, space = self._model, self._space
+        ways: dict[Steering, Callable[..., tuple[Matrix, Lanes]]] = {Steering.SHARED: self._shared}
+        if not model.step_is_linear:
+            ways[Steering.OWN] = self._own
+        if model.exact:
+            ways[Steering.EXACT] = self._exact
+        for steering, way in ways.items():
+            with when(self._step.steering[0] == steering.value):
+                for block in blocks(count):
+                    x = _load(space, cloud, model.states, block)
+                    moved, log_weight = way(x, _mirrored(space, noise, model.normals, block))
+                    _store(cloud, block, moved)
+                    cloud[model.states, block] += log_weight
+
+    def _stepped(self, x: Matrix, z: Matrix) -> Matrix:
+        moved = self._space.empty(x.rows, 1, x.width)
+        self._model.step(x, z, *self._where_and_when, moved)
+        return moved
+
+    def _shared(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
+        step = self._step
+        z = step.offset + step.factor @ drawn + step.gain @ x
+        return self._stepped(x, z), _log_ratio(z, drawn)
+
+    def _own(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
+        model, space, step = self._model, self._space, self._step
+        potential, best = Potential.of(step), step.offset + step.gain @ x
+        moved, by_noise = space.empty(x.rows, 1, x.width), space.empty(x.rows, best.rows, x.width)
+        for _ in repeat(space.number(1 if model.step_is_linear_in_noise else _NEWTON_STEPS)):
+            model.step_with_slope(x, best, *self._where_and_when, moved, by_noise)
+            normals = Normals(by_noise, potential.curvature)
+            best.set(best + normals.covariance_times(by_noise.T @ potential.slope_at(moved) - best))
+        factor, log_scale = normals.factor(), normals.log_determinant()
+        # The choice rests on the state alone, and not on the draw, so the weight is right.
+        works = is_tame(best, factor)
+        z = (best + factor @ drawn).map(lambda own, blind: where(works, own, blind), drawn)
+        return self._stepped(x, z), where(works, log_scale, 0.0) + _log_ratio(z, drawn)
+
+    def _exact(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
+        """Take the step as a Gaussian, which has a density, and condition it on the data."""
+        model, space, (d, m) = self._model, self._space, (x.rows, drawn.rows)
+        mean, by_noise = space.empty(d, 1, x.width), space.empty(d, m, x.width)
+        model.gaussian_step(x, *self._where_and_when, mean, by_noise)
+        potential = Potential.of(self._step)
+        normals = Normals(by_noise, potential.curvature)
+        best, factor = (
+            normals.covariance_times(by_noise.T @ potential.slope_at(mean)),
+            normals.factor(),
+        )
+        constraints = Constraints(self._row, by_noise @ factor)
+        free = constraints.free_part(drawn)
+        z = best + factor @ (
+            free + constraints.least_change(constraints.misses(mean + by_noise @ best))
+        )
+        moved = mean + by_noise @ z
+        log_weight = normals.log_determinant() + constraints.log_scale(moved) + _log_ratio(z, free)
+        for state in model.reflected:
+            moved[state] = abs(moved[state])
+        return moved, log_weight
+
+
+def weigh(
+    model: GuideModel,
+    space: Workspace,
+    cloud: Buffer,
+    out: Buffer,
+    count: Lanes,
+    observed: tuple[Buffer, Buffer, Lanes, Lanes],
+    record: RowRecord,
+) -> None:
+    """Weigh by the steps, the row's data, and the change in the later rows' potential."""
+    for block in blocks(count):
+        x, log_density = _load(space, cloud, model.states, block), space.empty(1, 1, block.width)
+        model.density(x, *observed, log_density)
+        ahead = Potential.of(record).log_at(x)
+        ahead = where(ahead > -_LARGEST_POTENTIAL, ahead, -_LARGEST_POTENTIAL)
+        ahead = where(ahead < _LARGEST_POTENTIAL, ahead, _LARGEST_POTENTIAL)
+        out[block] = log_density[0] + record.log_scale[0] + (cloud[model.states, block] + ahead)
+        cloud[model.states, block] = -ahead

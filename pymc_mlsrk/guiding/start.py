@@ -1,0 +1,83 @@
+"""The first state: its moments for the reference path, and the steering of its normals."""
+
+from __future__ import annotations
+
+from pymc_mlsrk.guiding.call import Call
+from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame, tamed
+from pymc_mlsrk.native import maths
+from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
+from pymc_mlsrk.native.matrices import Matrix
+
+_MOST_STEPS = 100  # Of Newton's method, each at most one sd long.
+_MOST_LINEAR_STEPS = 3  # One that may break, one to arrive, and one to record the weight there.
+_SETTLED = 1e-12  # In sds.
+
+
+class Start:
+    """The first state as a function of its normals, or else as the particles have drawn it."""
+
+    def __init__(self, call: Call, cloud: Buffer, particles: Lanes) -> None:
+        self._call, space, d = call, call.space, call.model.states
+        self._normals = max(call.model.start_normals, 1)
+        if call.model.start is not None:
+            self._mean, by_noise = self._at(space.zeros(self._normals))
+            self._covariance = by_noise @ by_noise.T
+            return
+
+        # Taken about the first particle, so that a fixed state keeps its value and no variance.
+        first = space.empty(d).fill(lambda state, _: cloud[state, space.number(0)])
+        total, squares = space.zeros(d), space.zeros(d, d)
+        for particle in repeat(particles):
+            offset = space.empty(d).fill(lambda state, _, n=particle: cloud[state, n]) - first  # type: ignore[misc]
+            total.set(total + offset)
+            squares.set(squares + offset @ offset.T)
+        shift = total * (1.0 / particles.as_float())
+        self._mean = first + shift
+        self._covariance = squares * (1.0 / particles.as_float()) - shift @ shift.T
+
+    def moments(self) -> tuple[Matrix, Matrix]:
+        """Return the mean and the covariance."""
+        return self._mean.copy(), self._covariance.copy()
+
+    def _at(self, z: Matrix) -> tuple[Matrix, Matrix]:
+        call, d = self._call, self._call.model.states
+        x, by_noise = call.space.empty(d), call.space.zeros(d, self._normals)
+        if call.model.start is None:
+            return self._mean, by_noise
+        call.model.start(z, call.p, x, by_noise)
+        return x, tamed(by_noise)
+
+    def steer(self, potential: Potential) -> None:
+        """Fill in the start's record, about the most likely normals."""
+        call, space, record = self._call, self._call.space, self._call.start
+        z, searching = space.zeros(self._normals), Variable(space.number(0) == 0)
+        is_linear = call.model.start_is_linear
+        for _ in repeat_while(searching, _MOST_LINEAR_STEPS if is_linear else _MOST_STEPS):
+            step = self._newton_step(z, potential)
+            length = maths.sqrt(step.dot(step))
+            z.set(z + (step if is_linear else step * where(length > 1.0, 1.0 / length, 1.0)))
+            searching.set(~(length < _SETTLED))
+            with when(~is_tame(z, record.factor), likely=False):  # The guide has broken.
+                z.set(0.0)
+                potential.set(0.0)
+        record.offset.set(z)
+        record.state.set(self._at(z)[0])
+
+    def _newton_step(self, z: Matrix, potential: Potential) -> Matrix:
+        """Return the step, and record the spread and the weight that hold at `z`."""
+        call, space, record = self._call, self._call.space, self._call.start
+        x, by_noise = self._at(z)
+        normals = Normals(by_noise, potential.curvature)
+        step = normals.covariance_times(by_noise.T @ potential.slope_at(x) - z)
+        record.factor.set(normals.factor())
+        record.free.set(space.identity(self._normals))
+        record.log_scale[0] = normals.log_determinant()
+        if call.model.exact:
+            row = call.row(space.number(0))
+            with when(row.steps == 0):
+                constraints = Constraints(row.record, by_noise @ record.factor)
+                misses = constraints.misses(x + by_noise @ step)
+                step.set(step + record.factor @ constraints.least_change(misses))
+                record.free.set(constraints.free_part(record.free))
+                record.log_scale[0] += constraints.log_scale(x, must_fit=True)
+        return step

@@ -1,0 +1,121 @@
+"""Refuse the exact observations that have no density, or none that the filter can find."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import structural_rank
+
+from pymc_mlsrk.compiler.draws import RandomFunction
+from pymc_mlsrk.compiler.graphs import batched
+from pymc_mlsrk.guiding.model import ExactChannel
+
+if TYPE_CHECKING:
+    from pymc_mlsrk.model.sde import SDE
+
+_OR_SOME_ERROR = "give the channel a small error, as in pm.Normal.dist(value, 1e-3)"
+_SIZES = np.geomspace(1e-3, 1e3, 200)  # States at which a function is tried.
+_UNSATURATED = 3.0  # Within this, even a sigmoid is not flat to rounding.
+_SAME = 1e-10  # Relative; tighter than the filter's own tolerance.
+
+
+def check_exact_data(sde: SDE, times: np.ndarray, table: np.ndarray) -> None:
+    """Check what depends only on the model's form, and on where the data lie."""
+    channels = sde.guided_program.model.exact
+    seen = ~np.isnan(table[:, [channel.column for channel in channels]])
+    follows_steps = sde.grid(times, 0).steps > 0
+    for row in np.flatnonzero(seen.any(axis=1)[1:] & ~follows_steps[1:])[:1] + 1:
+        raise ValueError(
+            f"observed[{row}] has an exact value, but repeats the time of the row before it. A "
+            "state has one value at a time: put that time's exact values in its first row, and "
+            "NaN in the others."
+        )
+    for pattern in np.unique(seen[follows_steps], axis=0):
+        _check_noise(
+            sde, [each for each, is_seen in zip(channels, pattern, strict=True) if is_seen]
+        )
+    for channel in _seen_at_start(sde, times, table):
+        if channel.at_start == "intractable":
+            raise ValueError(
+                f"observed[0] sees channel {channel.column} of x0 exactly, and its density under "
+                "x0's distribution is not known. Set that part of x0 to the observed value, which "
+                "conditions on it, or give it a normal or log-normal distribution."
+            )
+    for channel in (each for each in channels if each.is_bounded and each.is_linear):
+        for row in np.flatnonzero(follows_steps & (table[:, channel.column] <= 0))[:1]:
+            raise ValueError(
+                f"observed[{row}] is {table[row, channel.column]:g}, and sees exactly a state with "
+                "a boundary at zero, which has a density only above it. Make that value NaN, or "
+                f"{_OR_SOME_ERROR}."
+            )
+
+
+def _seen_at_start(sde: SDE, times: np.ndarray, table: np.ndarray) -> list[ExactChannel]:
+    channels = sde.guided_program.model.exact if sde.grid(times, 0).steps[0] == 0 else ()
+    return [each for each in channels if not np.isnan(table[0, each.column])]
+
+
+def _check_noise(sde: SDE, channels: Sequence[ExactChannel]) -> None:
+    """Each channel that a row sees needs a normal of its own, within one step."""
+    reached = np.zeros((len(channels), sde.guided_program.model.normals))
+    for n, channel in enumerate(channels):
+        reached[n, list(channel.normals)] = 1
+    if channels and structural_rank(csr_array(reached)) < len(channels):
+        scheme = sde.numerics.scheme.name
+        better = {"heun": "'srk15' or 'rk4'", "srk15": "'rk4'", "rk4": "'srk15'"}.get(
+            scheme, "'heun'"
+        )
+        raise ValueError(
+            f"observed sees the channel(s) {[each.column for each in channels]} exactly, but one "
+            f"step of scheme={scheme!r} does not give each of them noise of its own, so they have "
+            f"no density. For a state that gets its noise through others, try scheme={better}. "
+            f"Otherwise add noise in diffusion, or {_OR_SOME_ERROR}."
+        )
+
+
+def check_exact_values(
+    sde: SDE, times: np.ndarray, table: np.ndarray, examples: Iterable[list[np.ndarray]]
+) -> None:
+    """Check, at some examples of the parameters, each function's shape and the first row."""
+    given, channels = sde.equations, sde.guided_program.model.exact
+    evaluate = batched(
+        list(given.exact.values()), [given.x], [given.t, given.row, *given.parameters]
+    )
+    fixed = [each for each in _seen_at_start(sde, times, table) if each.at_start == "fixed"]
+    first_states = RandomFunction(given.x0, [], given.parameters)
+    for parameters in examples:
+        for n, channel in enumerate(channels):
+            row = int(np.argmax(~np.isnan(table[:, channel.column])))
+            if not channel.is_linear:
+                trials = _SIZES if channel.is_bounded else np.append(-_SIZES[::-1], _SIZES)
+                states = np.outer(trials, np.ones(given.states))
+                _check_monotone(channel, trials, evaluate(states, times[row], row, *parameters)[n])
+            if channel in fixed:
+                starts = first_states(2, [], parameters, 0)
+                values = evaluate(starts, times[0], 0, *parameters)[n]
+                _check_start(channel, table[0, channel.column], values, abs(starts).max())
+
+
+def _check_monotone(channel: ExactChannel, states: np.ndarray, values: np.ndarray) -> None:
+    states, values = states[np.isfinite(values)], values[np.isfinite(values)]
+    changes = np.diff(values)
+    changes[abs(changes) <= 1e-14 * abs(values[1:])] = 0
+    is_flat = (changes == 0) & (abs(states[1:]) < _UNSATURATED) & (abs(states[1:]) > 0.1)
+    if is_flat.any() or ((changes > 0).any() and (changes < 0).any()):
+        raise ValueError(
+            f"observation(x, t) sees channel {channel.column} exactly, through a function that is "
+            "not strictly monotone, so a value does not fix the state. If the state is never "
+            f"negative, set boundary; otherwise {_OR_SOME_ERROR}."
+        )
+
+
+def _check_start(channel: ExactChannel, y: float, values: np.ndarray, size: float) -> None:
+    for value in values[abs(values - y) > _SAME * (abs(y) or size)][:1]:
+        raise ValueError(
+            f"observed[0] is at t0, and sees channel {channel.column} exactly as {float(y)!r}, but "
+            f"x0 gives {float(value)!r}. To condition on the first row, set that part of x0 from "
+            "it. To model it, use a normal or log-normal .dist() with no name, or an earlier t0."
+        )

@@ -1,0 +1,199 @@
+"""Choose a guide by measurement, and catch one that is failing.
+
+Every filter's estimate is unbiased. So a guide whose mean estimate is clearly below that of a
+less guided filter is missing some of the paths, however quiet it looks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.filter_set import guides_to_try, overhead, run_filters, work_of
+from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, FilterChoice, counts_for
+from pymc_mlsrk.model.particle_count import (
+    FIRST_PARTICLES,
+    REPEATS,
+    TOO_NOISY,
+    best_count,
+    noise_of,
+)
+from pymc_mlsrk.model.series import Series
+
+#: Positions for a careful comparison, which give each noise to about a third.
+POINTS = 8
+_QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
+_FIRST_GUIDED_PARTICLES = 16
+_GROWTH = 8  # Of the count, while the leader's noise is too high to be measured.
+_LUCK = 3.0  # An unbiased estimate is this much too high, in logs, at most one time in twenty.
+# The work for each check of a chain's guide: that of so many of its calls, of which a chain makes
+# thousands. Any check gets at least a twentieth of a second.
+_CHECK_CALLS, _LEAST_CHECK_WORK = 400, 5e7
+_CHECK_NOISE = 0.03  # More particles than give this tell a check nothing new.
+_CLEAR_ERRORS = 4  # So that a sound guide fails its check about once in ten thousand.
+_HARMLESS = 0.1  # In log-likelihood.
+_NO_NOISE = 1e-12
+
+
+class Verdict(NamedTuple):
+    """A choice, and what was measured of it."""
+
+    choice: FilterChoice
+    noise: float
+    shortfall: float = 0.0  #: In log-likelihood, if the guide is failing and there is no other.
+
+
+def describe_shortfall(guide: str, shortfall: float) -> str | None:
+    """Return a warning if a guide is failing."""
+    if not shortfall:
+        return None
+    return (
+        f"guide={guide!r} is failing: its log-likelihood is about {shortfall:.3g} below that of a "
+        "less guided filter, so it misses some of the paths that fit the data, and the answer is "
+        "wrong. That happens where the path has two ways to go, or nears a boundary. Use "
+        "guide='auto'."
+    )
+
+
+def _log_means(logs: np.ndarray) -> np.ndarray:
+    return logsumexp(logs, axis=1) - math.log(logs.shape[1])
+
+
+class Comparison:
+    """Runs a model's filters at some typical parameters.
+
+    Parameters
+    ----------
+    series, level
+        The SDEs, and their level; None is each one's own.
+    points
+        Each SDE's parameters, at each of several positions. Those may repeat.
+    rng
+        The source of the keys.
+    particles
+        A count for all the SDEs, for an estimate at one point. The goal is then precision, and
+        the pilots are kept small. By default the goal is a chain's effective draws.
+    """
+
+    def __init__(
+        self,
+        series: Sequence[Series],
+        level: int | None,
+        points: Sequence[Sequence[np.ndarray]],
+        rng: np.random.Generator,
+        particles: int | None = None,
+    ) -> None:
+        self._series, self._level, self._points, self._rng = series, level, points, rng
+        self._given = particles
+        self._is_declared = not particles and all(s.sde.numerics.particles for s in series)
+
+    def choose(self, *, careful: bool) -> Verdict:
+        """Return the best choice for its work.
+
+        Only a `careful` choice has its noise measured well, and is checked for failure.
+        """
+        repeats = REPEATS if careful else _QUICK_REPEATS
+        trials = {}
+        for guide in guides_to_try(self._series, self._level):
+            first = FIRST_PARTICLES if guide == "off" else _FIRST_GUIDED_PARTICLES
+            choice = FilterChoice(guide, min(first, self._most(guide)))
+            trials[choice] = self._logs(self._resolve(choice), repeats)
+        while True:
+            highest = np.max([_log_means(logs) for logs in trials.values()], axis=0)
+            verdicts = {tried: self._judge(tried, logs, highest) for tried, logs in trials.items()}
+            tried = min(verdicts, key=lambda each: self._cost(verdicts[each]))
+            leader, logs, most = verdicts[tried], trials.pop(tried), self._most(tried.guide)
+            if not careful:
+                return leader
+            if noise_of(logs) > TOO_NOISY and tried.particles < most and not self._is_declared:
+                larger = tried._replace(particles=min(_GROWTH * tried.particles, most))
+                trials[larger] = self._logs(self._resolve(larger), repeats)
+                continue
+            shortfall = self.shortfall(tried if self._given else leader.choice)
+            if not (shortfall and trials):
+                return leader._replace(shortfall=shortfall)
+
+    def shortfall(self, choice: FilterChoice) -> float:
+        """Return by how much a guide's log-likelihood is clearly too low, or zero."""
+        own = self._resolve(choice)
+        if all(s.sde.cannot_miss_paths(c.guide) for s, c in zip(self._series, own, strict=True)):
+            return 0.0
+        logs = self._logs(own, REPEATS)
+        calls = logs.size if self._given else _CHECK_CALLS
+        budget = max(calls * self._work(own), _LEAST_CHECK_WORK) / logs.size
+        rivals = {
+            tuple(s.sde.at_most(c.guide, cap) for s, c in zip(self._series, own, strict=True))
+            for cap in GUIDES
+        } - {tuple(each.guide for each in own)}
+        gaps = (self._gap(logs, self._rival_logs(guides, budget)) for guides in sorted(rivals))
+        return max(gaps, default=0.0)
+
+    def _resolve(self, choice: FilterChoice) -> list[FilterChoice]:
+        resolved = [each.resolve(self._level, choice) for each in self._series]
+        return [c._replace(particles=choice.particles) if self._given else c for c in resolved]
+
+    def _most(self, guide: str) -> int:
+        return self._given or counts_for(guide)[-1]
+
+    def _work(self, choices: Sequence[FilterChoice]) -> float:
+        return work_of(self._series, self._level, choices)
+
+    def _logs(self, choices: Sequence[FilterChoice], repeats: int) -> np.ndarray:
+        """Return estimates by position and repeat."""
+        filters = [s.filter(self._level, c) for s, c in zip(self._series, choices, strict=True)]
+        keys = self._rng.integers(KEY_LIMIT, size=(len(self._points), repeats, len(filters)))
+        return np.array(
+            [
+                [run_filters(filters, point, each).log_likelihoods[FINE] for each in at_point]
+                for point, at_point in zip(self._points, keys.tolist(), strict=True)
+            ]
+        )
+
+    def _judge(self, tried: FilterChoice, logs: np.ndarray, highest: np.ndarray) -> Verdict:
+        """Take a trial to its best count. An estimate's log is low by half its variance."""
+        with np.errstate(invalid="ignore"):
+            deficits = np.nan_to_num(highest - _log_means(logs) - _LUCK, nan=0.0, posinf=1e30)
+        noise = max(noise_of(logs), 2 * float(np.maximum(deficits, 0).mean()))
+        if self._is_declared:
+            return Verdict(tried, noise)
+        needed, guide = noise * tried.particles, tried.guide
+        count = self._given or best_count(guide, needed, overhead(self._series, self._level, guide))
+        return Verdict(FilterChoice(guide, count), needed / count)
+
+    def _cost(self, verdict: Verdict) -> float:
+        penalty = math.log(verdict.noise + _NO_NOISE) if self._given else verdict.noise
+        return math.log(self._work(self._resolve(verdict.choice))) + penalty
+
+    def _rival_logs(self, guides: Sequence[str], budget: float) -> np.ndarray:
+        """Return estimates from as many particles as a budget for each call allows, or as help."""
+
+        def choices(count: int) -> list[FilterChoice]:
+            return [FilterChoice(guide, count) for guide in guides]
+
+        counts = counts_for("off")
+        affordable = [n for n in counts if self._work(choices(n)) <= budget] or counts[:1]
+        first = min(FIRST_PARTICLES, affordable[-1])
+        logs = self._logs(choices(first), REPEATS)
+        helpful = [n for n in affordable if first < n <= first * noise_of(logs) / _CHECK_NOISE]
+        return self._logs(choices(helpful[-1]), REPEATS) if helpful else logs
+
+    @staticmethod
+    def _gap(own: np.ndarray, rival: np.ndarray) -> float:
+        """Return how far a rival's mean estimate is above a guide's, if that cannot be chance."""
+        usable = np.isfinite(rival).any(axis=1)
+        if not usable.any():
+            return 0.0
+        own, rival = own[usable], rival[usable]
+        gaps = _log_means(rival) - _log_means(own)
+        own_noise, rival_noise = (min(noise_of(each), TOO_NOISY) for each in (own, rival))
+        # The log of a noisy mean is low, which must not count against the guide. A noisy rival is
+        # seldom much too high, so its variance counts only up to a bound.
+        error = math.sqrt((own_noise + rival_noise) / own.size)
+        allowed = _HARMLESS + noise_of(own) / 2 + _CLEAR_ERRORS * error
+        is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * _LUCK
+        return float(np.maximum(gaps, 0).mean()) if is_low else 0.0

@@ -1,0 +1,72 @@
+"""Fit a chain's guide and particle count to the positions at which it runs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mlsrk.model.filter_set import guides_to_try, overhead
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.particle_count import FIRST_PARTICLES, WANTED_NOISE, choose_particles
+from pymc_mlsrk.sampling.density import Density
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.target import Target
+
+
+def guides_for(target: Target, level: Level) -> list[str]:
+    """Return the guides that a chain may use. The paper's weight is for the bootstrap filter."""
+    guides = guides_to_try(target.series, level.number)
+    return guides[:1] if level.coupling == "max" else guides
+
+
+def chooses_particles(target: Target) -> bool:
+    """Return whether some SDE leaves its particle count to warm-up."""
+    return any(series.sde.numerics.particles is None for series in target.series)
+
+
+def for_search(density: Density, position: np.ndarray, rng: np.random.Generator) -> Density:
+    """Return the density under the guide that looks best at a position, which may be a poor one."""
+    target, level = density.target, density.level
+    if len(guides_for(target, level)) == 1:
+        return density
+    comparison = Comparison(target.series, level.number, [target.parameters_at(position)], rng)
+    guide, particles = comparison.choose(careful=False).choice
+    # Far from the data the noise says nothing of the particles that the posterior will need.
+    particles = density.choice.particles if guide == "off" else min(particles, FIRST_PARTICLES)
+    choice = FilterChoice(guide, particles)
+    return density if choice == density.choice else Density(target, level, choice)
+
+
+def with_best_guide(
+    density: Density, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
+) -> Tuning:
+    """Compare the guides at typical positions, and check the winner."""
+    target, level = density.target, density.level
+    guides = guides_for(target, level)
+    if all(each.guide == "off" for each in density.choices) and len(guides) == 1:
+        return tuning
+    points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
+    comparison = Comparison(target.series, level.number, points, rng)
+    if len(guides) == 1:
+        return replace(tuning, shortfall=comparison.shortfall(tuning.choice))
+    (guide, particles), noise, shortfall = comparison.choose(careful=True)
+    return replace(tuning, guide=guide, particles=particles, noise=noise, shortfall=shortfall)
+
+
+def with_best_count(
+    target: Target,
+    level: Level,
+    tuning: Tuning,
+    measured: tuple[float, float],
+    wanted_noise: float = WANTED_NOISE,
+) -> Tuning:
+    """Set the count, given a count and the noise that was `measured` with it."""
+    before, noise = measured
+    if not chooses_particles(target):
+        return replace(tuning, noise=noise)
+    fixed = overhead(target.series, level.number, tuning.guide, level.paths)
+    particles = choose_particles(tuning.guide, before, noise / wanted_noise, fixed)
+    return replace(tuning, particles=particles, noise=noise * before / particles)
