@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -23,6 +24,22 @@ def step_methods() -> list[type]:
 def inner_graph(op: Any) -> Any:
     """Return the graph inside an `OpFromGraph`, in a form that can be rebuilt."""
     return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return the shape of the weights' upper tail (Vehtari et al., 2024); above 0.7 is poor."""
+    weights = np.ravel(log_weights)
+    if not np.isfinite(weights.max()):
+        return np.inf
+    weights = np.maximum(weights - weights.max(), -700)
+    if np.ptp(np.sort(weights)[-len(weights) // 5 :]) < 1e-9:  # There is no tail to fit.
+        return 0.0
+    with np.errstate(all="ignore"):
+        if hasattr(az, "psislw"):
+            return float(az.psislw(weights)[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-weights)[1])  # It takes log-likelihoods, as LOO has.
 
 
 def make_trace(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Trace:

@@ -28,7 +28,8 @@ MAX_DIMENSION = 64
 
 
 def _inline(signature: str, **outputs: Any) -> Inline:
-    places, cleared = {}, []
+    places: dict[str, Expr] = {}
+    cleared = []
     for name, given in outputs.items():
         array = np.array(given, dtype=object)
         entries = {index: e for index, e in np.ndenumerate(array) if e is not ZERO}

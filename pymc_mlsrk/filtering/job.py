@@ -28,7 +28,7 @@ class Job(NamedTuple):
     weigh: int
     build: int  #: Address of the routine that builds a guide; 0 for the bootstrap filter.
     restart: int
-    looks_ahead: int  #: Whether the guide steers towards all later rows, or only the next.
+    horizon: int
     may_skip_resampling: int
     pause: int  #: Address of what a waiting thread calls; 0 if there is only one thread.
     is_helper: int  #: Whether this thread only helps to move particles.
@@ -71,6 +71,7 @@ class Job(NamedTuple):
     history: Cube  #: `cloud` at each row, as (row and path, state, particle); may be empty.
     #: Each particle's ancestor, at every row if there is a history, else at the latest.
     genealogy: IntegerMatrix
+    restarts: Cube  #: What a simulation goes on from after each row, as `history`; may be empty.
 
 
 _FIELD_TYPES = [

@@ -36,6 +36,8 @@ def _run_filter(packed_job: int, key: int) -> None:
                 threads.await_row(job, row, job.chunks)
             if len(job.history):
                 _record(job, cloud, row)
+            if len(job.restarts):
+                _restart(job, cloud, row)
             if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
                 break
         if resamples:
@@ -98,6 +100,13 @@ def _record(job: Job, cloud: np.ndarray, row: int) -> None:
         for state in range(job.history.shape[1]):
             for particle in range(width):
                 job.history[row * paths + path, state, particle] = cloud[path, state, particle]
+
+
+@compiled
+def _restart(job: Job, cloud: np.ndarray, row: int) -> None:
+    for state in range(job.restarts.shape[1]):
+        for particle in range(job.particles):
+            cloud[FINE, state, particle] = job.restarts[row, state, particle]
 
 
 def module_text() -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_mlsrk.filtering import loop, stream
 from pymc_mlsrk.filtering.job import Job, pack
 from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Grid, Kernel, callback_failure
-from pymc_mlsrk.filtering.records import FINE, Estimate, History, RowReport, Selection
+from pymc_mlsrk.filtering.records import FINE, Estimate, History, Horizon, RowReport, Selection
 from pymc_mlsrk.filtering.threads import OPENED
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.native import machine
@@ -48,14 +48,16 @@ class ParticleFilter:
         1 for the plain filter, 2 to add the coarse path, 3 to add the antithetic twin.
     selection
         How particles are chosen for resampling.
-    looks_ahead
-        Whether a guided kernel steers towards all later rows, or only the next.
+    horizon
+        How far ahead a guided kernel looks.
     every_row
         Whether to resample at every row, as `report` needs. Only a guided filter may skip some.
     record
         Whether to keep every row's particles, which takes memory in proportion to the rows.
     given_start
         Whether the first state comes from `start_at`, in place of the model's.
+    restarts
+        Whether a simulation goes on after each row from the states given to `restart_at`.
     threads
         The most threads to use in a run, where the run is large enough for them to pay.
     """
@@ -69,10 +71,11 @@ class ParticleFilter:
         particles: int,
         paths: int = 1,
         selection: Selection = Selection.MIXTURE,
-        looks_ahead: bool = False,
+        horizon: Horizon = Horizon.NEXT_DATA,
         every_row: bool = False,
         record: bool = False,
         given_start: bool = False,
+        restarts: bool = False,
         threads: int = 1,
     ) -> None:
         rows, width = len(grid.steps), -(-particles // WIDTH) * WIDTH
@@ -93,7 +96,7 @@ class ParticleFilter:
             weigh=0 if selection == Selection.NONE else kernel.weigh.address(),
             build=guide.build.address() if guide else 0,
             restart=guide.restart.address() if guide else 0,
-            looks_ahead=looks_ahead,
+            horizon=horizon,
             may_skip_resampling=guide is not None and not every_row,
             pause=_pause() if threads > 1 else 0,
             is_helper=False,
@@ -129,6 +132,7 @@ class ParticleFilter:
             report=np.zeros((rows, len(RowReport._fields))),
             history=np.zeros((rows * paths if record else 0, kernel.states, width)),
             genealogy=_aligned(rows if record else 1, width + WIDTH).view(np.int64),
+            restarts=np.zeros((rows if restarts else 0, kernel.states, particles)),
         )
         self._kernel = kernel
         self._packed = pack(self._job)
@@ -169,6 +173,10 @@ class ParticleFilter:
     def start_at(self, state: np.ndarray) -> None:
         """Put every particle at a state, for the next run."""
         self._job.cloud[FINE, :-1] = state[:, None]
+
+    def restart_at(self, states: np.ndarray) -> None:
+        """Set the particles that leave each row, by row, state and particle."""
+        self._job.restarts[:] = states
 
     def final_states(self) -> np.ndarray:
         """Return where a simulation ended, by path, particle and state."""

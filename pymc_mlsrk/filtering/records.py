@@ -19,6 +19,14 @@ class Selection(IntEnum):
     MAX = 2  #: The largest of the paths' observation densities, as in the paper.
 
 
+class Horizon(IntEnum):
+    """How far ahead a guide looks."""
+
+    OWN_ROW = 0  #: To the gap's own row, so that each row's particles follow the filtered law.
+    NEXT_DATA = 1  #: To the next time that has data.
+    ALL_ROWS = 2
+
+
 class Estimate(NamedTuple):
     """The outcome of one run."""
 
@@ -43,6 +51,11 @@ class History(NamedTuple):
     ancestors: np.ndarray  #: By row and particle.
     weights: np.ndarray  #: At the last row, by path and particle. A live path's sum to one.
     selection: np.ndarray  #: The probabilities with which the last row's particles are resampled.
+
+    def resampled(self) -> np.ndarray:
+        """Return the fine path's particles after each row's resampling, by row, state, particle."""
+        count = self.states.shape[-1]
+        return np.take_along_axis(self.states[:, FINE], self.ancestors[:, None, :count], axis=2)
 
     def lineage(self, particle: int) -> np.ndarray:
         """Return the past of a last-row particle, by path, row and state."""

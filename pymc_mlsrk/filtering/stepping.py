@@ -44,7 +44,7 @@ def _start_guided(job: Job, stream: int) -> None:
     for level in range(len(job.start_records)):
         call(
             job.build, cloud[FINE], job.particles, p, job.times, job.first_steps, level,
-            job.observations[0], rows, job.looks_ahead,
+            job.observations[0], rows, job.horizon,
             job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
             job.scratch,
         )  # fmt: skip

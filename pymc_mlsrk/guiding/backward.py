@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pymc_mlsrk.filtering.records import Horizon
 from pymc_mlsrk.guiding.call import Call, Row, Step
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
 from pymc_mlsrk.guiding.records import Steering
@@ -39,7 +40,7 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
     is_later = Variable(space.number(0) != 0)  # Whether it stands for a later time than a row's.
     for row in call.rows(backwards=True):
         record = row.record
-        with when(is_later.get() & ~call.looks_ahead & row.has_any(range(model.channels))):
+        with when((is_later.get() | (call.horizon == Horizon.OWN_ROW.value)) & call.stops_at(row)):
             potential.set(0.0)
             is_later.set(space.number(0) != 0)
         record.slope.set(potential.slope_at(record.centre))

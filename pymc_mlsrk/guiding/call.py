@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from pymc_mlsrk.filtering.records import Horizon
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
 from pymc_mlsrk.native.lanes import Buffer, Lanes, repeat
@@ -55,7 +56,7 @@ class Call:
     halvings: Lanes  #: 1 for the coarse level, and 0 for the fine.
     observations: Buffer
     row_count: Lanes
-    looks_ahead: Lanes  #: Whether a potential stands for all later rows, or only the next.
+    horizon: Lanes
     start_array: Buffer
     row_array: Buffer
     step_array: Buffer
@@ -64,6 +65,12 @@ class Call:
     def start(self) -> StartRecord:
         """The start's record."""
         return StartRecord(self.model, self.space, self.start_array, 0)
+
+    def stops_at(self, row: Row) -> Lanes:
+        """Return whether the steps before a row are steered by no later time's data."""
+        has_data = row.has_any(range(self.model.channels))
+        is_next = (self.horizon == Horizon.NEXT_DATA.value) & has_data
+        return is_next | (self.horizon == Horizon.OWN_ROW.value)
 
     def row(self, number: Lanes) -> Row:
         """Return a row."""

@@ -29,11 +29,9 @@ def scratch_size(model: GuideModel) -> int:
 def _write_build(module: ir.Module, model: GuideModel) -> None:
     inputs = (ROWS, INT, FLOATS, FLOATS, INTEGERS, INT, FLOATS, INT, INT)
     with function_body(module, "build", (*inputs, *[FLOATS] * 4)) as arguments:
-        cloud, count, p, times, first_steps, halvings, data, rows, looks_ahead, *arrays = arguments
+        cloud, count, p, times, first_steps, halvings, data, rows, horizon, *arrays = arguments
         space = Workspace(arrays.pop(), scratch_size(model))
-        call = Call(
-            model, space, p, times, first_steps, halvings, data, rows, looks_ahead != 0, *arrays
-        )
+        call = Call(model, space, p, times, first_steps, halvings, data, rows, horizon, *arrays)
         start = Start(call, cloud, count)
         filter_forwards(call, *start.moments())
         rounds = 0 if model.is_linear_gaussian else _ROUNDS

@@ -171,7 +171,7 @@ def follow_guide(call: Call) -> None:
             mean, _, by_noise = _linearise(call, step, x)
             x.set(mean + by_noise @ normals)
         # A guide to the next row alone says nothing of where the path has come from.
-        with when(~call.looks_ahead & row.has_any(range(call.model.channels))):
+        with when(call.stops_at(row)):
             x.set(row.record.centre)
         found = _expand(call, row, x)
         with when(found.exists):

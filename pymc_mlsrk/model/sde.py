@@ -18,7 +18,7 @@ from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equation
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.kernel import Grid, Kernel
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import FINE, Selection
+from pymc_mlsrk.filtering.records import FINE, Horizon, Selection
 from pymc_mlsrk.model.exact_data import check_exact_data
 from pymc_mlsrk.model.inputs.clock import Clock, check_times
 from pymc_mlsrk.model.inputs.covariates import Covariates
@@ -187,14 +187,8 @@ class SDE:
     ) -> ParticleFilter:
         """Return a filter; the options are those of `ParticleFilter`."""
         guide, particles = choice.guide, check_particles(choice.particles, self.states.count)
-        return ParticleFilter(
-            self.kernel(guide),
-            grid,
-            table,
-            particles=particles,
-            looks_ahead=guide == "all",
-            **options,
-        )
+        options.setdefault("horizon", Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA)
+        return ParticleFilter(self.kernel(guide), grid, table, particles=particles, **options)
 
     def simulator(self, grid: Grid, particles: int, **options: Any) -> ParticleFilter:
         """Return a filter that only moves its particles."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_mlsrk.filtering.records import RowReport
+from pymc_mlsrk.filtering.records import Horizon, RowReport
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.likelihood import choose_filter
 from pymc_mlsrk.model.parameters import Parameters
@@ -55,12 +55,12 @@ def filter_diagnostics(
     choice = choose_filter(series, parameters, level, particles, rng)
     key = int(rng.integers(KEY_LIMIT))
 
-    def report_of(guide: str) -> RowReport:
-        particle_filter = series.filter(level, choice._replace(guide=guide), every_row=True)
+    def report_of(**options: Any) -> RowReport:
+        particle_filter = series.filter(level, choice, every_row=True, **options)
         particle_filter.run(parameters, key)
         return particle_filter.report()
 
-    report = report_of(choice.guide)
-    if choice.guide == "all":  # Its weights at a row speak of the later rows too.
-        report = report._replace(log_likelihood=report_of("next").log_likelihood)
+    report = report_of()
+    if choice.guide != "off":  # Its weights at a row speak of the later rows too.
+        report = report._replace(log_likelihood=report_of(horizon=Horizon.OWN_ROW).log_likelihood)
     return pd.DataFrame(report._asdict(), index=series.labels.rename("time"))

@@ -99,7 +99,7 @@ def test_auto_finds_the_exact_filter_for_log_likelihood():
 
 
 def test_the_diagnostics_give_each_row_given_only_the_earlier_ones():
-    y, exact = models.OU_DATA[:10], []
+    y, exact = np.where(np.arange(10) == 4, np.nan, models.OU_DATA[:10]), []
     for n in range(1, 11):
         linear = models.ou_exact(times=models.TIMES[:n], scheme="heun", level=3)
         exact.append(linear.log_likelihood(y[:n]))
