@@ -5,13 +5,15 @@ The names here are the public interface. The subpackages are internal, and may c
 
 from pymc_mlsrk.errors import MLSRKWarning
 from pymc_mlsrk.model.distribution import ObservedSDE
+from pymc_mlsrk.model.inputs.covariates import Held
 from pymc_mlsrk.model.likelihood import generated_source, log_likelihood
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
 from pymc_mlsrk.results.diagnostics import filter_diagnostics
 from pymc_mlsrk.results.expectation import expectation
+from pymc_mlsrk.results.forecasts import forecast
 from pymc_mlsrk.results.path_plot import plot_paths
-from pymc_mlsrk.results.paths import forecast, sample_paths
+from pymc_mlsrk.results.paths import sample_paths
 from pymc_mlsrk.results.plots import plot_convergence, plot_filter, plot_levels
 from pymc_mlsrk.results.rates import convergence_rates
 from pymc_mlsrk.results.summary import level_summary, level_trace, summary
@@ -21,6 +23,7 @@ from pymc_mlsrk.version import __version__
 
 __all__ = [
     "MLSRK",
+    "Held",
     "MLSRKWarning",
     "ObservedSDE",
     "Tableau",

@@ -19,7 +19,7 @@ def _outer(a, b):
     return a @ b.mT
 
 
-def _one_step(A, L, h, scheme):
+def one_step(A, L, h, scheme):
     """Return the transition matrix and the noise covariance of one step of dX = A X dt + L dW."""
     d = A.shape[-1]
     if scheme == "exact":  # Van Loan's method, on a short step that is then doubled.
@@ -60,7 +60,7 @@ class Linear:
         steps = math.ceil(gap / self.dt - 1e-9) * 2**self.level if self.scheme != "exact" else 1
         F, Q = np.eye(A.shape[-1]) + 0 * A, 0 * A
         if gap > 0:
-            step, noise = _one_step(A, L, gap / steps, self.scheme)
+            step, noise = one_step(A, L, gap / steps, self.scheme)
             for _ in range(steps):
                 F, Q = step @ F, step @ Q @ step.mT + noise
         return F, Q

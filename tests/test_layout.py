@@ -11,8 +11,8 @@ PACKAGE = Path(ml.__file__).parent
 LAYERS = [
     "native",
     "filtering",
-    "guiding",
     "schemes",
+    "guiding",
     "compiler",
     "model",
     "sampling",

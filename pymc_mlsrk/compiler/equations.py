@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.schemes.base import Boundary
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,8 @@ class Equations:
 
     x: Graph  #: The state, always a vector.
     t: Graph
+    #: That of the step. It tells the drift and the diffusion which side of a jump to take.
+    midpoint: Graph
     y: Graph  #: A row of data, NaN where it is missing.
     row: Graph  #: That row's number.
     #: Placeholders for the model's variables and data that the SDE uses.
@@ -23,16 +28,24 @@ class Equations:
     log_density: Graph  #: Of the noisy channels.
     exact: dict[int, Graph]  #: The value of each channel that is seen without error, by column.
     x0: Graph  #: May hold random variables, drawn for each particle.
+    amounts: Graph | None  #: Of all the impulses.
 
     stratonovich: bool
-    accumulators: tuple[int, ...]
-    truncated: tuple[int, ...]
-    reflected: tuple[int, ...]
+    event_states: tuple[int, ...]  #: Those that are reset, or get impulses.
+    boundaries: tuple[Boundary, ...]
 
     @property
     def states(self) -> int:
         """The dimension of the state."""
         return self.x.type.shape[0]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Each state's least and greatest value."""
+        bounds = np.tile([-np.inf, np.inf], (self.states, 1))
+        for state, low, high, _ in self.boundaries:
+            bounds[state] = low, high
+        return bounds
 
     @property
     def brownian_motions(self) -> int:

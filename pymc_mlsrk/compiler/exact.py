@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from pymc_mlsrk.compiler import fast
@@ -11,17 +12,16 @@ from pymc_mlsrk.compiler.expression import (
     ONE,
     ZERO,
     Expr,
-    apply,
     in_order,
     substitute,
     symbol,
-    where,
 )
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 
 #: The linear combination.
 ARGUMENT = symbol("u[0, i]", varying=True)
+_ANY = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Constraint:
     curve: Expr
     slope: Expr
     is_linear: bool
-    is_bounded: bool  #: Whether the argument is a state that may not be negative.
+    bounds: tuple[float, float]  #: Of the argument, if it is one state.
 
     @classmethod
     def all_of(cls, equations: Equations, layout: Layout) -> list[Constraint]:
@@ -43,24 +43,23 @@ class Constraint:
         x = fast.rows_of("x", equations.states)
         inputs = {equations.x: x, equations.t: symbol("t"), equations.row: symbol("row")}
         unrolled = Scalariser(inputs, layout).unroll(list(equations.exact.values()))
-        # Where the data lie, a boundary changes nothing.
-        bounded = {where(apply("<", x[n], 0), 0, x[n]): x[n] for n in equations.truncated}
-        bounded |= {abs(x[n]): x[n] for n in equations.reflected}
-        values = substitute((each.item() for each in unrolled), bounded)
+        bounded = {x[state]: (low, high) for state, low, high, _ in equations.boundaries}
         return [
-            cls._read(column, value, x, set(bounded.values()))
-            for column, value in zip(equations.exact, values, strict=True)
+            cls._read(column, value.item(), x, bounded)
+            for column, value in zip(equations.exact, unrolled, strict=True)
         ]
 
     @classmethod
-    def _read(cls, column: int, value: Expr, x: list[Expr], bounded: set[Expr]) -> Constraint:
+    def _read(
+        cls, column: int, value: Expr, x: list[Expr], bounded: dict[Expr, tuple[float, float]]
+    ) -> Constraint:
         used = [state for state in x if state in set(in_order([value]))]
         [gradient] = jacobian([value], x)
         is_linear = is_smooth([value]) and not any(entry.varying for entry in gradient)
-        is_bounded = len(used) == 1 and used[0] in bounded
-        if used and is_linear and not (is_bounded and value is not used[0]):
+        bounds = bounded.get(used[0], _ANY) if len(used) == 1 else _ANY
+        if used and is_linear and (bounds == _ANY or value is used[0]):
             [constant] = substitute([value], dict.fromkeys(x, 0))
-            return cls(column, list(gradient), ARGUMENT + constant, ONE, True, is_bounded)
+            return cls(column, list(gradient), ARGUMENT + constant, ONE, True, bounds)
         if len(used) != 1:
             fault = "is not linear, and depends on several states" if used else "has no state in it"
             raise ValueError(
@@ -70,6 +69,4 @@ class Constraint:
             )
         [curve] = substitute([value], {used[0]: ARGUMENT})
         coefficients = [ONE if state is used[0] else ZERO for state in x]
-        return cls(
-            column, coefficients, curve, jacobian([curve], [ARGUMENT]).item(), False, is_bounded
-        )
+        return cls(column, coefficients, curve, jacobian([curve], [ARGUMENT]).item(), False, bounds)

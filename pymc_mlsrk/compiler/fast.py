@@ -38,6 +38,7 @@ _FROM_NORMALS: dict[type, Any] = {
     random.UniformRV: lambda z, low, high: low + (high - low) * pt.erfc(z / np.sqrt(2.0)) / 2,
     random.MvNormalRV: lambda z, mu, cov: mu + (pt.linalg.cholesky(cov) * z[..., None, :]).sum(-1),
 }
+_MIDPOINT = symbol("midpoint")
 
 
 def rows_of(name: str, count: int, first: int = 0) -> list[Expr]:
@@ -53,10 +54,10 @@ class _SymbolicSystem(System):
     def __init__(self, equations: Equations, layout: Layout) -> None:
         self.states, self.brownian_motions = equations.states, equations.brownian_motions
         self.stratonovich = equations.stratonovich
-        self.truncated, self.reflected = equations.truncated, equations.reflected
+        self.boundaries = equations.boundaries
         self.x, self.t = rows_of("x", self.states), symbol("t")
-        scalariser = Scalariser({equations.x: self.x, equations.t: self.t}, layout)
-        drift, diffusion = scalariser.unroll([equations.drift, equations.diffusion])
+        inputs = {equations.x: self.x, equations.t: self.t, equations.midpoint: _MIDPOINT}
+        drift, diffusion = Scalariser(inputs, layout).unroll([equations.drift, equations.diffusion])
         self._drift = list(drift)
         #: The entries that are not zero, by row and column.
         self._entries = {
@@ -95,6 +96,9 @@ class _SymbolicSystem(System):
         found = functools.reduce(functools.partial(apply, "|"), (apply("<", a, 0) for a in tests))
         return [where(found, a, b) for a, b in zip(then, otherwise, strict=True)]
 
+    def floor(self, value: Any) -> Expr:
+        return apply("floor", value)
+
     @functools.cached_property
     def _correction(self) -> list[Expr]:
         # Column by column over the entries that exist, so that diagonal noise costs O(d).
@@ -131,7 +135,8 @@ def one_step(
     system, h = (_WithoutNoise if mean else _SymbolicSystem)(equations, layout), symbol("h")
     normals = rows_of("z", scheme.normals_per_step(system.brownian_motions))
     noise = scheme.increments(h, apply("sqrt", h), normals)
-    return list(map(as_expr, step_within_bounds(scheme, system, system.x, system.t, noise)))
+    moved = map(as_expr, step_within_bounds(scheme, system, system.x, system.t, noise))
+    return substitute(moved, {_MIDPOINT: system.t + 0.5 * h})
 
 
 def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[str, int]:

@@ -37,14 +37,17 @@ def _directional_derivative(output: Graph, x: Graph, direction: Graph) -> Graph:
 
 
 class ArraySystem(System):
-    """An SDE's coefficients on arrays of particles, given the parameters' `values`."""
+    """An SDE's coefficients on arrays of particles, given the `values`.
+
+    Those are the step's midpoint, and then the parameters.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self.states, self.brownian_motions = equations.states, equations.brownian_motions
         self.stratonovich = equations.stratonovich
-        self.truncated, self.reflected = equations.truncated, equations.reflected
+        self.boundaries = equations.boundaries
         self.additive = not inputs_among([equations.diffusion], [equations.x])
-        self.values: list[np.ndarray] = []
+        self.values: list[Any] = []
         self._equations = equations
         self._weights = pt.tensor(dtype="float64", shape=(self.brownian_motions,))
         shock = equations.diffusion * self._weights
@@ -52,7 +55,8 @@ class ArraySystem(System):
 
     def _batched(self, output: Graph, *varying: Graph) -> Callable[..., Vector]:
         equations = self._equations
-        return batched([output], [equations.x, *varying], [equations.t, *equations.parameters])
+        shared = [equations.t, equations.midpoint, *equations.parameters]
+        return batched([output], [equations.x, *varying], shared)
 
     @functools.cached_property
     def _drift(self) -> Callable[..., Vector]:
@@ -102,6 +106,10 @@ class ArraySystem(System):
     def if_any_negative(self, tests: Vector, then: Vector, otherwise: Vector) -> Vector:
         """Choose between two vectors, particle by particle."""
         return list(np.where((np.array(tests) < 0).any(axis=0), then, otherwise))
+
+    def floor(self, value: Any) -> Any:
+        """Round down."""
+        return np.floor(value)
 
 
 def _view(address: int, *shape: int) -> np.ndarray:
@@ -179,7 +187,7 @@ class Move(_Callback):
     def _run(self, *arguments: Any) -> None:
         x, stride, z, z_stride, count, parameters, t, h = arguments
         system, scheme = self._system, self._scheme
-        system.values = self._parameters(parameters)
+        system.values = [t + 0.5 * h, *self._parameters(parameters)]
         state: Any = _rows(x, stride, system.states, count)
         normals: Any = _rows(z, z_stride, scheme.normals_per_step(system.brownian_motions), count)
         noise = scheme.increments(h, h**0.5, normals)

@@ -96,8 +96,8 @@ class Derivation:
             start_normals=len(self.start_normals),
             channels=given.y.type.shape[0],
             measured=tuple(self._measured),
-            accumulators=given.accumulators,
-            reflected=given.reflected,
+            event_states=given.event_states,
+            boundaries=given.boundaries,
             start=start,
             step=_inline("step(x, z, p, t, h)", moved=self._step),
             step_with_slope=_inline(
@@ -136,7 +136,7 @@ class Derivation:
             constraint.column,
             function,
             constraint.is_linear,
-            constraint.is_bounded,
+            constraint.bounds,
             normals,
             "fixed" if self.start is None else self._at_start(coefficients @ np.array(self.start)),
         )

@@ -33,6 +33,7 @@ class Noise:
         )
         self._weights = rng.normal(size=(2, equations.brownian_motions))
         self._t = 0.61
+        self._system.values.insert(0, self._t)
 
     @functools.cached_property
     def diagonal(self) -> bool:

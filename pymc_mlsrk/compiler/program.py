@@ -57,6 +57,7 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         weigh = general.Weigh(equations, layout)
         slow_because.append(f"observation has {reason}")
 
+    amounts_place = _amounts_place(equations, layout)
     kernel = Kernel(
         _precomputation(equations, layout),
         start,
@@ -66,7 +67,8 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         start_noises=start_noises,
         step_noises=scheme.normals_per_step(equations.brownian_motions),
         brownian_motions=equations.brownian_motions,
-        accumulators=equations.accumulators,
+        bounds=equations.bounds,
+        amounts_place=amounts_place,
         step_operations=operations,
         calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
     )
@@ -91,9 +93,16 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> Guide
         count_work(model, *derivation.operations),
     )
     start, _ = _start(equations, layout)
+    amounts_place = _amounts_place(equations, layout)
     precompute = _precomputation(equations, layout)
     kernel = dataclasses.replace(
-        blind, precompute=precompute, start=start, move=move, weigh=weigh, guide=guide
+        blind,
+        precompute=precompute,
+        start=start,
+        move=move,
+        weigh=weigh,
+        amounts_place=amounts_place,
+        guide=guide,
     )
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
     return GuidedProgram(kernel, model, sum(derivation.operations), has_noise)
@@ -105,6 +114,10 @@ def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
     except UnsupportedError:  # It runs once a call, so it is not worth a word.
         return general.Start(equations, layout), 0
     return Routine(source), normals
+
+
+def _amounts_place(equations: Equations, layout: Layout) -> int:
+    return -1 if equations.amounts is None else layout.offset_place(equations.amounts)
 
 
 def _precomputation(equations: Equations, layout: Layout) -> VectorFunction:

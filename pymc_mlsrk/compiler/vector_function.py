@@ -107,6 +107,12 @@ class VectorFunction:
 
         return argument, result, native if native and self._others is None else in_parts
 
+    def native(self) -> tuple[int, np.ndarray] | None:
+        """Return the address of a routine that does all the work, or 0, and its constants."""
+        if self._others is not None:
+            return None
+        return self._routine.address() if self._routine else 0, self._constants
+
     @functools.cached_property
     def _bound(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         return self.bind()

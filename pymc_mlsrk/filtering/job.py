@@ -23,6 +23,8 @@ LOG_LIKELIHOOD, ESS, LOST = 0, 1, 2
 class Job(NamedTuple):
     """A filter's settings, inputs, work space and outputs. Particles are the last axis."""
 
+    #: Address of the routine that turns `inputs` into `parameters`; 0 if that has been done.
+    precompute: int
     start: int  #: Address of the routine that sets the first state; 0 if it is in place.
     move: int
     weigh: int
@@ -40,13 +42,23 @@ class Job(NamedTuple):
     start_noises: int  #: Standard normals that a particle's first state takes.
     step_noises: int  #: Standard normals that a particle's step takes.
     brownian_motions: int  #: The first so many of those; the rest give time integrals.
+    amounts_place: int
 
+    source: Vector  #: The model's parameters, for all subjects.
+    places: Integers  #: Where the inputs stand among those.
+    inputs: Vector
+    constants: Vector  #: For `precompute`.
     parameters: Vector
-    times: Vector  #: t0, then the time of each row.
-    steps: Integers  #: Fine steps before each row.
-    first_steps: Integers  #: Their running sum, from zero.
     observations: Matrix
-    accumulators: Integers
+    bounds: Matrix
+    # The fine level's `Grid`.
+    times: Vector
+    edges: Vector
+    first_intervals: Integers
+    first_steps: Integers
+    first_events: Integers
+    event_states: Integers
+    event_amounts: Integers
 
     #: By path: the states; under a guide, the log weight since resampling; and last the weight
     #: carried over from resampling.
@@ -69,6 +81,7 @@ class Job(NamedTuple):
     lost: Vector  #: By path: the share of weight that turned NaN or infinite, summed over rows.
     report: Matrix  #: By row, for the fine path.
     history: Cube  #: `cloud` at each row, as (row and path, state, particle); may be empty.
+    trail: Cube  #: The same at each interval's start, and after each of its steps; may be empty.
     #: Each particle's ancestor, at every row if there is a history, else at the latest.
     genealogy: IntegerMatrix
     restarts: Cube  #: What a simulation goes on from after each row, as `history`; may be empty.
@@ -94,12 +107,13 @@ def pack(job: Job) -> np.ndarray:
 
 
 @intrinsic
-def unpack(_context: Any, words_type: Any) -> Any:
-    """Rebuild, in compiled code, the job that `pack` described."""
+def unpack(_context: Any, address_type: Any) -> Any:
+    """Rebuild, in compiled code, the job that `pack` described, from its words' address."""
     job_type = types.NamedTuple(_FIELD_TYPES, Job)
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        words = (builder.load(builder.gep(values[0], [INTEGER(n)])) for n in range(2**16))
+        first = builder.inttoptr(values[0], INTEGER.as_pointer())
+        words = (builder.load(builder.gep(first, [INTEGER(n)])) for n in range(2**16))
 
         def read_array(kind: Any) -> Any:
             array = context.make_array(kind)(context, builder)
@@ -116,4 +130,4 @@ def unpack(_context: Any, words_type: Any) -> Any:
         fields = [next(words) if k == types.int64 else read_array(k) for k in _FIELD_TYPES]
         return context.make_tuple(builder, job_type, fields)
 
-    return job_type(words_type), generate
+    return job_type(address_type), generate

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
@@ -31,12 +32,8 @@ class Precomputation(Protocol):
     def bind(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return arrays for the parameters and the result, and what computes one from the other."""
 
-
-class Grid(NamedTuple):
-    """The times of a filter: `t0` and each row's, and the steps across each gap."""
-
-    times: np.ndarray
-    steps: np.ndarray
+    def native(self) -> tuple[int, np.ndarray] | None:
+        """Return the address of a routine that does all of it, and its constants, if any does."""
 
 
 class Work(NamedTuple):
@@ -73,7 +70,10 @@ class Kernel:
     start_noises: int
     step_noises: int
     brownian_motions: int
-    accumulators: tuple[int, ...]
+    bounds: np.ndarray  #: Each state's least and greatest value, at which an impulse stops.
+    #: Where the offset of the impulses' amounts stands among the precomputed values. With no
+    #: impulses it is -1, since the last of those values is a zero.
+    amounts_place: int
     step_operations: int  #: Arithmetic operations for one step of one particle.
     calls_python: bool
     guide: Guide | None = None
@@ -85,7 +85,7 @@ class Kernel:
         """Return how many floats one level's guide takes."""
         if self.guide is None:
             return 0
-        return self.guide.step_size * int(grid.steps.sum()) + self.guide.row_size * len(grid.steps)
+        return self.guide.step_size * grid.all_steps + self.guide.row_size * grid.rows
 
     def work(self, grid: Grid, particles: int, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond.
@@ -93,7 +93,7 @@ class Kernel:
         The coefficients were fitted to timings. The count does not depend on the machine, so that
         one seed always gives one plan.
         """
-        moves, steps, rows = (1, 1.5, 2.5)[paths - 1], float(grid.steps.sum()), len(grid.steps)
+        moves, steps, rows = (1, 1.5, 2.5)[paths - 1], float(grid.all_steps), grid.rows
         width = WIDTH * math.ceil(particles / WIDTH)
         if self.guide is not None:
             work, levels = self.guide.work, min(paths, 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,11 +15,22 @@ from pymc_mlsrk.filtering.job import Job, unpack
 from pymc_mlsrk.filtering.randomness import word
 from pymc_mlsrk.filtering.records import FINE, Selection
 
-SYMBOL = "run_filter"
+SYMBOL = "run_filters"
 
 
-def _run_filter(packed_job: int, key: int) -> None:
-    job = unpack(packed_job)
+def _run_filters(calls: Any, count: int) -> None:
+    """Run each of so many pairs: the address of a packed job, and a key."""
+    for number in range(count):
+        job = unpack(calls[2 * number])
+        if job.precompute != 0:
+            for place in range(len(job.places)):
+                job.inputs[place] = job.source[job.places[place]]
+            call(job.precompute, job.inputs, job.constants, job.parameters)
+        _run_filter(job, calls[2 * number + 1])
+
+
+@compiled
+def _run_filter(job: Job, key: int) -> None:
     cloud, spare = job.cloud, job.spare_cloud
     leads, resamples = not job.is_helper, job.selection != Selection.NONE
     is_shared = job.pause != 0
@@ -27,7 +39,7 @@ def _run_filter(packed_job: int, key: int) -> None:
             job.log_likelihoods[path] = job.lost[path] = 0.0
         stepping.start(job, stream.for_start(key))
 
-    for row in range(len(job.steps)):
+    for row in range(len(job.observations)):
         if is_shared and not threads.enter_row(job, row):
             return
         _propagate(job, cloud, row, stream.for_steps(key, row))
@@ -35,7 +47,7 @@ def _run_filter(packed_job: int, key: int) -> None:
             if is_shared:
                 threads.await_row(job, row, job.chunks)
             if len(job.history):
-                _record(job, cloud, row)
+                stepping.record(job.history, row, cloud, 0, cloud.shape[2])
             if len(job.restarts):
                 _restart(job, cloud, row)
             if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
@@ -77,7 +89,7 @@ def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bit
     """Weigh the particles and resample them into `spare`; return False if all are dead."""
     paths, rows, _ = cloud.shape
     ancestors = job.genealogy[row if len(job.history) else 0]
-    if job.may_skip_resampling and row < len(job.steps) - 1 and weighting.are_even(job):
+    if job.may_skip_resampling and row < len(job.observations) - 1 and weighting.are_even(job):
         resampling.skip(cloud, job.log_densities, spare, ancestors)
         return True
     if not weighting.weigh(job, cloud, row):
@@ -94,15 +106,6 @@ def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bit
 
 
 @compiled
-def _record(job: Job, cloud: np.ndarray, row: int) -> None:
-    paths, _, width = cloud.shape
-    for path in range(paths):
-        for state in range(job.history.shape[1]):
-            for particle in range(width):
-                job.history[row * paths + path, state, particle] = cloud[path, state, particle]
-
-
-@compiled
 def _restart(job: Job, cloud: np.ndarray, row: int) -> None:
     for state in range(job.restarts.shape[1]):
         for particle in range(job.particles):
@@ -112,5 +115,5 @@ def _restart(job: Job, cloud: np.ndarray, row: int) -> None:
 def module_text() -> str:
     """Have Numba compile the loop, and return its LLVM module."""
     signature = types.void(types.CPointer(types.int64), types.int64)
-    function = numba.cfunc(signature, **OPTIONS)(_run_filter)
+    function = numba.cfunc(signature, **OPTIONS)(_run_filters)
     return re.sub(re.escape(function.native_name) + r"\b", SYMBOL, function.inspect_llvm())

@@ -5,13 +5,16 @@ from __future__ import annotations
 import ctypes
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from pymc_mlsrk.filtering import loop, stream
+from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.job import Job, pack
-from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Grid, Kernel, callback_failure
+from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Kernel, callback_failure
 from pymc_mlsrk.filtering.records import FINE, Estimate, History, Horizon, RowReport, Selection
 from pymc_mlsrk.filtering.threads import OPENED
 from pymc_mlsrk.memory import check_memory
@@ -21,6 +24,17 @@ from pymc_mlsrk.native.lanes import WIDTH
 # Threads pay from this many particle-steps in a row, and in a call.
 _SHARED_ROW, _SHARED_CALL = 2**13, 2**20
 _LOOP_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+
+
+def compiled_loop() -> Callable[[Any, int], None]:
+    """Return the function that runs a list of calls, each a packed job's address and a key."""
+    return _LOOP_TYPE(machine.load(LOOP_SOURCE, loop.module_text, loop.SYMBOL))
+
+
+def raise_callback_failure() -> None:
+    """Raise the exception, if any, that a routine in Python met during the last run."""
+    if hasattr(callback_failure, "error"):
+        raise vars(callback_failure).pop("error")
 
 
 def _pause() -> int:
@@ -54,10 +68,14 @@ class ParticleFilter:
         Whether to resample at every row, as `report` needs. Only a guided filter may skip some.
     record
         Whether to keep every row's particles, which takes memory in proportion to the rows.
+    every_step
+        Whether to keep them after every step as well, and to read lineages there.
     given_start
         Whether the first state comes from `start_at`, in place of the model's.
     restarts
         Whether a simulation goes on after each row from the states given to `restart_at`.
+    places
+        Where its own stand among the parameters of a run, if those are a whole panel's.
     threads
         The most threads to use in a run, where the run is large enough for them to pay.
     """
@@ -74,23 +92,32 @@ class ParticleFilter:
         horizon: Horizon = Horizon.NEXT_DATA,
         every_row: bool = False,
         record: bool = False,
+        every_step: bool = False,
         given_start: bool = False,
         restarts: bool = False,
+        places: np.ndarray | None = None,
         threads: int = 1,
     ) -> None:
-        rows, width = len(grid.steps), -(-particles // WIDTH) * WIDTH
+        rows, width = grid.rows, -(-particles // WIDTH) * WIDTH
         chunk = stream.chunk_size(width, kernel.states, kernel.calls_python)
         batch = stream.batch_size(chunk, kernel.step_noises)
         noises = chunk * max(batch * kernel.step_noises, kernel.start_noises) + 2 * WIDTH
-        guide, steps, levels = kernel.guide, int(grid.steps.sum()), min(paths, 2)
+        guide, steps, levels = kernel.guide, grid.all_steps, min(paths, 2)
         cure = "Lower the level, or use guide='off'."
         check_memory(levels * kernel.guide_size(grid), f"A guide for {steps:,} steps", cure)
+        slots = rows * record + (steps + len(grid.edges) - 1) * every_step
+        if every_step:
+            what = f"{particles:,} particles at each of {steps:,} steps"
+            check_memory(slots * paths * kernel.states * width, what, "Leave out every_step.")
+        self._history = np.zeros((slots * paths, kernel.states, width))
+        self._points = grid.points() if every_step else None
         entries = kernel.states + (guide is not None) + 1
         chunks, work = -(-width // chunk), particles * steps
         if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
             threads = 1
         self._parameters, precomputed, self._precompute = kernel.precompute.bind()
         self._job = Job(
+            precompute=0,
             start=0 if given_start else kernel.start.address(),
             move=kernel.move.address(),
             weigh=0 if selection == Selection.NONE else kernel.weigh.address(),
@@ -108,12 +135,15 @@ class ParticleFilter:
             start_noises=kernel.start_noises,
             step_noises=kernel.step_noises,
             brownian_motions=kernel.brownian_motions,
+            source=self._parameters,
+            places=np.arange(len(self._parameters)) if places is None else places,
+            inputs=self._parameters,
+            constants=np.zeros(0),
             parameters=precomputed,
-            times=grid.times,
-            steps=grid.steps,
-            first_steps=np.append(0, np.cumsum(grid.steps)),
+            amounts_place=kernel.amounts_place,
+            bounds=kernel.bounds,
+            **grid._asdict(),
             observations=np.array(observations, dtype=float, order="C"),
-            accumulators=np.array(kernel.accumulators, dtype=np.int64),
             cloud=_aligned(paths, entries, width),
             spare_cloud=_aligned(paths, entries, width),
             noise=_aligned(noises),
@@ -130,34 +160,51 @@ class ParticleFilter:
             log_likelihoods=np.zeros(paths + 1),
             lost=np.zeros(paths + 1),
             report=np.zeros((rows, len(RowReport._fields))),
-            history=np.zeros((rows * paths if record else 0, kernel.states, width)),
+            history=self._history[: rows * paths],
+            trail=self._history[rows * paths :],
             genealogy=_aligned(rows if record else 1, width + WIDTH).view(np.int64),
             restarts=np.zeros((rows if restarts else 0, kernel.states, particles)),
         )
-        self._kernel = kernel
+        self._kernel, self._places = kernel, places
         self._packed = pack(self._job)
         helper = self._job._replace(is_helper=True)
         self._helpers = [
             helper._replace(noise=_aligned(noises), scratch=helper.scratch.copy())
             for _ in range(min(threads, chunks) - 1)
         ]
-        self._packed_address = self._packed.ctypes.data
-        self._loop = _LOOP_TYPE(machine.load(LOOP_SOURCE, loop.module_text, loop.SYMBOL))
+        self._call = (ctypes.c_int64 * 2)(self._packed.ctypes.data, 0)
+        self._loop = compiled_loop()
 
     def __reduce__(self) -> str:
         raise TypeError("A ParticleFilter holds addresses, so it cannot be copied or pickled.")
 
     def run(self, parameters: np.ndarray, key: int) -> Estimate:
         """Run once. This is the one way from a model's parameters to its likelihood."""
-        self._parameters[:] = parameters
-        self._precompute()
+        self.prepare(parameters)
+        self._call[1] = key
         if self._helpers:
             self._run_with_helpers(key)
         else:
-            self._loop(self._packed_address, key)
-        if self._kernel.calls_python and hasattr(callback_failure, "error"):
-            raise vars(callback_failure).pop("error")
+            self._loop(self._call, 1)
+        if self._kernel.calls_python:
+            raise_callback_failure()
         return Estimate(self._job.log_likelihoods.tolist(), self._job.lost.tolist())
+
+    def prepare(self, parameters: np.ndarray) -> None:
+        """Compute all that does not depend on the state."""
+        self._parameters[:] = parameters if self._places is None else parameters[self._places]
+        self._precompute()
+
+    def packed_for(
+        self, parameters: np.ndarray, log_likelihoods: np.ndarray, lost: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """Return its job, to read and write these arrays, and whether that needs `prepare`."""
+        native = self._kernel.precompute.native()
+        address, constants = native or (0, np.zeros(0))
+        job = self._job._replace(
+            precompute=address, constants=constants, source=parameters, pause=0
+        )
+        return pack(job._replace(log_likelihoods=log_likelihoods, lost=lost)), native is None
 
     def _run_with_helpers(self, key: int) -> None:
         # Threads live for one call, so a fork between calls has none to lose.
@@ -166,9 +213,9 @@ class ParticleFilter:
         with ThreadPoolExecutor(len(packed)) as pool:
             try:
                 for words in packed:
-                    pool.submit(self._loop, words.ctypes.data, key)
+                    pool.submit(self._loop, (ctypes.c_int64 * 2)(words.ctypes.data, key), 1)
             finally:  # Even after Ctrl-C, since the helpers wait for the leader.
-                self._loop(self._packed_address, key)
+                self._loop(self._call, 1)
 
     def start_at(self, state: np.ndarray) -> None:
         """Put every particle at a state, for the next run."""
@@ -193,13 +240,14 @@ class ParticleFilter:
     def history(self) -> History:
         """Return the particles of the last run, which must have been recorded."""
         job, paths = self._job, len(self._job.totals)
-        states = job.history[..., : job.particles]
+        states = self._history[..., : job.particles]
         weights = job.weights[:, : job.particles]
         totals = weights.sum(axis=1, keepdims=True)
         weights = weights / np.where(totals > 0, totals, 1)
         return History(
-            states.reshape(len(job.steps), paths, *states.shape[1:]),
+            states.reshape(-1, paths, *states.shape[1:]),
             job.genealogy,
             weights[:paths],
             weights[paths if paths > 1 else FINE],
+            self._points,
         )

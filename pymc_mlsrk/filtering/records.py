@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mlsrk.filtering.grid import Points
+
 #: The paths that a particle can carry, in order.
 FINE, COARSE, TWIN = 0, 1, 2
 
@@ -47,10 +49,11 @@ class RowReport(NamedTuple):
 class History(NamedTuple):
     """The particles of a recorded run. The next run overwrites them."""
 
-    states: np.ndarray  #: By row, path, state and particle.
+    states: np.ndarray  #: By row, path, state and particle. Any record of the steps follows.
     ancestors: np.ndarray  #: By row and particle.
     weights: np.ndarray  #: At the last row, by path and particle. A live path's sum to one.
     selection: np.ndarray  #: The probabilities with which the last row's particles are resampled.
+    points: Points | None  #: Where a lineage is read, if not at the rows.
 
     def resampled(self) -> np.ndarray:
         """Return the fine path's particles after each row's resampling, by row, state, particle."""
@@ -58,8 +61,11 @@ class History(NamedTuple):
         return np.take_along_axis(self.states[:, FINE], self.ancestors[:, None, :count], axis=2)
 
     def lineage(self, particle: int) -> np.ndarray:
-        """Return the past of a last-row particle, by path, row and state."""
-        rows, line = len(self.states), [particle]
+        """Return the past of a last-row particle, by path, time and state."""
+        rows, line = len(self.ancestors), [particle]
         for row in range(rows - 2, -1, -1):
             line.append(self.ancestors.item(row, line[-1]))
-        return self.states[np.arange(rows), :, :, line[::-1]].transpose(1, 0, 2)
+        slots, particles = np.arange(rows), np.array(line[::-1])
+        if self.points is not None:
+            slots, particles = self.points.slots, particles[self.points.rows]
+        return self.states[slots, :, :, particles].transpose(1, 0, 2)

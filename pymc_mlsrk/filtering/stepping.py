@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
+from pymc_mlsrk.filtering.grid import RESET
 from pymc_mlsrk.filtering.intrinsics import call, compiled, vector_loop
 from pymc_mlsrk.filtering.job import Job
 from pymc_mlsrk.filtering.randomness import fill_normals, word
@@ -40,11 +42,12 @@ def start(job: Job, stream: int) -> None:
 @compiled
 def _start_guided(job: Job, stream: int) -> None:
     """Build each level's guide, and let it steer the normals that all paths share."""
-    cloud, p, rows = job.cloud, job.parameters, len(job.steps)
+    cloud, p, rows = job.cloud, job.parameters, len(job.observations)
     for level in range(len(job.start_records)):
         call(
-            job.build, cloud[FINE], job.particles, p, job.times, job.first_steps, level,
-            job.observations[0], rows, job.horizon,
+            job.build, cloud[FINE], job.particles, p, p[_first_amount(job) :], job.times,
+            job.edges, job.first_intervals, job.first_steps, job.first_events, job.event_states,
+            job.event_amounts, level, job.observations[0], rows, job.horizon,
             job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
             job.scratch,
         )  # fmt: skip
@@ -72,20 +75,8 @@ def _move(
     if job.build == 0:
         call(job.move, x, noise, count, count, job.parameters, t, h)
     else:
-        records = job.step_records[level, step >> level], job.row_records[level, row]
-        call(
-            job.move,
-            x,
-            noise,
-            count,
-            count,
-            job.parameters,
-            t,
-            h,
-            records[0],
-            records[1],
-            job.scratch,
-        )
+        of_step, of_row = job.step_records[level, step >> level], job.row_records[level, row]
+        call(job.move, x, noise, count, count, job.parameters, t, h, of_step, of_row, job.scratch)
 
 
 @vector_loop(returns=0)
@@ -103,34 +94,66 @@ def _join_steps(early: Buffer, late: Buffer, increments: Lanes, integrals: Lanes
 
 
 @compiled
+def record(history: np.ndarray, slot: int, cloud: np.ndarray, first: int, count: int) -> None:
+    """Copy some particles' states into a slot of a history."""
+    paths = len(cloud)
+    for path in range(paths):
+        for state in range(history.shape[1]):
+            for particle in range(first, first + count):
+                history[slot * paths + path, state, particle] = cloud[path, state, particle]
+
+
+@compiled
+def _first_amount(job: Job) -> Any:
+    return np.int64(job.parameters[job.amounts_place])
+
+
+@compiled
+def _apply_event(job: Job, cloud: np.ndarray, event: int, first: int, count: int) -> None:
+    state, place = job.event_states[event], job.event_amounts[event]
+    low, high = job.bounds[state, 0], job.bounds[state, 1]
+    amount = 0.0 if place == RESET else job.parameters[_first_amount(job) + place]
+    for path in range(len(cloud)):
+        x = cloud[path, state, first:]
+        for n in range(count if place == RESET else 0):
+            x[n] = 0.0
+        for n in range(0 if place == RESET else count):
+            # A truncated state may lie beyond its bound, where it is seen to be at it.
+            moved = (low if x[n] < low else high if x[n] > high else x[n]) + amount
+            x[n] = low if moved < low else high if moved > high else moved
+
+
+@compiled
 def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, stream: int) -> None:
     """Move the chunk of particles that begins at `first` across the gap before a row."""
-    paths = len(cloud)
-    steps, per_step = job.steps[row], job.step_noises * count
-    h = (job.times[row + 1] - job.times[row]) / steps
+    paths, per_step = len(cloud), job.step_noises * count
     increments = job.brownian_motions * count
-    fine = cloud[FINE, :, first:]
+    fine, before_row = cloud[FINE, :, first:], job.first_steps[job.first_intervals[row]]
 
-    for state in range(len(job.accumulators) if row > 0 and steps > 0 else 0):
-        for path in range(paths):
-            for particle in range(first, first + count):
-                cloud[path, job.accumulators[state], particle] = 0.0
+    for interval in range(job.first_intervals[row], job.first_intervals[row + 1]):
+        for event in range(job.first_events[interval], job.first_events[interval + 1]):
+            _apply_event(job, cloud, event, first, count)
+        start, before = job.edges[interval], job.first_steps[interval]
+        steps = job.first_steps[interval + 1] - before
+        h = (job.edges[interval + 1] - start) / steps
+        if len(job.trail):
+            record(job.trail, before + interval, cloud, first, count)
 
-    begun = 0  # A `range` with a variable step could raise, and so would need Python.
-    while begun < steps:
-        length = min(job.batch, steps - begun)
-        fill_normals(job.noise, length * per_step, word(stream, begun))
-        for step in range(length):
-            t = job.times[row] + (begun + step) * h
-            place = FINE, row, job.first_steps[row] + begun + step
-            _move(job, fine, job.noise[step * per_step :], count, t, h, place)
-            if paths > TWIN:
-                twin, swapped = cloud[TWIN, :, first:], job.noise[(step ^ 1) * per_step :]
-                _move(job, twin, swapped, count, t, h, place)
-        for step in range(0, length if paths > COARSE else 0, 2):
-            t = job.times[row] + (begun + step) * h
-            noise = job.noise[step * per_step :]
-            _join_steps(noise, noise[per_step:], increments, per_step - increments)
-            place = COARSE, row, job.first_steps[row] + begun + step
-            _move(job, cloud[COARSE, :, first:], noise, count, t, 2 * h, place)
-        begun += length
+        begun = 0  # A `range` with a variable step could raise, and so would need Python.
+        while begun < steps:
+            length = min(job.batch, steps - begun)
+            fill_normals(job.noise, length * per_step, word(stream, before - before_row + begun))
+            for step in range(length):
+                t, place = start + (begun + step) * h, (FINE, row, before + begun + step)
+                _move(job, fine, job.noise[step * per_step :], count, t, h, place)
+                if paths > TWIN:
+                    twin, swapped = cloud[TWIN, :, first:], job.noise[(step ^ 1) * per_step :]
+                    _move(job, twin, swapped, count, t, h, place)
+                if len(job.trail):  # The coarse path's part means nothing.
+                    record(job.trail, place[2] + interval + 1, cloud, first, count)
+            for step in range(0, length if paths > COARSE else 0, 2):
+                t, place = start + (begun + step) * h, (COARSE, row, before + begun + step)
+                noise = job.noise[step * per_step :]
+                _join_steps(noise, noise[per_step:], increments, per_step - increments)
+                _move(job, cloud[COARSE, :, first:], noise, count, t, 2 * h, place)
+            begun += length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pymc_mlsrk.filtering.records import Horizon
-from pymc_mlsrk.guiding.call import Call, Row, Step
+from pymc_mlsrk.guiding.call import Call, Event, Row, Step
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
 from pymc_mlsrk.guiding.records import Steering
 from pymc_mlsrk.native import maths
@@ -35,7 +35,7 @@ class _LogProduct:
 
 def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
     """Fill in the records of the steps and the rows; return the potential of the first state."""
-    space, model, d = call.space, call.model, call.model.states
+    space, d = call.space, call.model.states
     potential = Potential(space.zeros(d), space.zeros(d), space.zeros(d, d))
     is_later = Variable(space.number(0) != 0)  # Whether it stands for a later time than a row's.
     for row in call.rows(backwards=True):
@@ -49,17 +49,22 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
         potential.set(Potential(record.centre, slope, curvature))
 
         determinant = _LogProduct(space)
-        for step in call.steps(row, backwards=True):
+        for step in call.steps(row, lambda event: _undo(event, potential), backwards=True):
             _cross(call, row, step, potential, determinant, for_particles)
         with when(for_particles):
             record.log_scale[0] = 0.5 * determinant.log()
-        is_later.set(is_later.get() | (row.steps > 0))
-        with when(row.resets):
-            for state in model.accumulators:
-                potential.slope[state] = 0.0
-                potential.curvature.row(state).set(0.0)
-                potential.curvature.column(state).set(0.0)
+        is_later.set(is_later.get() | (row.intervals > 0))
     return potential
+
+
+def _undo(event: Event, potential: Potential) -> None:
+    """Turn the potential after an event into that before it."""
+    with when(~event.resets):
+        potential.centre[event.state] -= event.amount
+    with when(event.resets):
+        potential.slope[event.state] = 0.0
+        potential.curvature.row(event.state).set(0.0)
+        potential.curvature.column(event.state).set(0.0)
 
 
 def _cross(

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from pymc_mlsrk.filtering.grid import RESET
 from pymc_mlsrk.filtering.records import Horizon
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
-from pymc_mlsrk.native.lanes import Buffer, Lanes, repeat
-from pymc_mlsrk.native.matrices import Workspace
+from pymc_mlsrk.native.lanes import Buffer, Lanes, repeat, when, where
+from pymc_mlsrk.native.matrices import Matrix, Workspace
 
 
 class Row(NamedTuple):
@@ -22,13 +23,8 @@ class Row(NamedTuple):
     record: RowRecord
     y: Buffer
     t: Lanes
-    first_step: Lanes
-    steps: Lanes
-
-    @property
-    def resets(self) -> Lanes:
-        """Whether the accumulators return to zero before the gap."""
-        return (self.number > 0) & (self.steps > 0)
+    first_interval: Lanes
+    intervals: Lanes
 
     def has_any(self, columns: Iterable[int]) -> Lanes:
         """Return whether some of these channels are not missing."""
@@ -44,6 +40,14 @@ class Step(NamedTuple):
     is_last: Lanes
 
 
+class Event(NamedTuple):
+    """A reset or an impulse."""
+
+    state: int
+    resets: Lanes
+    amount: Lanes
+
+
 @dataclass(frozen=True)
 class Call:
     """A model at one level, with its data and the guide's memory."""
@@ -51,8 +55,16 @@ class Call:
     model: GuideModel
     space: Workspace
     p: Buffer
+    amounts: Buffer
+    # The fine level's `Grid`.
     times: Buffer
-    first_steps: Buffer  #: The fine level's steps before each row's gap, and then in all.
+    edges: Buffer
+    first_intervals: Buffer
+    first_steps: Buffer
+    first_events: Buffer
+    event_states: Buffer
+    event_amounts: Buffer
+
     halvings: Lanes  #: 1 for the coarse level, and 0 for the fine.
     observations: Buffer
     row_count: Lanes
@@ -74,21 +86,53 @@ class Call:
 
     def row(self, number: Lanes) -> Row:
         """Return a row."""
-        first, end = (self.first_steps[number + n] >> self.halvings for n in (0, 1))
+        first, end = self.first_intervals[number], self.first_intervals[number + 1]
         y = Buffer(self.space.builder, self.observations.address(number * self.model.channels))
         record = RowRecord(self.model, self.space, self.row_array, number)
         return Row(number, record, y, self.times[number + 1], first, end - first)
 
     def rows(self, *, backwards: bool = False) -> Iterator[Row]:
         """Loop over the rows."""
-        for n in repeat(self.row_count):
-            yield self.row(self.row_count - 1 - n if backwards else n)
+        for n in _ordered(self.row_count, backwards):
+            yield self.row(n)
 
-    def steps(self, row: Row, *, backwards: bool = False) -> Iterator[Step]:
-        """Loop over the steps of the gap before a row."""
-        start = self.times[row.number]
-        h = (row.t - start) / row.steps.as_float()
-        for n in repeat(row.steps):
-            number = row.steps - 1 - n if backwards else n
-            record = StepRecord(self.model, self.space, self.step_array, row.first_step + number)
-            yield Step(record, start + number.as_float() * h, h, number == row.steps - 1)
+    def steps(
+        self, row: Row, meet: Callable[[Event], None], *, backwards: bool = False
+    ) -> Iterator[Step]:
+        """Loop over the steps of the gap before a row, and `meet` each event on the way."""
+        for n in _ordered(row.intervals, backwards):
+            interval = row.first_interval + n
+            first, end = (self.first_steps[interval + k] >> self.halvings for k in (0, 1))
+            start, count = self.edges[interval], end - first
+            h = (self.edges[interval + 1] - start) / count.as_float()
+            if not backwards:
+                self._meet_events(interval, meet, backwards)
+            for number in _ordered(count, backwards):
+                record = StepRecord(self.model, self.space, self.step_array, first + number)
+                is_last = (number == count - 1) & (n == row.intervals - 1)
+                yield Step(record, start + number.as_float() * h, h, is_last)
+            if backwards:
+                self._meet_events(interval, meet, backwards)
+
+    def _meet_events(self, interval: Lanes, meet: Callable[[Event], None], backwards: bool) -> None:
+        first = self.first_events[interval]
+        count = self.first_events[interval + 1] - first
+        for n in _ordered(count, backwards) if self.model.event_states else ():
+            place = self.event_amounts[first + n]
+            resets = place == RESET
+            amount = self.amounts[where(resets, 0, place)]
+            for state in self.model.event_states:  # A known index keeps a matrix in registers.
+                with when(self.event_states[first + n] == state):
+                    meet(Event(state, resets, amount))
+
+    def apply(self, event: Event, x: Matrix) -> None:
+        """Change a state as an event changes a particle's."""
+        moved = x[event.state] + event.amount
+        for _, low, high, _ in (b for b in self.model.boundaries if b.state == event.state):
+            moved = where(moved < low, low, where(moved > high, high, moved))
+        x[event.state] = where(event.resets, 0.0, moved)
+
+
+def _ordered(count: Lanes, backwards: bool) -> Iterator[Lanes]:
+    for n in repeat(count):
+        yield count - 1 - n if backwards else n

@@ -31,8 +31,7 @@ def set_constraints(call: Call, row: Row, predicted: Matrix) -> None:
             u = curve.solve(y, predicted)
             value, slope = curve(u)
             tolerance = _TOLERANCE * (abs(u) + abs(y / slope))
-            exists = abs((value - y) / slope) <= tolerance
-            exists = exists & (u >= 0.0) if channel.is_bounded else exists
+            exists = (abs((value - y) / slope) <= tolerance) & curve.allows(u)
             record.values[n] = 1.0
             with when(exists):
                 coefficients.set(curve.coefficients.T)
@@ -57,18 +56,25 @@ class _Curve:
         )
         return value[0], slope[0]
 
+    def allows(self, u: Lanes) -> Lanes:
+        """Return whether an argument is within its bounds."""
+        return (u >= self._channel.bounds[0]) & (u <= self._channel.bounds[1])
+
     def _first_guess(self, predicted: Matrix) -> Lanes:
         space = self._call.space
-        starts = space.empty(1 + len(_OTHER_STARTS))
+        low, high = self._channel.bounds
+        others = [low + (high - low) / 2, low + 1, high - 1, *_OTHER_STARTS]
+        others = [each for each in others if low < each < high]
+        starts = space.empty(1 + len(others))
         starts[0] = self.coefficients.dot(predicted)
-        for n, start in enumerate(_OTHER_STARTS, 1):
+        for n, start in enumerate(others, 1):
             starts[n] = start
         guess, searching = Variable(starts[0]), Variable(space.number(0) == 0)
         for trial in repeat_while(searching, starts.rows):
             guess.set(starts[trial])
             value, slope = self(guess.get())
             usable = (abs(value) + abs(slope) < math.inf) & (slope != 0.0)
-            searching.set(~(usable & (guess.get() > 0.0) if self._channel.is_bounded else usable))
+            searching.set(~(usable & self.allows(guess.get())))
         return guess.get()
 
     def solve(self, y: Lanes, predicted: Matrix) -> Lanes:
@@ -82,8 +88,7 @@ class _Curve:
         for _ in repeat_while(searching, _MOST_TRIALS):
             trial = u.get() + step.get()
             value, slope = self(trial)
-            helps = (abs(y - value) < least_miss.get()) & (slope != 0.0)
-            helps = helps & (trial >= 0.0) if self._channel.is_bounded else helps
+            helps = (abs(y - value) < least_miss.get()) & (slope != 0.0) & self.allows(trial)
             step.set(0.5 * step.get())
             with when(helps):
                 newton = (y - value) / slope

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pymc_mlsrk.native.routine import define
+from pymc_mlsrk.schemes.base import Boundary
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class ExactChannel:
     #: (u, p, t, row, value, slope, coefficients)
     function: Inline
     is_linear: bool
-    is_bounded: bool  #: Whether `u` is a state that may not be negative.
+    bounds: tuple[float, float]  #: Of `u`.
     normals: tuple[int, ...]  #: Those of a step that move it.
     #: At `t0` it is "fixed" or drawn by NumPy, has a "density", or is "intractable".
     at_start: str
@@ -48,8 +49,8 @@ class GuideModel:
     start_normals: int  #: Zero where the first state is fixed, or is drawn by NumPy.
     channels: int
     measured: tuple[int, ...]  #: The states that the noisy channels depend on.
-    accumulators: tuple[int, ...]
-    reflected: tuple[int, ...]
+    event_states: tuple[int, ...]
+    boundaries: tuple[Boundary, ...]
 
     #: (z, p, x, dx/dz): the first state. None if it is not made from normals.
     start: Inline | None

@@ -27,11 +27,12 @@ def scratch_size(model: GuideModel) -> int:
 
 
 def _write_build(module: ir.Module, model: GuideModel) -> None:
-    inputs = (ROWS, INT, FLOATS, FLOATS, INTEGERS, INT, FLOATS, INT, INT)
+    grid = (FLOATS, FLOATS, *[INTEGERS] * 5)
+    inputs = (ROWS, INT, FLOATS, FLOATS, *grid, INT, FLOATS, INT, INT)
     with function_body(module, "build", (*inputs, *[FLOATS] * 4)) as arguments:
-        cloud, count, p, times, first_steps, halvings, data, rows, horizon, *arrays = arguments
-        space = Workspace(arrays.pop(), scratch_size(model))
-        call = Call(model, space, p, times, first_steps, halvings, data, rows, horizon, *arrays)
+        cloud, count, *others, scratch = arguments
+        space = Workspace(scratch, scratch_size(model))
+        call = Call(model, space, *others)
         start = Start(call, cloud, count)
         filter_forwards(call, *start.moments())
         rounds = 0 if model.is_linear_gaussian else _ROUNDS

@@ -7,13 +7,18 @@ from collections.abc import Callable
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, Steering, StepRecord
-from pymc_mlsrk.native.lanes import Block, Buffer, Lanes, blocks, repeat, when, where
+from pymc_mlsrk.native.lanes import Block, Buffer, Lanes, blocks, intrinsic, repeat, when, where
 from pymc_mlsrk.native.matrices import Matrix, Workspace
+from pymc_mlsrk.schemes.boundary import reflected
 
 _NEWTON_STEPS = 3  # With fewer, a step that is not linear in its noise misses precise data.
 #: A log potential is added at one row and taken off at the next. Beyond this, the rounding of
 #: that would show in the likelihood.
 _LARGEST_POTENTIAL = 1e8
+
+
+def _floor(value: Lanes) -> Lanes:
+    return intrinsic("floor", value)
 
 
 def _load(space: Workspace, rows: Buffer, count: int, block: Block) -> Matrix:
@@ -132,8 +137,8 @@ class Mover:
         )
         moved = mean + by_noise @ z
         log_weight = normals.log_determinant() + constraints.log_scale(moved) + _log_ratio(z, free)
-        for state in model.reflected:
-            moved[state] = abs(moved[state])
+        for boundary in (each for each in model.boundaries if each.reflects):
+            moved[boundary.state] = reflected(moved[boundary.state], boundary, _floor)
         return moved, log_weight
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from pymc_mlsrk.guiding.call import Call, Row, Step
+from pymc_mlsrk.guiding.call import Call, Event, Row, Step
 from pymc_mlsrk.guiding.exact import set_constraints
 from pymc_mlsrk.guiding.gaussian import is_tame, tamed
 from pymc_mlsrk.native import maths
@@ -85,13 +85,15 @@ def _linearise(call: Call, step: Step, x: Matrix) -> tuple[Matrix, Matrix, Matri
 
 def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
     """Take the reference from an extended Kalman filter, given the first state's moments."""
+
+    def meet(event: Event) -> None:
+        call.apply(event, mean)
+        with when(event.resets):
+            covariance.row(event.state).set(0.0)
+            covariance.column(event.state).set(0.0)
+
     for row in call.rows():
-        with when(row.resets):
-            for state in call.model.accumulators:
-                mean[state] = 0.0
-                covariance.row(state).set(0.0)
-                covariance.column(state).set(0.0)
-        for step in call.steps(row):
+        for step in call.steps(row, meet):
             predicted, by_state, by_noise = _linearise(call, step, mean)
             mean.set(predicted)
             covariance.set(by_state @ covariance @ by_state.T + by_noise @ by_noise.T)
@@ -163,10 +165,7 @@ def follow_guide(call: Call) -> None:
     """Take the reference from a particle that the present guide steers, with no noise."""
     x = call.start.state.copy()
     for row in call.rows():
-        with when(row.resets):
-            for state in call.model.accumulators:
-                x[state] = 0.0
-        for step in call.steps(row):
+        for step in call.steps(row, lambda event: call.apply(event, x)):
             normals = step.record.offset + step.record.gain @ x
             mean, _, by_noise = _linearise(call, step, x)
             x.set(mean + by_noise @ normals)

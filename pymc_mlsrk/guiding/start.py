@@ -74,7 +74,7 @@ class Start:
         record.log_scale[0] = normals.log_determinant()
         if call.model.exact:
             row = call.row(space.number(0))
-            with when(row.steps == 0):
+            with when(row.intervals == 0):
                 constraints = Constraints(row.record, by_noise @ record.factor)
                 misses = constraints.misses(x + by_noise @ step)
                 step.set(step + record.factor @ constraints.least_change(misses))

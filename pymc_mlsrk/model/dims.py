@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -35,13 +36,27 @@ def check_channel_labels(model: pm.Model, sde: SDE, columns: Any, dims: Any) -> 
         warn_if_columns_cross(labels, names, [{names[n] for n in each} for each in measured])
 
 
+def declare_subjects(model: pm.Model, sde: SDE) -> str | None:
+    """Return the dimension of a panel's keys: "subject", unless that name has another use."""
+    if sde.subjects is None:
+        return None
+    labels, dim = tuple(sde.subjects.labels.tolist()), "subject"
+    while dim in model.named_vars or model.coords.get(dim, labels) != labels:
+        dim = f"{sde.name}_{dim}"
+    if dim not in model.coords:
+        model.add_coord(dim, labels)
+    return dim
+
+
 def declare_dims(
     model: pm.Model, sde: SDE, dims: Any, shape: tuple[int, ...], columns: list[Any] | None
 ) -> tuple[str, ...] | None:
     """Give dates and column names to those of the dimensions that the model does not yet have."""
-    if dims is None and not (sde.clock.is_dated or columns):
+    if dims is None and not (sde.clock.is_dated or columns or sde.subjects):
         return None
-    default = (f"{sde.name}_time", f"{sde.name}_channel")[: len(shape)]
+    default = (f"{sde.name}_{'row' if sde.subjects else 'time'}", f"{sde.name}_channel")[
+        : len(shape)
+    ]
     names = default if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
     known = [
         shape_of(pt.zeros([model.dim_lengths[d]]))[0] if d in model.dim_lengths else None
@@ -54,9 +69,8 @@ def declare_dims(
             f"dims={dims!r} (of lengths {known}) does not fit the data's shape, {shape}. Name each "
             "dimension, with coords of its length."
         )
-    for dim, length, labels in zip(
-        names, shape, (plain_labels(sde.clock.labels), columns), strict=False
-    ):
+    rows = np.arange(shape[0]) if sde.subjects else plain_labels(sde.clock.labels)
+    for dim, length, labels in zip(names, shape, (rows, columns), strict=False):
         if dim is not None and dim not in model.dim_lengths:
             model.add_coord(dim, labels, length=length)
     return names

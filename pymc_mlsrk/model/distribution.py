@@ -17,33 +17,33 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, shape_of
 from pymc_mlsrk.compiler.xtensors import lowered
-from pymc_mlsrk.errors import one_of, warn
-from pymc_mlsrk.model.dims import check_channel_labels, declare_dims, labels_of_x0
-from pymc_mlsrk.model.exact_data import check_exact_values
+from pymc_mlsrk.errors import one_of
+from pymc_mlsrk.model.declaration import check_declaration
+from pymc_mlsrk.model.dims import declare_dims, declare_subjects, labels_of_x0
 from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.covariates import Covariates
-from pymc_mlsrk.model.inputs.data import to_floats
 from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels
 from pymc_mlsrk.model.inputs.grid import check_level, check_particles
+from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.labels import (
-    warn_if_misaligned,
     warn_if_reordered,
 )
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
+from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, KEY_SUFFIX, KeyRV
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.sde import SDE, Numerics
+from pymc_mlsrk.model.timeline import Events
 from pymc_mlsrk.model.tracing.equations import (
     Functions,
-    initial_parameters,
+    Inputs,
+    Traced,
     read_x0,
     trace_equations,
 )
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
-
-_SHIFT = 0.0137  # From the initial point, at which a variable may equal the data by design.
 
 
 class ObservedSDE(pm.Distribution):
@@ -69,17 +69,20 @@ class ObservedSDE(pm.Distribution):
         without error: a linear combination of states, or a monotone function of one.
     x0 : array_like or TensorVariable
         The state at `t0`, a scalar or `(d,)`: numbers, an expression of the model's variables, or
-        a `.dist()`, which is drawn for each particle.
+        a `.dist()`, which is drawn for each particle. With `subjects`, it may be a function that
+        names some of `per_subject`.
     times : array_like
         The observation times, in order: numbers, a `pm.Data`, or dates with a `time_unit`.
     observed : array_like, optional
         Shape `(K,)` or `(K, p)`. NaN means not observed.
     t0 : float or date, optional
         The time of `x0`, which is fixed. By default it is `times[0]`, whose row then observes it.
+        With `subjects`, it may have a value for each, and is by default each one's first time.
     scheme : str or Tableau, default "heun"
         "euler", "milstein", "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`.
     level : int, default 3
-        A gap between times takes `ceil(gap / dt) * 2**level` equal steps.
+        A gap between times takes `ceil(gap / dt) * 2**level` equal steps. Events cut it
+        into intervals, each of which is divided in that way.
     dt : float or timedelta, optional
         The longest step at level 0. By default it is the median positive gap.
     particles : int, optional
@@ -88,14 +91,16 @@ class ObservedSDE(pm.Distribution):
         How the SDE is to be read. The scheme never changes the model.
     states : sequence of str, optional
         Names for the components of the state.
-    accumulators : sequence of str or int, optional
-        States that return to zero after each of `times`, as for incidence counts.
+    accumulators : sequence or dict, optional
+        States that return to zero after each of `times`, as for incidence counts. A dict gives
+        each its own reset times, or None for every row. A row at such a time sees the total first.
     boundary : {"truncate", "reflect"} or dict, optional
-        How all states, or those that a dict names, are kept from going negative. With "truncate"
-        the functions and paths see `max(x, 0)`; with "reflect" the state becomes `abs(x)`.
+        How all states, or those that a dict names, are kept within their `bounds`. With
+        "truncate" the functions and paths see the nearest bound; "reflect" mirrors the state there.
     covariates : dict or DataFrame, optional
         Tables to interpolate linearly in time, each a Series indexed by time or a pair
-        `(times, values)`. A function receives one by naming it: `lambda x, t, rain: ...`.
+        `(times, values)`. A repeated time is a jump, and a `Held` table is not interpolated. A
+        function receives one by naming it: `lambda x, t, rain: ...`.
     per_observation : dict or DataFrame, optional
         Arrays or model variables with a row for each time. `observation` receives a row of one by
         naming it: `lambda x, t, error_sd: ...`.
@@ -106,6 +111,18 @@ class ObservedSDE(pm.Distribution):
     guide : {"auto", "off", "next", "all"}, default "auto"
         How particles are steered: not at all, towards the next row, or towards all later rows.
         "auto" chooses by measurement. A guide changes the noise of the estimate, never the model.
+    impulses : dict, optional
+        Amounts that are added to states at given times, such as doses: for each state, a table as
+        for a covariate. An observation at the same time sees the state before. One at `t0` counts.
+    bounds : dict, optional
+        `(low, high)` for some states; by default `(0, inf)` where there is a `boundary`. Bounds
+        without a `boundary` truncate.
+    subjects : array_like, optional
+        A label for each row of a long table. Each subject has its own path, and its times are in
+        order. A table in time is then common to all, or is indexed by `(subject, time)`.
+    per_subject : dict or DataFrame, optional
+        Arrays or model variables with a row for each subject, in order of first appearance; a
+        Series goes by its labels. A function receives a row of one by naming it.
 
     Examples
     --------
@@ -139,23 +156,39 @@ class ObservedSDE(pm.Distribution):
         particles: int | None = None,
         calculus: str = "ito",
         states: Sequence[str] | None = None,
-        accumulators: Sequence[str | int] | None = None,
+        accumulators: Sequence[str | int] | Mapping[str | int, Any] | None = None,
         boundary: str | Mapping[str | int, str] | None = None,
         covariates: Any = None,
         per_observation: Any = None,
         time_unit: Any = None,
         dims: str | Sequence[str] | None = None,
         guide: str = "auto",
+        impulses: Mapping[str | int, Any] | None = None,
+        bounds: Mapping[str | int, tuple[float | None, float | None]] | None = None,
+        subjects: Any = None,
+        per_subject: Any = None,
     ) -> pt.TensorVariable:
         """Check everything first, so that an error leaves the model as it was."""
         model = pm.modelcontext(None)
         _check_name(model, name)
         times, observed = _without_dims(times), as_pandas("observed", _without_dims(observed))
-        clock, start = Clock(_current_value("times", times), t0, time_unit), read_x0(x0)
-        space = StateSpace(shape_of(start), states, accumulators, boundary)
+        if subjects is None and per_subject is not None:
+            raise ValueError("per_subject needs subjects=, a label for each row: give that too.")
+        shares_t0 = subjects is None or np.ndim(t0) == 0
+        clock = Clock(_current_value("times", times), t0 if shares_t0 else None, time_unit)
+        panel = None if subjects is None else Subjects(subjects, clock, t0)
+        by_subject = panel.read(per_subject, model) if panel else {}
+        start = read_x0(x0, by_subject)
+        space = StateSpace(shape_of(start), states, accumulators, boundary, bounds)
         warn_if_reordered("x0", labels_of_x0(model, x0), "states", space.names)
-        tables = Covariates(covariates, clock)
-        by_row = PerObservation(per_observation, clock, column_labels(observed))
+        inputs = Inputs(
+            covariates=Covariates(covariates, clock, panel),
+            per_observation=PerObservation(per_observation, clock, column_labels(observed), panel),
+            per_subject=by_subject,
+            impulses=Impulses(impulses, space, clock, panel),
+            subjects=panel,
+            origin=panel.origin(clock) if panel else None,
+        )
         numerics = Numerics(
             scheme=resolve_scheme(scheme),
             level=check_level(level),
@@ -165,16 +198,12 @@ class ObservedSDE(pm.Distribution):
         )
 
         functions = Functions(drift, diffusion, observation)
-        equations, density, parameters = trace_equations(
-            model, functions, start, space, tables, by_row, calculus
+        traced = trace_equations(model, functions, start, space, inputs, calculus)
+        sde = _assemble(model.name_for(name), traced, inputs, space, clock, numerics)
+        values = check_declaration(
+            model, sde, traced, inputs, _current_value("observed", observed), dims
         )
-        rows = None if per_observation is None else len(clock.labels)
-        sde = SDE(model.name_for(name), equations, density, space, clock, tables, numerics, rows)
-
-        values = _check_data(model, sde, observed, dims, by_row, parameters)
-        sde.kernel("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
-        _warn_if_slow(sde)
-        return _register(model, name, sde, parameters, times, observed, values, dims)
+        return _register(model, name, sde, traced.parameters, times, observed, values, dims)
 
     @classmethod
     def dist(cls, *args: Any, **kwargs: Any) -> Any:
@@ -185,36 +214,24 @@ class ObservedSDE(pm.Distribution):
         )
 
 
-def _check_data(
-    model: pm.Model, sde: SDE, observed: Any, dims: Any, by_row: PerObservation, parameters: Graph
-) -> np.ndarray:
-    """Return the data as floats, all NaN if there are none, or say what is wrong with them."""
-    times = sde.clock.numbers("times", sde.clock.labels)
-    sde.grid(times)
-    table = np.full((len(times), len(sde.observation.lowest_count)), np.nan)
-    values = table[:, 0] if table.shape[1] == 1 else table
-    if observed is not None:
-        values = to_floats("observed", _current_value("observed", observed))
-        table = sde.check_data(times, values)
-        warn_if_misaligned("observed", observed, sde.clock)
-        check_channel_labels(model, sde, column_labels(observed), dims)
-
-    def example(shift: float = 0.0) -> list[np.ndarray]:
-        return sde.read_parameters(initial_parameters(model.root, parameters, shift))
-
-    by_row.check(sde.equations, times, table, example)
-    if sde.equations.exact and observed is not None:
-        check_exact_values(sde, times, table, [example(), example(_SHIFT)])
-    return values
-
-
-def _warn_if_slow(sde: SDE) -> None:
-    if sde.program.slow_because:
-        warn(
-            f"{sde.name!r} takes the general path, which is right but much slower: its "
-            f"{', and its '.join(sde.program.slow_because)}. For the fast path, write it with "
-            "arithmetic, indexing and elementary functions, or make it smaller."
-        )
+def _assemble(
+    name: str, traced: Traced, inputs: Inputs, space: StateSpace, clock: Clock, numerics: Numerics
+) -> SDE:
+    tables = inputs.subjects.tables if inputs.subjects else {}
+    known = {k: table.data for k, table in tables.items() if isinstance(table, pt.TensorConstant)}
+    is_tied = inputs.subjects or inputs.per_observation.names
+    return SDE(
+        name=name,
+        equations=traced.equations,
+        observation=traced.observation,
+        states=space,
+        clock=clock,
+        subjects=inputs.subjects,
+        events=Events(inputs.covariates, inputs.impulses, traced.switches.known, known),
+        numerics=numerics,
+        fixed_rows=len(clock.labels) if is_tied else None,
+        as_written=traced.as_written,
+    )
 
 
 def _register(
@@ -229,8 +246,9 @@ def _register(
 ) -> Graph:
     """Add the SDE, its key and its dims to the model."""
     dims = declare_dims(model, sde, dims, values.shape, column_labels(observed))
-    key = model.register_rv(_draw(KeyRV(), 0, KEY_LIMIT), name + KEY_SUFFIX)
-    times = pt.cast(times, "float64") if _is_graph(times) else sde.clock.numbers("times", times)
+    keys = _draw(KeyRV(), 0, KEY_LIMIT, size=(len(sde.subjects),) if sde.subjects else None)
+    key = model.register_rv(keys, name + KEY_SUFFIX, dims=declare_subjects(model, sde))
+    times = pt.cast(times, "float64") if _is_graph(times) else sde.clock.declared
     if not (observed is None or _is_graph(observed)):
         observed = pt.as_tensor(values)  # As a tensor, so that PyMC does not impute the NaNs.
     draw = _draw(SDERandomVariable.for_shape(sde, values.ndim), key, times, parameters)
@@ -242,8 +260,8 @@ def _register(
     return variable
 
 
-def _draw(op: Any, *inputs: Any) -> Graph:
-    return op.make_node(pytensor.shared(np.random.default_rng()), None, *inputs).outputs[1]
+def _draw(op: Any, *inputs: Any, size: Any = None) -> Graph:
+    return op.make_node(pytensor.shared(np.random.default_rng()), size, *inputs).outputs[1]
 
 
 def _is_graph(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.graphs import batched
+from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.guiding.model import ExactChannel
 
 if TYPE_CHECKING:
@@ -22,11 +23,11 @@ _UNSATURATED = 3.0  # Within this, even a sigmoid is not flat to rounding.
 _SAME = 1e-10  # Relative; tighter than the filter's own tolerance.
 
 
-def check_exact_data(sde: SDE, times: np.ndarray, table: np.ndarray) -> None:
+def check_exact_data(sde: SDE, grid: Grid, table: np.ndarray) -> None:
     """Check what depends only on the model's form, and on where the data lie."""
     channels = sde.guided_program.model.exact
     seen = ~np.isnan(table[:, [channel.column for channel in channels]])
-    follows_steps = sde.grid(times, 0).steps > 0
+    follows_steps = grid.steps > 0
     for row in np.flatnonzero(seen.any(axis=1)[1:] & ~follows_steps[1:])[:1] + 1:
         raise ValueError(
             f"observed[{row}] has an exact value, but repeats the time of the row before it. A "
@@ -37,24 +38,25 @@ def check_exact_data(sde: SDE, times: np.ndarray, table: np.ndarray) -> None:
         _check_noise(
             sde, [each for each, is_seen in zip(channels, pattern, strict=True) if is_seen]
         )
-    for channel in _seen_at_start(sde, times, table):
+    for channel in _seen_at_start(sde, grid, table):
         if channel.at_start == "intractable":
             raise ValueError(
                 f"observed[0] sees channel {channel.column} of x0 exactly, and its density under "
                 "x0's distribution is not known. Set that part of x0 to the observed value, which "
                 "conditions on it, or give it a normal or log-normal distribution."
             )
-    for channel in (each for each in channels if each.is_bounded and each.is_linear):
-        for row in np.flatnonzero(follows_steps & (table[:, channel.column] <= 0))[:1]:
+    for channel in (each for each in channels if each.is_linear):
+        y, (low, high) = table[:, channel.column], channel.bounds
+        for row in np.flatnonzero(follows_steps & ((y <= low) | (y >= high)))[:1]:
             raise ValueError(
-                f"observed[{row}] is {table[row, channel.column]:g}, and sees exactly a state with "
-                "a boundary at zero, which has a density only above it. Make that value NaN, or "
+                f"observed[{row}] is {y[row]:g}, and sees exactly a state with a boundary, which "
+                f"has a density only between {low:g} and {high:g}. Make that value NaN, or "
                 f"{_OR_SOME_ERROR}."
             )
 
 
-def _seen_at_start(sde: SDE, times: np.ndarray, table: np.ndarray) -> list[ExactChannel]:
-    channels = sde.guided_program.model.exact if sde.grid(times, 0).steps[0] == 0 else ()
+def _seen_at_start(sde: SDE, grid: Grid, table: np.ndarray) -> list[ExactChannel]:
+    channels = sde.guided_program.model.exact if grid.steps[0] == 0 else ()
     return [each for each in channels if not np.isnan(table[0, each.column])]
 
 
@@ -77,26 +79,41 @@ def _check_noise(sde: SDE, channels: Sequence[ExactChannel]) -> None:
 
 
 def check_exact_values(
-    sde: SDE, times: np.ndarray, table: np.ndarray, examples: Iterable[list[np.ndarray]]
+    sde: SDE, times: np.ndarray, table: np.ndarray, examples: Sequence[np.ndarray]
 ) -> None:
     """Check, at some examples of the parameters, each function's shape and the first row."""
     given, channels = sde.equations, sde.guided_program.model.exact
     evaluate = batched(
         list(given.exact.values()), [given.x], [given.t, given.row, *given.parameters]
     )
-    fixed = [each for each in _seen_at_start(sde, times, table) if each.at_start == "fixed"]
     first_states = RandomFunction(given.x0, [], given.parameters)
-    for parameters in examples:
+
+    def check(grid: Grid, table: np.ndarray, parameters: list[np.ndarray]) -> None:
         for n, channel in enumerate(channels):
             row = int(np.argmax(~np.isnan(table[:, channel.column])))
             if not channel.is_linear:
-                trials = _SIZES if channel.is_bounded else np.append(-_SIZES[::-1], _SIZES)
+                trials = _trial_values(*channel.bounds)
                 states = np.outer(trials, np.ones(given.states))
-                _check_monotone(channel, trials, evaluate(states, times[row], row, *parameters)[n])
-            if channel in fixed:
+                values = evaluate(states, grid.times[row + 1], row, *parameters)[n]
+                _check_monotone(channel, trials, values)
+            if channel in _seen_at_start(sde, grid, table) and channel.at_start == "fixed":
                 starts = first_states(2, [], parameters, 0)
-                values = evaluate(starts, times[0], 0, *parameters)[n]
+                values = evaluate(starts, grid.times[0], 0, *parameters)[n]
                 _check_start(channel, table[0, channel.column], values, abs(starts).max())
+
+    for timeline, rows in zip(sde.timelines(times), sde.rows_of(times), strict=True):
+        with sde.naming(timeline.subject):
+            for example in examples:
+                check(timeline.coarsest, table[rows], sde.values(example, timeline.subject))
+
+
+def _trial_values(low: float, high: float) -> np.ndarray:
+    values = np.append(-_SIZES, _SIZES)
+    if np.isfinite(high - low):
+        values = np.linspace(low, high, len(_SIZES))
+    elif np.isfinite([low, high]).any():
+        values = low + _SIZES if np.isfinite(low) else high - _SIZES
+    return np.sort(values[(low < values) & (values < high)])
 
 
 def _check_monotone(channel: ExactChannel, states: np.ndarray, values: np.ndarray) -> None:
@@ -107,8 +124,8 @@ def _check_monotone(channel: ExactChannel, states: np.ndarray, values: np.ndarra
     if is_flat.any() or ((changes > 0).any() and (changes < 0).any()):
         raise ValueError(
             f"observation(x, t) sees channel {channel.column} exactly, through a function that is "
-            "not strictly monotone, so a value does not fix the state. If the state is never "
-            f"negative, set boundary; otherwise {_OR_SOME_ERROR}."
+            "not strictly monotone, so a value does not fix the state. If the state stays "
+            f"where it is, set bounds; otherwise {_OR_SOME_ERROR}."
         )
 
 

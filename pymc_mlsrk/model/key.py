@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.basic import IntegersRV
 
@@ -61,8 +62,9 @@ def _key_logp(_op: Any, values: Any, *_inputs: Any, **_options: Any) -> Any:
 
 
 @_support_point.register(KeyRV)
-def _key_support_point(_op: Any, _key: Any, *_inputs: Any) -> Any:
-    return pt.as_tensor(np.int64(KEY_LIMIT // 2))
+def _key_support_point(_op: Any, _key: Any, _rng: Any, size: Any, *_inputs: Any) -> Any:
+    middle = pt.as_tensor(np.int64(KEY_LIMIT // 2))
+    return middle if rv_size_is_none(size) else pt.full(size, middle)
 
 
 def holds_keys(draws: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from pymc_mlsrk.model.guide_choice import POINTS, Comparison, describe_shortfall
 from pymc_mlsrk.model.inputs.grid import check_particles
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import Series, find_series, pick_series
+from pymc_mlsrk.model.series import Series, by_sde, find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
 
 #: Losses that add up to this share of the particles lower the log-likelihood by about as much.
 LOSS_THAT_MATTERS = 0.1
+_TRIED = 16  # Subjects, on whom the guides are compared.
 
 
 def describe_losses(lost: float) -> str | None:
@@ -33,25 +34,32 @@ def describe_losses(lost: float) -> str | None:
     )
 
 
-def choose_filter(
-    series: Series,
+def choose_filters(
+    group: Sequence[Series],
     parameters: np.ndarray,
     level: int | None,
     particles: int | None,
     rng: np.random.Generator,
-) -> FilterChoice:
-    """Return the most precise filter for its work, at one point, and warn if it is failing."""
+) -> list[FilterChoice]:
+    """Return the most precise filter for its work, at one point, and warn if it is failing.
+
+    The `group` is one SDE's series, whose subjects share the choice.
+    """
+    sde = group[0].sde
     if particles is None:
-        particles = series.sde.numerics.particles or DEFAULT_PARTICLES
-    particles = check_particles(particles, series.sde.states.count)
-    guide = series.nearest_guide(level, series.sde.guides[-1])
-    if series.sde.cannot_miss_paths(guide) and (guide == "all" or len(series.sde.guides) == 1):
-        return FilterChoice(guide, particles)  # It has no noise, or no rival.
-    comparison = Comparison([series], level, [[parameters]] * POINTS, rng, particles)
-    (guide, _), _, shortfall = comparison.choose(careful=True)
-    if message := describe_shortfall(guide, shortfall):
-        warn(message)
-    return FilterChoice(guide, particles)
+        particles = sde.numerics.particles or DEFAULT_PARTICLES
+    particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
+    nearest = {series.nearest_guide(level, guide) for series in group}
+    # One that has no noise, or no rival, needs no trial.
+    if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
+        tried = [group[n] for n in np.unique(np.linspace(0, len(group) - 1, _TRIED).astype(int))]
+        points = [[parameters] * len(tried)] * POINTS
+        (guide, _), _, shortfall = Comparison(tried, level, points, rng, particles).choose(
+            careful=True
+        )
+        if message := describe_shortfall(guide, shortfall):
+            warn(message)
+    return [FilterChoice(series.nearest_guide(level, guide), particles) for series in group]
 
 
 def log_likelihood(
@@ -91,13 +99,14 @@ def log_likelihood(
     totals, lost = np.zeros(whole_number("repeats", repeats, 1, 10**8)), 0.0
     all_series = find_series(model)
     parameters, rng = Parameters(model).of_params(params), np.random.default_rng(random_seed)
-    for series in all_series:
-        choice = choose_filter(series, parameters[series.name], level, particles, rng)
-        particle_filter = series.filter(level, choice)
-        for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
-            estimate = particle_filter.run(parameters[series.name], key)
-            totals[repeat] += estimate.log_likelihoods[FINE]
-            lost += estimate.lost[FINE]
+    for name, group in by_sde(all_series).items():
+        choices = choose_filters(group, parameters[name], level, particles, rng)
+        for series, choice in zip(group, choices, strict=True):
+            particle_filter = series.filter(level, choice)
+            for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
+                estimate = particle_filter.run(parameters[name], key)
+                totals[repeat] += estimate.log_likelihoods[FINE]
+                lost += estimate.lost[FINE]
     if message := describe_losses(lost / len(totals)):
         warn(message)
     return totals
@@ -118,8 +127,7 @@ def generated_source(name: str | None = None, *, model: pm.Model | None = None) 
     str
         The functions `start`, `move` and `weigh`. One that takes the general path is left out.
     """
-    kernel = pick_series(
-        find_series(pm.modelcontext(model), observed=False), name
-    ).sde.program.kernel
+    series = pick_series(find_series(pm.modelcontext(model), observed=False), name)
+    kernel = series[0].sde.program.kernel
     routines = (kernel.start, kernel.move, kernel.weigh)
     return "\n\n".join(each.source for each in routines if isinstance(each, Routine))

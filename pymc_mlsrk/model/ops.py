@@ -20,6 +20,11 @@ from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.misuse import check_user_of_likelihood
 from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.simulation import Simulator
+
+
+def _key_signature(sde: SDE) -> str:
+    return "(s)" if sde.subjects else "()"
 
 
 class LogLikelihood(Op):
@@ -29,10 +34,10 @@ class LogLikelihood(Op):
     """
 
     __props__ = ("sde",)
-    gufunc_signature = "(),(k),(p),(k,c)->()"
 
     def __init__(self, sde: SDE) -> None:
         self.sde = sde
+        self.gufunc_signature = f"{_key_signature(sde)},(k),(p),(k,c)->()"
         self._latest: dict[tuple[bytes, ...], float] = {}
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -44,10 +49,15 @@ class LogLikelihood(Op):
         inputs = tuple(np.asarray(each).tobytes() for each in (key, times, parameters, observed))
         value = self._latest.get(inputs)
         if value is None:
-            sde = self.sde
+            sde, value = self.sde, 0.0
             table = sde.check_data(times, observed)
-            particle_filter = sde.filter(sde.grid(times), table, sde.choice_for(int(key)))
-            value = particle_filter.run(parameters, int(key)).log_likelihoods[FINE]
+            parts = zip(
+                sde.timelines(times), sde.rows_of(times), np.ravel(key).tolist(), strict=True
+            )
+            for timeline, rows, own in parts:
+                grid, choice = timeline.grid(sde.numerics.level), sde.choice_for(int(own))
+                particle_filter = sde.filter(grid, table[rows], choice, timeline.subject)
+                value += particle_filter.run(parameters, int(own)).log_likelihoods[FINE]
             self._latest = dict([*list(self._latest.items())[-1:], (inputs, value)])
         return value
 
@@ -77,23 +87,28 @@ class SDERandomVariable(RandomVariable):
 
     def __init__(self, sde: SDE, **properties: Any) -> None:
         super().__init__(**properties)
-        self.sde = sde
+        self.sde, self.simulator = sde, Simulator(sde)
 
     @classmethod
     def for_shape(cls, sde: SDE, ndim: int) -> SDERandomVariable:
         """Return the Op for data with one or two dimensions."""
         channels = len(sde.observation.lowest_count)
-        return cls(sde, signature="(),(k),(r)->" + ("(k)" if ndim == 1 else f"(k,{channels})"))
+        output = "(k)" if ndim == 1 else f"(k,{channels})"
+        return cls(sde, signature=f"{_key_signature(sde)},(k),(r)->{output}")
 
     def rng_fn(self, rng: Any, key: Any, times: Any, parameters: Any, size: Any) -> np.ndarray:  # type: ignore[override]
         """Simulate with fresh noise: that of the key is tied to the data."""
-        batch = size or np.broadcast_shapes(np.shape(key), times.shape[:-1], parameters.shape[:-1])
+        batch = size or np.broadcast_shapes(
+            np.shape(key)[: -1 if self.sde.subjects else None],
+            times.shape[:-1],
+            parameters.shape[:-1],
+        )
         times, parameters = (np.broadcast_to(v, (*batch, v.shape[-1])) for v in (times, parameters))
         draws = np.array(
             [
-                self.sde.simulate_data(
-                    int(rng.integers(KEY_LIMIT)), times[index], parameters[index]
-                )
+                self.simulator.data(int(rng.integers(KEY_LIMIT)), times[index], parameters[index])[
+                    1
+                ]
                 for index in np.ndindex(batch)
             ]
         )
@@ -134,7 +149,7 @@ def _numba_draw(op: SDERandomVariable, node: Any) -> tuple[Any, None]:
     result_type = numba.types.Array(numba.float64, op.ndim_supp, "C")
 
     def simulate(seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        draws = op.sde.simulate_data(seed, times, parameters)
+        _, draws = op.simulator.data(seed, times, parameters)
         return draws.reshape(draws.shape[: op.ndim_supp])
 
     @numba.njit

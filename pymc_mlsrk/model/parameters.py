@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,9 +43,10 @@ class Parameters:
             graphs, dict(zip(self.variables, read(self._values), strict=True)) | data
         )
         ends = itertools.accumulate(
-            (rv.owner.op.sde.read_parameters.size + 1 for rv in sdes), initial=0
+            (int(rv.owner.op.sde.places.max()) + 1 for rv in sdes), initial=0
         )
         self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._subjects = [len(rv.owner.op.sde.places) for rv in sdes]
         ends = itertools.accumulate((math.prod(each.type.shape) for each in self._forms), initial=0)
         #: Where each variable's elements stand among the joined values, in its shape.
         self.elements = {
@@ -65,6 +66,10 @@ class Parameters:
             self._function = VectorFunction(self._values, flatten(parts))
         joined = self._function(values)
         return [joined[place] for place in self._places]
+
+    def by_series(self, parameters: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """Repeat each SDE's parameters for each of its subjects."""
+        return list(itertools.chain(*map(itertools.repeat, parameters, self._subjects)))
 
     def of_draw(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Return the parameters by the name of their SDE, for values by name."""

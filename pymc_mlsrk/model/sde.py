@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
+from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.noise import Noise
 from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equations, compile_guided
-from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.kernel import Grid, Kernel
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.kernel import Kernel
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import FINE, Horizon, Selection
+from pymc_mlsrk.filtering.records import Horizon, Selection
 from pymc_mlsrk.model.exact_data import check_exact_data
 from pymc_mlsrk.model.inputs.clock import Clock, check_times
-from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.data import check_observed, to_floats
-from pymc_mlsrk.model.inputs.grid import check_particles, make_grid, typical_gap
+from pymc_mlsrk.model.inputs.grid import check_particles, same_time, typical_gap
+from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, GUIDES, FilterChoice, choice_in
+from pymc_mlsrk.model.timeline import Events, Timeline
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.schemes.base import Scheme
@@ -53,6 +54,7 @@ class SDE:
     """All of an `ObservedSDE` but its data and its parameters' values.
 
     Methods take `parameters`: the values of the model's variables that it uses, as one vector.
+    In a panel, that holds all the subjects' values.
     """
 
     name: str
@@ -60,9 +62,12 @@ class SDE:
     observation: Observation
     states: StateSpace
     clock: Clock
-    covariates: Covariates
+    subjects: Subjects | None
+    events: Events
     numerics: Numerics
     fixed_rows: int | None  #: The length that `per_observation` ties the data to.
+    as_written: tuple[Graph, Graph]  #: The drift and the diffusion, with no switch settled.
+    _timelines: dict[bytes, list[Timeline]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
         return self.name
@@ -130,38 +135,88 @@ class SDE:
     @property
     def weak_order(self) -> float:
         """The power of the step at which the bias falls. At a boundary it can be a half."""
-        has_boundary = self.states.truncated or self.states.reflected
+        has_boundary = self.states.boundaries
         if self.equations.exact and not has_boundary:
             return 1  # A gap's last step is taken to be Gaussian.
         return 0.5 if has_boundary else self.numerics.scheme.weak_order(self.noise)
 
     @functools.cached_property
     def read_parameters(self) -> Reader:
-        """A function that splits `parameters` into the variables' values."""
+        """A function that splits one subject's parameters into the variables' values."""
         return Reader(self.equations.parameters)
 
     @functools.cached_property
-    def _observer(self) -> RandomFunction:
-        given = self.equations
-        return RandomFunction(
-            self.observation.draw, [given.x, given.t, given.row], given.parameters
-        )
+    def places(self) -> np.ndarray:
+        """Where each subject's parameters stand among all."""
+        size = self.read_parameters.size
+        if self.subjects is None:
+            return np.arange(size + 1)[None]
+        shared = size - Reader(list(self.subjects.tables)).size
+        return np.array([self.subjects.places(shared, n) for n in range(len(self.subjects))])
 
-    def grid(self, times: np.ndarray, level: int | None = None, ahead: Any = None) -> Grid:
-        """Return the steps through the data's times, or from their end through those `ahead`."""
-        times = check_times("times", to_floats("times", times))
-        times = np.insert(times, 0, times[0] if self.clock.t0 is None else self.clock.t0)
-        dt = self.numerics.dt or typical_gap(times)
-        if ahead is not None:
-            times = np.concatenate([[times[-1], times[-1]], ahead])
-        self.covariates.check_span(times[0], times[-1])
-        return make_grid(
-            times, dt, self.numerics.level if level is None else level, self.clock.precision
+    def values(self, parameters: np.ndarray, subject: int = 0) -> list[np.ndarray]:
+        """Return the value of each of the equations' parameters."""
+        return self.read_parameters(parameters[self.places[subject]])
+
+    def rows_of(self, times: np.ndarray) -> list[np.ndarray]:
+        """Return the rows of each subject; a single series counts as one."""
+        if self.fixed_rows not in (None, len(times)):
+            tied = "subjects" if self.subjects else "per_observation values"
+            raise ValueError(
+                f"{self.name!r} now has {len(times)} times, but its {tied} have "
+                f"{self.fixed_rows} rows. Declare the model again."
+            )
+        return self.subjects.rows if self.subjects else [np.arange(len(times))]
+
+    def naming(self, subject: int) -> contextlib.AbstractContextManager[None]:
+        """Name the subject, if there is one, in any error."""
+        return self.subjects.naming(subject) if self.subjects else contextlib.nullcontext()
+
+    def timelines(self, times: np.ndarray) -> list[Timeline]:
+        """Return each subject's times and events."""
+        times = to_floats("times", times)
+        if (found := self._timelines.get(times.tobytes())) is None:
+            found = self._lay_out(times)
+            self._timelines = {times.tobytes(): found}
+        return found
+
+    def _lay_out(self, times: np.ndarray) -> list[Timeline]:
+        subjects, precision = self.subjects, self.clock.precision
+        groups = self.rows_of(times) if subjects else [np.arange(len(times))]
+        check_times("times", times, ordered=not subjects)
+        given = subjects.starts if subjects else None if self.clock.t0 is None else [self.clock.t0]
+        if subjects:
+            subjects.check_order("times", times, groups)
+        starts = [times[rows[0]] for rows in groups] if given is None else given
+        each_times = [np.append(t0, times[rows]) for t0, rows in zip(starts, groups, strict=True)]
+        dt = self.numerics.dt or typical_gap(np.concatenate(list(map(np.diff, each_times))))
+        timelines = [Timeline(t, dt, precision, self.events, n) for n, t in enumerate(each_times)]
+        for subject, timeline in enumerate(timelines):
+            with self.naming(subject):
+                slack = same_time(timeline.times, dt, precision)
+                earliest = starts[subject] if given is None else min(starts)
+                self.events.impulses.check_start(subject, starts[subject], earliest, slack)
+                timeline.grid(0)
+        return timelines
+
+    def as_first_released(self, times: np.ndarray) -> SDE | None:
+        """Return the SDE with no step ending at a switch or a corner, if that makes a difference.
+
+        Release 8718cc1 stepped in that way, so what it stored is replayed in that way.
+        """
+        corners = (
+            own for each in self.timelines(times) for own in each.corners(each.times).values()
         )
+        if not self.events.switches and not any(map(len, corners)):
+            return None
+        drift, diffusion = self.as_written
+        equations = replace(self.equations, drift=drift, diffusion=diffusion)
+        events = replace(self.events, switches=(), cuts_at_corners=False)
+        return replace(self, equations=equations, events=events)
 
     def check_data(self, times: np.ndarray, observed: Any) -> np.ndarray:
         """Return the data with a column a channel, or say what is wrong with it."""
-        self._check_rows(times)
+        groups = self.rows_of(times)
         table = check_observed(
             to_floats("observed", observed), len(times), self.observation.lowest_count
         )
@@ -172,42 +227,23 @@ class SDE:
                     f"guide='off' cannot filter the exact channel(s) {list(self.equations.exact)}: "
                     "no blind particle ever meets such a value. Use guide='auto'."
                 )
-            check_exact_data(self, times, table)
+            for timeline, rows in zip(self.timelines(times), groups, strict=True):
+                with self.naming(timeline.subject):
+                    check_exact_data(self, timeline.coarsest, table[rows])
         return table
 
-    def _check_rows(self, times: np.ndarray) -> None:
-        if self.fixed_rows not in (None, len(times)):
-            raise ValueError(
-                f"{self.name!r} now has {len(times)} times, but its per_observation values have "
-                f"{self.fixed_rows} rows. Declare the model again."
-            )
-
     def filter(
-        self, grid: Grid, table: np.ndarray, choice: FilterChoice, **options: Any
+        self, grid: Grid, table: np.ndarray, choice: FilterChoice, subject: int = 0, **options: Any
     ) -> ParticleFilter:
         """Return a filter; the options are those of `ParticleFilter`."""
         guide, particles = choice.guide, check_particles(choice.particles, self.states.count)
         options.setdefault("horizon", Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA)
+        options["places"] = self.places[subject] if self.subjects else None
         return ParticleFilter(self.kernel(guide), grid, table, particles=particles, **options)
 
-    def simulator(self, grid: Grid, particles: int, **options: Any) -> ParticleFilter:
+    def simulator(
+        self, grid: Grid, particles: int, subject: int = 0, **options: Any
+    ) -> ParticleFilter:
         """Return a filter that only moves its particles."""
-        no_data = np.zeros((len(grid.steps), 1))
-        return self.filter(
-            grid, no_data, FilterChoice("off", particles), selection=Selection.NONE, **options
-        )
-
-    def simulate_data(self, seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Draw a new path, and observations of it, with a column a channel."""
-        self._check_rows(times)
-        simulator = self.simulator(self.grid(times), 1, record=True)
-        simulator.run(parameters, seed)
-        path = simulator.history().states[:, FINE, :, 0]
-        rows = [path, np.asarray(times, dtype=float), np.arange(len(times))]
-        draws = self._observer(len(times), rows, self.read_parameters(parameters), seed)
-        if np.isnan(draws).any():
-            warn(
-                f"Some simulated values of {self.name!r} are NaN: a path diverged, or left the "
-                "range that its functions allow. Raise level, set boundary, or tighten the priors."
-            )
-        return draws
+        blind, no_data = FilterChoice("off", particles), np.zeros((grid.rows, 1))
+        return self.filter(grid, no_data, blind, subject, selection=Selection.NONE, **options)

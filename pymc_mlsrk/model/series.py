@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,49 @@ import pymc as pm
 from pytensor.scalar import Cast
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
-from pymc_mlsrk.filtering.kernel import Grid
+from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.timeline import Timeline
 
 _MOST_FLOATS_TO_TRY = 2**26  # In a guide that is not asked for by name: half a gigabyte.
+FORMER_STEPS = (
+    "The {} comes from the first release, whose steps could straddle a switch in time or miss a "
+    "covariate's spike. Its own steps are kept, so its posterior may be biased: sample afresh."
+)
 
 
 @dataclass(frozen=True)
 class Series:
-    """An SDE with its times and observations."""
+    """An SDE, or one of its subjects, with its times and observations."""
 
     name: str
     key_name: str
     sde: SDE
-    times: np.ndarray
+    timeline: Timeline
+    rows: np.ndarray  #: Its own, among the SDE's.
     table: np.ndarray
-    _grids: dict[int | None, Grid] = field(default_factory=dict, repr=False)
+    all_times: np.ndarray  #: The SDE's.
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each row."""
+        return self.timeline.times[1:]
+
+    @property
+    def subject(self) -> int:
+        """Its number among the SDE's subjects."""
+        return self.timeline.subject
+
+    def __str__(self) -> str:
+        subjects = self.sde.subjects
+        return repr(self.name) + (f" for {subjects.name(self.subject)}" if subjects else "")
+
+    def key_in(self, keys: Any) -> int:
+        """Return its own, given the value of the SDE's key variable."""
+        return int(keys[self.subject] if self.sde.subjects else keys)
 
     def nearest_guide(self, level: int | None, guide: str) -> str:
         """Return a guide if the SDE may use it at a level, and else the first that it may."""
@@ -38,7 +63,7 @@ class Series:
         if guide not in guides:
             return guides[0]
         if guide != "off" and "off" in guides:
-            floats = self.sde.kernel(guide).guide_size(self._grid(level))
+            floats = self.sde.kernel(guide).guide_size(self.grid(level))
             return guide if floats <= _MOST_FLOATS_TO_TRY else "off"
         return guide
 
@@ -50,23 +75,44 @@ class Series:
 
     def filter(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
         """Return a filter; a level of None is the declared one."""
-        return self.sde.filter(self._grid(level), self.table, choice, **options)
+        return self.sde.filter(self.grid(level), self.table, choice, self.subject, **options)
 
     def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond."""
-        return self.sde.kernel(choice.guide).work(self._grid(level), choice.particles, paths)
+        return self.sde.kernel(choice.guide).work(self.grid(level), choice.particles, paths)
 
-    def _grid(self, level: int | None) -> Grid:
-        if level not in self._grids:
-            self._grids[level] = self.sde.grid(self.times, level)
-        return self._grids[level]
+    def grid(self, level: int | None, ahead: np.ndarray | None = None) -> Grid:
+        """Return the steps through the rows, or from the last of them through times `ahead`."""
+        return self.timeline.grid(self.sde.numerics.level if level is None else level, ahead)
 
     @property
     def labels(self) -> pd.Index:
         """The times as the user gave them."""
         clock = self.sde.clock
-        same = clock.is_dated or np.array_equal(clock.labels, self.times)
-        return clock.labels if same else pd.Index(self.times)
+        same = clock.is_dated or np.array_equal(clock.labels, self.all_times)
+        return clock.labels[self.rows] if same else pd.Index(self.times)
+
+
+def series_of(sde: SDE, key_name: str, times: np.ndarray, table: np.ndarray) -> list[Series]:
+    """Return an SDE's one series, or each of its subjects'."""
+    times = np.array(times, dtype=float)
+    parts = zip(sde.timelines(times), sde.rows_of(times), strict=True)
+    return [Series(sde.name, key_name, sde, own, rows, table[rows], times) for own, rows in parts]
+
+
+def by_sde(series: Sequence[Series]) -> dict[str, list[Series]]:
+    """Group series by the name of their SDE."""
+    return {name: list(group) for name, group in itertools.groupby(series, lambda s: s.name)}
+
+
+def as_first_released(series: Sequence[Series]) -> list[Series] | None:
+    """Return the series as release 8718cc1 stepped them, if that was otherwise."""
+    former = [s.sde.as_first_released(s.all_times) if not s.sde.subjects else None for s in series]
+    renewed = [
+        series_of(sde, each.key_name, each.all_times, each.table)[0] if sde else each
+        for each, sde in zip(series, former, strict=True)
+    ]
+    return renewed if any(former) else None
 
 
 def sde_variables(model: pm.Model) -> list[Graph]:
@@ -83,7 +129,7 @@ def parameters_of(variable: Graph) -> Graph:
 
 
 def find_series(model: pm.Model, *, observed: bool = True) -> list[Series]:
-    """Return the model's SDEs with their data, or with no data where that is not `observed`."""
+    """Return the model's SDEs and subjects with their data, or with none if not `observed`."""
     found = []
     for variable in sde_variables(model):
         key, times, _ = variable.owner.op.dist_params(variable.owner)
@@ -96,7 +142,7 @@ def find_series(model: pm.Model, *, observed: bool = True) -> list[Series]:
             raise ValueError(
                 f"{variable.name!r} has no data: give it `observed`, or use pm.observe."
             )
-        found.append(Series(variable.name, key.name, sde, np.array(times), table))
+        found += series_of(sde, key.name, times, table)
     if not found:
         raise ValueError(
             "The model has no ObservedSDE: declare one, or pass the model that has it."
@@ -111,11 +157,10 @@ def _data_of(graph: Graph) -> np.ndarray:
     return graph.get_value() if hasattr(graph, "get_value") else interpreted([], [graph])()[0]
 
 
-def pick_series(series: Sequence[Series], name: str | None) -> Series:
-    """Return the SDE of that name, or the only one."""
-    chosen = [each for each in series if name in (None, each.name)]
+def pick_series(series: Sequence[Series], name: str | None) -> list[Series]:
+    """Return the series of the SDE of that name, or of the only one."""
+    groups = by_sde(series)
+    chosen = [group for each, group in groups.items() if name in (None, each)]
     if len(chosen) != 1:
-        raise ValueError(
-            f"name={name!r} does not pick one SDE: choose among {[s.name for s in series]}."
-        )
+        raise ValueError(f"name={name!r} does not pick one SDE: choose among {list(groups)}.")
     return chosen[0]

@@ -167,7 +167,7 @@ def _prepare(model: pm.Model, initvals: Any, threads: int) -> tuple[Target, Quan
 def _check_grids(target: Target, level: int) -> None:
     """Refuse a level with too many steps now, and not after the levels below it have warmed up."""
     for series in target.series:
-        series.sde.grid(series.times, level)
+        series.grid(level)
 
 
 def _settle_seed(store: Checkpoint) -> int:

@@ -56,7 +56,7 @@ def _probe(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
         [given.x, given.t, given.row, *given.parameters],
         soften_checks(graphs, CheckAndRaise, np.nan),
     )
-    rng, times = np.random.default_rng(0), sde.clock.numbers("times", sde.clock.labels)
+    rng, times = np.random.default_rng(0), sde.clock.declared
     # In turn, states that could be shares and states that could be counts.
     states = rng.uniform(0.2, 0.8, (_PROBES, given.states))
     states[::2] *= 1000

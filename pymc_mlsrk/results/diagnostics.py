@@ -10,10 +10,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk.filtering.records import Horizon, RowReport
-from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.likelihood import choose_filter
+from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
+from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import find_series, pick_series
+from pymc_mlsrk.model.series import Series, find_series, pick_series
 
 
 def filter_diagnostics(
@@ -43,16 +43,29 @@ def filter_diagnostics(
     Returns
     -------
     pandas.DataFrame
-        Indexed by time, for `plot_filter`: `log_likelihood` (of that row, given the earlier ones),
+        Indexed by time, or in a panel by subject and time, for `plot_filter`:
+        `log_likelihood` (of that row, given the earlier ones),
         `ess` (the effective number of particles) and `lost` (the share that turned NaN or
         infinite). The rows after one at which every particle died are NaN. Under a guide, `ess`
         shows where it struggles, and an outlier shows in `log_likelihood`.
     """
     model = pm.modelcontext(model)
-    series = pick_series(find_series(model), name)
-    parameters = Parameters(model).of_params(params)[series.name]
+    group = pick_series(find_series(model), name)
+    parameters = Parameters(model).of_params(params)[group[0].name]
     rng = np.random.default_rng(random_seed)
-    choice = choose_filter(series, parameters, level, particles, rng)
+    choices = choose_filters(group, parameters, level, particles, rng)
+    tables = [_diagnose(s, parameters, level, c, rng) for s, c in zip(group, choices, strict=True)]
+    subjects = group[0].sde.subjects
+    return pd.concat(tables, keys=subjects.labels, names=["subject"]) if subjects else tables[0]
+
+
+def _diagnose(
+    series: Series,
+    parameters: np.ndarray,
+    level: int | None,
+    choice: FilterChoice,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
     key = int(rng.integers(KEY_LIMIT))
 
     def report_of(**options: Any) -> RowReport:

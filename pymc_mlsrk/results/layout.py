@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,47 @@ from pymc_mlsrk.model.inputs.clock import plain_labels
 from pymc_mlsrk.model.series import Series
 
 OBSERVED_SUFFIX = "_observed"
+#: Of the variable that holds a forecast's draws of the observations.
+OBSERVATION_SUFFIX = "_observation"
+
+
+class Times(NamedTuple):
+    """The times at which an SDE's states are given. A panel's are one long list."""
+
+    labels: pd.Index
+    subjects: np.ndarray | None  #: The number of each one's subject.
+    places: list[np.ndarray]  #: Where each subject's stand.
+
+    @classmethod
+    def of_rows(cls, group: Sequence[Series]) -> Times:
+        """Return the data's, in the user's order."""
+        subjects, places = group[0].sde.subjects, [series.rows for series in group]
+        labels = cls.joined(group, [series.labels for series in group]).labels
+        return cls(
+            labels[np.argsort(np.concatenate(places))], subjects.codes if subjects else None, places
+        )
+
+    @classmethod
+    def joined(cls, group: Sequence[Series], labels: Sequence[pd.Index]) -> Times:
+        """Return each subject's own, one subject after another."""
+        owners = np.repeat([series.subject for series in group], list(map(len, labels)))
+        places = np.split(np.arange(len(owners)), np.cumsum(list(map(len, labels)))[:-1])
+        every = labels[0].append(list(labels[1:])) if len(labels) > 1 else labels[0]
+        return cls(every, owners if group[0].sde.subjects else None, places)
+
+    def arranged(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Put each subject's values, by time, in their places."""
+        whole = np.empty((len(self.labels), *parts[0].shape[1:]), parts[0].dtype)
+        whole[np.concatenate(self.places)] = np.concatenate(parts)
+        return whole
+
+    def coords(self, series: Series, among: Sequence[Series]) -> dict[str, Any]:
+        """Return the coordinates along the dimension of time."""
+        time, subject = (dim_name(dim, series, among) for dim in ("time", "subject"))
+        if series.sde.subjects is None:
+            return {time: self.labels}
+        labels = np.array(series.sde.subjects.labels.tolist())
+        return {time: self.labels, subject: (time, labels[self.subjects])}
 
 
 def _cannot_be_written(index: pd.Index) -> bool:
@@ -40,7 +81,7 @@ class _WithAnyTimes(xr.Dataset):
 
 def dim_name(dim: str, series: Series, among: Sequence[Series]) -> str:
     """Return an SDE's name for a dimension, which no variable may share."""
-    name = f"{series.name}_{dim}" if len(among) > 1 else dim
+    name = f"{series.name}_{dim}" if among[0].name != among[-1].name else dim
     while any(name == each.name for each in among):
         name = f"{series.name}_{name}"
     return name
@@ -58,14 +99,22 @@ def empty_states(shape: tuple[int, int], times: int, series: Series) -> np.ndarr
 
 
 def labelled(
-    states: np.ndarray, series: Series, among: Sequence[Series], times: pd.Index, draws: xr.Dataset
+    states: np.ndarray, series: Series, among: Sequence[Series], times: Times, draws: xr.Dataset
 ) -> xr.DataArray:
     """Return states by chain, draw and time, as the user's functions got them, with labels."""
     coords: dict[str, Any] = {dim: draws[dim].values for dim in ("chain", "draw")}
-    coords[dim_name("time", series, among)] = times
+    dims = [*coords, dim_name("time", series, among)]
+    coords |= times.coords(series, among)
     if not series.sde.states.is_scalar:
-        coords[dim_name("state", series, among)] = series.sde.states.names
-    return xr.DataArray(series.sde.states.as_reported(states), coords, list(coords))
+        dims.append(dim_name("state", series, among))
+        coords[dims[-1]] = series.sde.states.names
+    return xr.DataArray(series.sde.states.as_reported(states), coords, dims)
+
+
+def subjects_along(array: xr.DataArray | xr.Dataset) -> list[str]:
+    """Return the coordinates that give each time's subject."""
+    names = (str(name) for name, each in array.coords.items() if each.ndim == 1)
+    return [name for name in names if name.endswith("subject") and name not in array.dims]
 
 
 def finished(paths: xr.Dataset, trace: Any) -> xr.Dataset:
@@ -73,6 +122,8 @@ def finished(paths: xr.Dataset, trace: Any) -> xr.Dataset:
     if isinstance(trace, xr.Dataset) and "sample" in trace.dims:
         single = paths.isel(chain=0, drop=True).drop_vars("draw").rename(draw="sample")
         paths = single.assign_coords(trace["sample"].coords)
+    for name in set(subjects_along(paths)) - set(paths.indexes):
+        paths = paths.set_xindex(name)  # For `.sel(subject=...)`.
     if any(map(_cannot_be_written, paths.indexes.values())):
         return _WithAnyTimes(paths.data_vars, paths.coords)
     return paths

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_mlsrk.compat import unstacked
 from pymc_mlsrk.errors import one_of
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.results.channels import NO_STATE, place_channels
-from pymc_mlsrk.results.layout import OBSERVED_SUFFIX
+from pymc_mlsrk.results.layout import OBSERVATION_SUFFIX, OBSERVED_SUFFIX, subjects_along
 from pymc_mlsrk.results.paths import sample_paths
 from pymc_mlsrk.results.plots import new_figure
 from pymc_mlsrk.results.time_axis import TimeAxis
@@ -21,7 +22,8 @@ from pymc_mlsrk.results.time_axis import TimeAxis
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 12
+_MOST_PANELS = 12  # For one subject.
+_MOST_AXES, _MOST_COLUMNS = 24, 4
 
 
 def _draws(array: xr.DataArray) -> np.ndarray:
@@ -50,14 +52,15 @@ def plot_paths(
     """Plot each state's median and band, with the data and a forecast.
 
     A channel of data is drawn on the state that its distribution is centred on, or else in a panel
-    of its own. At most twelve states are drawn.
+    of its own. At most twelve states are drawn. Of a panel, the first subjects are drawn, in up to
+    24 plots: pass `paths.sel(subject=label)` for another.
 
     Parameters
     ----------
     paths : xarray.Dataset, InferenceData or DataTree
         From `sample_paths`, or a trace to draw them from.
     forecast : xarray.Dataset, optional
-        From `forecast`.
+        From `forecast`, with or without observations.
     name : str, optional
         Which SDE; by default, the first.
     probability : float, default 0.9
@@ -81,36 +84,100 @@ def plot_paths(
         paths = sample_paths(paths, model=model)
     paths, forecast = unstacked(paths), None if forecast is None else unstacked(forecast)
     name = one_of("name", name or next(iter(paths)), list(paths))
-    time_axis = TimeAxis(_times(paths[name]))
-    labels = list(map(str, paths[paths[name].dims[3]].values)) if paths[name].ndim > 3 else [name]
-    labels = [f"{name}[{label}]" if label.isdigit() else label for label in labels[:_MOST_PANELS]]
-
-    placed = []
-    if (observed := paths.coords.get(name + OBSERVED_SUFFIX)) is not None:
-        channels = observed[observed.dims[1]].values[:_MOST_PANELS]
-        states = place_channels(observed, _draws(paths[name])[..., :_MOST_PANELS])
-        for channel, values, state in zip(channels, observed.values.T, states, strict=False):
-            if state == NO_STATE:
-                labels.append("data" if len(channels) == 1 else f"data: {channel}")
-            placed.append((len(labels) - 1 if state == NO_STATE else state, values))
-
-    figure, panels = new_figure(len(labels), 1, (9, 1.2 + 2.2 * len(labels)), sharex=True)
-    layers = [("given the data", paths[name])]
+    layers = {"given the data": paths[name]}
     if forecast is not None:
-        layers.append(("forecast", forecast[name]))
-    for n, (label, array) in enumerate(layers):
-        when, quantiles = time_axis.positions(_times(array)), _bands(array, probability)
-        for axes, (low, middle, high) in zip(panels, quantiles[:_MOST_PANELS], strict=False):
-            axes.fill_between(when, low, high, color=f"C{n}", alpha=0.25, lw=0)
-            axes.plot(
-                when, middle, color=f"C{n}", label=f"{label}: median and {probability:.0%} band"
-            )
-    times = time_axis.positions(_times(paths[name]))
-    for panel, channel in placed:
-        panels[panel].plot(times, channel, ".", color="0.15", label="data")
-    for axes, label in zip(panels, labels, strict=True):
-        axes.set(ylabel=label)
-    time_axis.label(panels[-1])
-    entries = {line.get_label(): line for axes in panels for line in axes.lines}
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=3, frameon=False)
+        layers["forecast"] = forecast[name]
+    observed = paths.coords.get(name + OBSERVED_SUFFIX)
+    future = None if forecast is None else forecast.get(name + OBSERVATION_SUFFIX)
+    labels, placed = _panels(paths[name], observed, name)
+
+    owners = subjects_along(paths[name])
+    named = (
+        each.values for key, each in paths[name].coords.items() if str(key).endswith("subject")
+    )
+    subjects = pd.unique(np.ravel(next(named, None)))[: max(_MOST_AXES // len(labels), 1)]
+    columns = min(len(subjects), _MOST_COLUMNS)
+    bands = math.ceil(len(subjects) / columns)
+    rows = bands * len(labels)
+    size = (9, 1.2 + 2.2 * rows) if columns == 1 else (3 * columns, 1.2 + 1.9 * rows)
+    figure, every = new_figure(
+        rows, columns, size, sharex=not owners, sharey="row" if owners else False
+    )
+    by_subject = (
+        every.reshape(bands, len(labels), columns).transpose(0, 2, 1).reshape(-1, len(labels))
+    )
+    for panels in by_subject[len(subjects) :].flat:
+        panels.set_visible(False)
+    for number, (subject, panels) in enumerate(zip(subjects, by_subject, strict=False)):
+        time_axis = TimeAxis(_times(_of(subject, paths[name])))
+        for n, (label, array) in enumerate(layers.items()):
+            text = f"{label}: median and {probability:.0%} band"
+            _draw_bands(panels, _of(subject, array), time_axis, probability, f"C{n}", text)
+        if observed is not None:
+            _draw_data(panels[placed], _of(subject, observed), time_axis)
+        if future is not None:
+            _draw_future_data(panels[placed], _of(subject, future), time_axis, probability)
+        for axes, label in zip(panels, labels, strict=True):
+            axes.set(ylabel=label if number % columns == 0 else None)
+        if owners:
+            panels[0].set_title(f"subject {subject}", fontsize="medium")
+        time_axis.label(panels[-1])
+    entries = {line.get_label(): line for axes in every for line in axes.lines}
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper center",
+        ncols=2 if len(entries) > 3 else 3,
+        frameon=False,
+    )
     return figure
+
+
+def _panels(
+    paths: xr.DataArray, observed: xr.DataArray | None, name: str
+) -> tuple[list[str], list[int]]:
+    """Return the label of each of a subject's panels, and the panel of each channel."""
+    labels = list(map(str, paths[paths.dims[3]].values)) if paths.ndim > 3 else [name]
+    labels = [f"{name}[{label}]" if label.isdigit() else label for label in labels[:_MOST_PANELS]]
+    if observed is None:
+        return labels, []
+    channels, placed = observed[observed.dims[1]].values[:_MOST_PANELS], []
+    states = place_channels(observed, _draws(paths)[..., :_MOST_PANELS])
+    for channel, state in zip(channels, states, strict=False):
+        if state == NO_STATE:
+            labels.append("data" if len(channels) == 1 else f"data: {channel}")
+        placed.append(len(labels) - 1 if state == NO_STATE else state)
+    return labels, placed
+
+
+def _draw_bands(
+    panels: Any, array: xr.DataArray, axis: TimeAxis, probability: float, colour: str, label: str
+) -> None:
+    if not array.size:  # A forecast need not have every subject.
+        return
+    when, quantiles = axis.positions(_times(array)), _bands(array, probability)
+    for axes, (low, middle, high) in zip(panels, quantiles[:_MOST_PANELS], strict=False):
+        axes.fill_between(when, low, high, color=colour, alpha=0.25, lw=0)
+        axes.plot(when, middle, color=colour, label=label)
+
+
+def _draw_data(panels: Any, observed: xr.DataArray, axis: TimeAxis) -> None:
+    when = axis.positions(observed.indexes[observed.dims[0]])
+    for axes, channel in zip(panels, observed.values.T, strict=False):
+        axes.plot(when, channel, ".", color="0.15", label="data")
+
+
+def _draw_future_data(panels: Any, draws: xr.DataArray, axis: TimeAxis, probability: float) -> None:
+    if not draws.size:
+        return
+    when, label = axis.positions(_times(draws)), f"future data: {probability:.0%} band"
+    for axes, (low, _, high) in zip(panels, _bands(draws, probability), strict=False):
+        for edge in (low, high):
+            axes.plot(when, edge, ":", marker="_", color="C1", label=label)
+
+
+def _of(subject: Any, array: xr.DataArray) -> xr.DataArray:
+    """Return a subject's part of a panel's array, and any other array whole."""
+    for name in subjects_along(array):
+        return array.isel({array[name].dims[0]: array[name].values == subject})
+    return array

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.inputs.grid import MAX_PARTICLES_TIMES_STATES, check_levels
 from pymc_mlsrk.model.key import KEY_LIMIT
@@ -46,7 +47,8 @@ def convergence_rates(
     """Measure each scheme's strong and weak errors and its cost, level by level.
 
     Each level is simulated together with the one below, on one Brownian path, from `t0` to the
-    last of the SDE's times. The data play no part, and the SDE need not have any.
+    last of the SDE's times. The data play no part, and the SDE need not have any. In a panel, it is
+    the first subject's path.
 
     Parameters
     ----------
@@ -82,7 +84,7 @@ def convergence_rates(
         `weak` is three times its error. An exponent is NaN without two levels to fit.
     """
     model = pm.modelcontext(model)
-    series = pick_series(find_series(model, observed=False), name)
+    series, *_ = pick_series(find_series(model, observed=False), name)
     parameters, rng = (
         Parameters(model).of_params(params)[series.name],
         np.random.default_rng(random_seed),
@@ -98,7 +100,7 @@ def convergence_rates(
     for position, scheme in enumerate(chosen):
         sde = replace(series.sde, numerics=replace(series.sde.numerics, scheme=scheme))
         rows = [
-            _measure(sde, series.times, parameters, n, paths, antithetic, function, rng)
+            _measure(sde, series.grid(n), parameters, n, paths, antithetic, function, rng)
             for n in numbers
         ]
         table = pd.DataFrame(rows, index=numbers)
@@ -115,7 +117,7 @@ def convergence_rates(
 
 def _measure(
     sde: SDE,
-    times: np.ndarray,
+    grid: Grid,
     parameters: np.ndarray,
     level: int,
     count: int,
@@ -123,7 +125,7 @@ def _measure(
     function: Callable[[np.ndarray], np.ndarray] | None,
     rng: np.random.Generator,
 ) -> dict[str, float]:
-    grid, paths = sde.grid(times, level), 3 if antithetic else 2
+    paths = 3 if antithetic else 2
     simulator = sde.simulator(grid, count, paths=paths)
     simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
     ends = sde.states.as_reported(simulator.final_states())
@@ -142,7 +144,7 @@ def _measure(
             )
             gaps[:] = np.nan
         return {
-            "step": float((np.diff(grid.times) / np.maximum(grid.steps, 1)).max()),
+            "step": grid.longest_step,
             **evidence(fine, gaps),
             "weak": float(np.linalg.norm(gaps.mean(axis=0))),
             "weak_mcse": float(np.sqrt(gaps.var(axis=0).sum() / count)),

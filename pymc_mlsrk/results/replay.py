@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from pymc_mlsrk.filtering.records import FINE, TWIN
 from pymc_mlsrk.model.filter_set import run_filters
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, find_series
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
@@ -58,11 +58,15 @@ class Replay:
         The model that was sampled.
     draws, stats
         The posterior, with its keys, and the sampler stats, whose attributes name the filter.
+    every_step
+        Whether paths are read at every step, and not only at the rows.
     """
 
-    def __init__(self, model: pm.Model, draws: xr.Dataset, stats: xr.Dataset) -> None:
+    def __init__(
+        self, model: pm.Model, draws: xr.Dataset, stats: xr.Dataset, *, every_step: bool = False
+    ) -> None:
         self.series, self._parameters = find_series(model), Parameters(model)
-        needed = [*self._parameters.names, *(series.key_name for series in self.series)]
+        needed = [*self._parameters.names, *dict.fromkeys(s.key_name for s in self.series)]
         if missing := [name for name in needed if name not in draws]:
             raise ValueError(
                 f"The trace lacks {missing}, which paths are replayed from. Pass the model that "
@@ -84,7 +88,24 @@ class Replay:
         self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
         self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
         self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
-        self._filters: dict[tuple[str, FilterChoice], ParticleFilter] = {}
+        self._filters: dict[tuple[int, FilterChoice], ParticleFilter] = {}
+        self._every_step = every_step
+        if not self._may_be_stale:
+            self._find_former_steps()
+
+    def _find_former_steps(self) -> None:
+        """Go back to the first release's steps, if it is those that the trace was sampled with."""
+        present = self.series
+        if (former := as_first_released(present)) is None or self._some_probe_agrees():
+            return
+        self.series, self._filters = former, {}
+        if self._some_probe_agrees():
+            warn(FORMER_STEPS.format("trace"))
+        else:
+            self.series, self._filters = present, {}
+
+    def _some_probe_agrees(self) -> bool:
+        return any(self._agree(self._replay(p).fine, self._stored(p)) for p in self._probes)
 
     def distinct(self) -> Iterator[tuple[Place, tuple[np.ndarray, np.ndarray]]]:
         """Yield the first place of each distinct draw, and all the places at which it stands."""
@@ -100,28 +121,25 @@ class Replay:
         """Return a draw's values by name."""
         return {name: values[place] for name, values in self._values.items()}
 
-    def parameters(self, place: Place) -> list[np.ndarray]:
-        """Return each SDE's parameters."""
-        return list(
-            self._parameters.of_draw({n: v[place] for n, v in self._exact.items()}).values()
-        )
+    def parameters(self, place: Place) -> dict[str, np.ndarray]:
+        """Return each SDE's parameters, by name."""
+        return self._parameters.of_draw({n: v[place] for n, v in self._exact.items()})
 
     def fine_paths(self, place: Place) -> list[np.ndarray]:
-        """Return, for each SDE, a path from the fine level's smoothing distribution."""
+        """Return, for each series, a path from the fine level's smoothing distribution."""
         run = self._sound_run(place, "fine")
         if run.fine == -math.inf:
             raise ValueError(
                 "Every particle died on replay: pass the model that the trace was sampled from."
             )
-        rng = np.random.default_rng(
-            np.abs(run.keys)
-        )  # This, and its order of use, is a stored format.
+        # This generator, and its order of use, is a stored format.
+        rng = np.random.default_rng(np.abs(run.keys))
         path = self._fine_paths[_pick(softmax(run.logs[self._fine_paths]), rng.random())]
         histories = (each.history() for each in run.filters)
         return [each.lineage(_pick(each.weights[path], rng.random()))[path] for each in histories]
 
     def coupled_paths(self, place: Place) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return all paths of one particle for each SDE, and each path's weight.
+        """Return all paths of one particle for each series, and each path's weight.
 
         The weights take the place of those in the trace, which are means over the particles.
         """
@@ -138,24 +156,24 @@ class Replay:
             lineages.append(history.lineage(particle))
         return lineages, weights
 
-    def _run(self, parameters: Sequence[np.ndarray], keys: list[int]) -> _Run:
-        filters = []
-        for series, key in zip(self.series, keys, strict=True):
-            name, choice = series.name, series.sde.choice_for(key)
-            if (name, choice) not in self._filters:
-                self._filters[name, choice] = self.level.filter(series, choice, record=True)
-            filters.append(self._filters[name, choice])
-        logs = run_filters(filters, parameters, keys).log_likelihoods
+    def _run(self, parameters: Mapping[str, np.ndarray], keys: list[int]) -> _Run:
+        filters, options = [], {"record": True, "every_step": self._every_step}
+        for number, (series, key) in enumerate(zip(self.series, keys, strict=True)):
+            choice = series.sde.choice_for(key)
+            if (number, choice) not in self._filters:
+                self._filters[number, choice] = self.level.filter(series, choice, **options)
+            filters.append(self._filters[number, choice])
+        logs = run_filters(filters, [parameters[s.name] for s in self.series], keys).log_likelihoods
         own, fine, _ = self.level.combine(logs, self._log_balance)
         return _Run(keys, filters, np.array(logs[:-1]), own, fine)
 
     def _replay(self, place: Place, factor: float = 1.0) -> _Run:
-        keys = [int(self._values[series.key_name][place]) for series in self.series]
+        keys = [series.key_in(self._values[series.key_name][place]) for series in self.series]
         parameters = self.parameters(place)
         if factor != 1:  # Whole numbers may be indices.
-            parameters = [
-                np.where(each == np.rint(each), each, each * factor) for each in parameters
-            ]
+            parameters = {
+                n: np.where(v == np.rint(v), v, v * factor) for n, v in parameters.items()
+            }
         return self._run(parameters, keys)
 
     def _agree(self, estimate: float, other: float) -> bool:
@@ -186,8 +204,7 @@ class Replay:
 
     @functools.cached_property
     def _model_has_changed(self) -> bool:
-        agrees = (self._agree(self._replay(p).fine, self._stored(p)) for p in self._probes)
-        if any(agrees) or self._magnifies_rounding:
+        if self._some_probe_agrees() or self._magnifies_rounding:
             return False
         warn(
             "Replaying a draw does not give the likelihood estimate that the trace holds, so the "

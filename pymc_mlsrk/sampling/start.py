@@ -115,7 +115,7 @@ def _why_not(target: Target, level: Level, position: np.ndarray, particles: int)
             wild = ~(abs(trial.history().states[row, FINE]) < _BLOWN_UP).any(axis=1)
             cause = _cause(series.sde.states.describe(wild), report.lost[row])
             return (
-                f"{at} every particle of {series.name!r} died at observation {row}, time "
+                f"{at} every particle of {series} died at observation {row}, time "
                 f"{series.labels[row]}, value {series.table[row].squeeze()}. {cause}"
             )
     # No estimate is finite, so there is no noise to measure but that it is too high.

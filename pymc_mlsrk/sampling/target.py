@@ -18,7 +18,7 @@ from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import find_series, sde_variables
+from pymc_mlsrk.model.series import by_sde, find_series, sde_variables
 
 
 def is_key(variable: Graph) -> bool:
@@ -59,6 +59,8 @@ class Target:
         densities = dict(zip(owners, logps, strict=True))
         terms = [each.sum() for each in densities.values() if inputs_among([each], sampled)]
         self.parameters = Parameters(model)
+        is_panel = any(series.sde.subjects for series in self.series)
+        self._by_series = self.parameters.by_series if is_panel else list
         untransformed = model.replace_rvs_by_values(self.parameters.variables)
         used = inputs_among([*terms, *untransformed], model.value_vars)
         others = [variable for variable in used if variable not in sampled]
@@ -105,7 +107,7 @@ class Target:
 
         # Compile now, so that worker processes need not.
         self.parameters(self.values(self.gather(point, self.names)))
-        for series in self.series:
+        for series, *_ in by_sde(self.series).values():
             for guide in {series.sde.guides[0], series.sde.guides[-1]}:
                 series.filter(0, FilterChoice(guide, 1))
 
@@ -155,7 +157,9 @@ class Target:
         output = self._function(vector)
         log_prior = output.item(0)
         return (
-            (log_prior, self.parameters(output[1:])) if -math.inf < log_prior < math.inf else None
+            (log_prior, self._by_series(self.parameters(output[1:])))
+            if -math.inf < log_prior < math.inf
+            else None
         )
 
     def values(self, position: np.ndarray) -> np.ndarray:
@@ -164,7 +168,7 @@ class Target:
 
     def parameters_at(self, position: np.ndarray) -> list[np.ndarray]:
         """Return each SDE's parameters, in memory of their own."""
-        return [each.copy() for each in self.parameters(self.values(position))]
+        return self._by_series([each.copy() for each in self.parameters(self.values(position))])
 
     def describe(self, position: np.ndarray) -> str:
         """Return a position's untransformed values, for a message."""

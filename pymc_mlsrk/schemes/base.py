@@ -32,6 +32,15 @@ class NoiseStructure(Protocol):
         """The columns commute as vector fields, so Lévy areas do not matter."""
 
 
+class Boundary(NamedTuple):
+    """The interval within which a state is kept. One end may be infinite."""
+
+    state: int
+    low: float
+    high: float
+    reflects: bool  #: Otherwise it truncates.
+
+
 class System(ABC):
     """The coefficients of dX = drift dt + diffusion dW."""
 
@@ -39,8 +48,7 @@ class System(ABC):
     brownian_motions: int
     additive: bool
     stratonovich: bool
-    truncated: tuple[int, ...]
-    reflected: tuple[int, ...]
+    boundaries: tuple[Boundary, ...]
 
     @abstractmethod
     def declared_drift(self, x: Vector, t: Any) -> Vector:
@@ -61,6 +69,10 @@ class System(ABC):
     @abstractmethod
     def if_any_negative(self, tests: Vector, then: Vector, otherwise: Vector) -> Vector:
         """Choose between two vectors, particle by particle."""
+
+    @abstractmethod
+    def floor(self, value: Any) -> Any:
+        """Round down."""
 
     def correction(self, x: Vector, t: Any) -> Vector:
         """Return the paper's sigma-bar: each column's derivative along itself, summed."""

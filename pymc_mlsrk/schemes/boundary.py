@@ -1,13 +1,26 @@
-"""Any scheme, made safe at a boundary at zero."""
+"""Any scheme, made safe at a boundary."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
-from pymc_mlsrk.schemes.base import Increments, Scheme, System, Vector
+from pymc_mlsrk.schemes.base import Boundary, Increments, Scheme, System, Vector
 from pymc_mlsrk.schemes.tableau import EULER
 
 _MARGIN = 2.0  # In standard deviations of one step's noise.
+
+
+def reflected(value: Any, boundary: Boundary, floor: Callable[[Any], Any]) -> Any:
+    """Return a value mirrored at the bounds until it lies between them."""
+    _, low, high, _ = boundary
+    if high == math.inf:
+        return abs(value - low) + low
+    if low == -math.inf:
+        return high - abs(high - value)
+    period, above = 2 * (high - low), value - low
+    return abs(above - period * floor(above / period + 0.5)) + low
 
 
 def step_within_bounds(
@@ -20,9 +33,16 @@ def step_within_bounds(
     low. Euler's scheme converges there (Lord, Koekkoek and van Dijk, 2010). The choice is made
     before the noise is seen, so it adds no drift.
     """
-    new = scheme.step(system, x, t, noise)
-    if scheme is not EULER and (bounded := system.truncated + system.reflected):
+    new = list(scheme.step(system, x, t, noise))
+    if scheme is not EULER and system.boundaries:
         safe, variances = EULER.step(system, x, t, noise), system.variances(x, t)
-        margins = [x[row] * abs(x[row]) - _MARGIN**2 * noise.h * variances[row] for row in bounded]
-        new = system.if_any_negative(margins, safe, new)
-    return [abs(entry) if row in system.reflected else entry for row, entry in enumerate(new)]
+        margins = [
+            room * abs(room) - _MARGIN**2 * noise.h * variances[row]
+            for row, low, high, _ in system.boundaries
+            for bound, room in ((low, x[row] - low), (high, high - x[row]))
+            if math.isfinite(bound)
+        ]
+        new = list(system.if_any_negative(margins, safe, new))
+    for boundary in (each for each in system.boundaries if each.reflects):
+        new[boundary.state] = reflected(new[boundary.state], boundary, system.floor)
+    return new

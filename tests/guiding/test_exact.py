@@ -187,7 +187,7 @@ SPRING = TWO | {"drift": lambda x, t: [x[1], -x[0]], "diffusion": lambda x, t: [
         ({"t0": None}, r"observed\[0\] is at t0.*but x0 gives 0.0"),
         ({"t0": None, "x0": pm.Gamma.dist(2, 1)}, r"observed\[0\] is at t0"),
         ({"t0": None, "x0": pm.HalfNormal.dist()}, "density under x0's distribution is not known"),
-        ({"boundary": "truncate"}, "a state with a boundary at zero"),
+        ({"boundary": "truncate"}, "a density only between 0 and inf"),
         ({"drift": lambda x, t: -pt.psi(abs(x) + 1)}, "An exact observation needs derivatives"),
     ],
 )

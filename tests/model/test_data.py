@@ -151,9 +151,7 @@ def test_a_doubtful_unit_keeps_its_meaning_where_the_times_allow_it():
 def test_rounding_noise_adds_no_step(gap, start, level, dtype):
     times = (gap * (start + np.array([0, 1, 2, 3, 5, 6, 7.5]))).astype(dtype)
     [series] = find_series(models.fixed_ou(times=times, t0=None, observed=None), observed=False)
-    assert series.sde.grid(series.times, level).steps.tolist() == [
-        n * 2**level for n in (0, 1, 1, 1, 2, 1, 2)
-    ]
+    assert series.grid(level).steps.tolist() == [n * 2**level for n in (0, 1, 1, 1, 2, 1, 2)]
 
 
 def test_set_data_changes_parameters_observations_and_times():

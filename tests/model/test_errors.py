@@ -36,7 +36,10 @@ BAD = [
     (MONTHLY | {"dt": "3MS"}, "reads dt='3MS' as milliseconds"),
     (DATED | {"time_unit": "7"}, "reads time_unit='7' as nanoseconds"),
     (DATED | {"covariates": {"u": pd.Series([1, 2, 3])}}, "row numbers, 0 to 2, but times holds"),
-    (DATED | {"covariates": {"u": (DAYS[[0, 0]], [1, 2])}}, "is 2024-01-01 00:00:00, as is the"),
+    (
+        DATED | {"covariates": {"u": ml.Held(DAYS[[0, 0]], [1, 2])}},
+        "is 2024-01-01 00:00:00, as is the",
+    ),
     (
         DATED | {"covariates": {"u": (DAYS[:2], [1, 2])}, "drift": lambda x, t, u: u},
         "to 2024-01-02 00:00:00, but is needed from 2024-01-01 00:00:00 to 2024-01-03",
@@ -85,7 +88,7 @@ BAD = [
     ({"covariates": {"u": ([0, 9], [1, 2])}}, "No function takes any of ['u']"),
     ({"covariates": {"u": ([0, 2], [1, 2])}, "drift": lambda x, t, u: u}, "runs from t=0 to 2"),
     ({"covariates": {"u": ([0, 9], [1, np.nan])}}, "covariates['u'][1] is nan"),
-    ({"covariates": {"u": ([0, 1, 1, 9], [1, 2, 3, 4])}}, "keep only one"),
+    ({"covariates": {"u": ([0, 1, 1, 1, 9], [1, 2, 3, 4, 5])}}, "keep two"),
     ({"per_observation": {"sd": [1, 2]}}, "per_observation['sd'] has shape (2,)"),
     ({"dims": ("a", "b")}, "does not fit the data's shape"),
     (

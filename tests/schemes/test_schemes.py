@@ -44,7 +44,7 @@ def beta(model, scheme, **options):
 
 def ends(model, level, count=200_000):
     [series] = find_series(model, observed=False)
-    simulator = series.sde.simulator(series.sde.grid(series.times, level), count)
+    simulator = series.sde.simulator(series.grid(level), count)
     simulator.run(np.zeros(1), 1)
     return series.sde.states.as_reported(simulator.final_states()[0])
 

@@ -140,7 +140,7 @@ class Clock:
         zone = getattr(self.labels, "tz", None)
         return instant if instant.tz else instant.tz_localize(zone)
 
-    def numbers(self, name: str, times: Any) -> np.ndarray:
+    def numbers(self, name: str, times: Any, *, ordered: bool = True) -> np.ndarray:
         """Return times as the model's `t`, after checking that they are finite and in order."""
         index = as_index(name, times)
         unlike = ValueError(
@@ -154,14 +154,26 @@ class Clock:
             values = (_instants(index) - self._origin) / self._unit if self.is_dated else index
         except TypeError:
             raise unlike from None
-        return check_times(name, np.array(values, dtype=float), index)
+        return check_times(name, np.array(values, dtype=float), index, ordered=ordered)
+
+    @property
+    def declared(self) -> np.ndarray:
+        """The data's times as they were declared, as the model's `t`."""
+        return self.numbers("times", self.labels, ordered=False)
+
+    def labels_at(self, times: np.ndarray) -> pd.Index:
+        """Return values of the model's `t` as numbers, dates or durations, as the user's are."""
+        if not self.is_dated:
+            return pd.Index(times)
+        return self._origin + pd.to_timedelta(times * self._unit.total_seconds(), "s").round("us")
+
+    def describe(self, t: float) -> str:
+        """Return a time as the user would write it, for a message."""
+        return str(self.labels_at(np.array([t]))[0]) if self.is_dated else f"t={t:g}"
 
     def describe_span(self, first: float, last: float) -> str:
         """Return a stretch of the model's `t` as the user would write it, for a message."""
-        if not self.is_dated:
-            return f"from t={first:g} to {last:g}"
-        start, end = (self._origin + (t * self._unit).round("us") for t in (first, last))
-        return f"from {start} to {end}"
+        return f"from {self.describe(first)} to {self.describe(last).removeprefix('t=')}"
 
     def span(self, name: str, value: Any) -> float:
         """Return a length of time in the model's unit."""
@@ -180,10 +192,12 @@ def plain_labels(index: pd.Index) -> np.ndarray:
     return np.asarray(instants.tz_convert(None) if getattr(instants, "tz", None) else instants)
 
 
-def check_times(name: str, times: np.ndarray, labels: pd.Index | None = None) -> np.ndarray:
+def check_times(
+    name: str, times: np.ndarray, labels: pd.Index | None = None, *, ordered: bool = True
+) -> np.ndarray:
     """Return the times if they are finite and in order. An error shows the labels, if given."""
     shown = times if labels is None else labels
     refuse_any(name, shown, ~np.isfinite(times), "but every time must be known: drop that row.")
-    backwards = np.diff(times, prepend=-np.inf) < 0
+    backwards = (np.diff(times, prepend=-np.inf) < 0) & ordered
     refuse_any(name, shown, backwards, "earlier than the time before it: sort the rows by time.")
     return times

@@ -9,10 +9,15 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph
-from pymc_mlsrk.model.inputs.clock import Clock, as_index, holds_dates
-from pymc_mlsrk.model.inputs.data import check_rows, refuse_any, to_floats
+from pymc_mlsrk.model.inputs.clock import Clock, holds_dates
 from pymc_mlsrk.model.inputs.frames import as_pandas, named_tables, row_labels
-from pymc_mlsrk.model.inputs.labels import check_not_row_numbers
+from pymc_mlsrk.model.inputs.subjects import Subjects
+from pymc_mlsrk.model.inputs.tables import TimeTable, read_table
+
+# A knot is a corner if it stands off the chord of a default step around it, by this share of the
+# covariate's range in its gap. A sine wave with the period `dt` stands off by 0.02.
+_REACH, _SHARP = 1 / 16, 0.05
+_ROUNDING = 1e-9
 
 
 def _indexed_by_time(tables: Any, clock: Clock) -> Any:
@@ -34,45 +39,139 @@ def _indexed_by_time(tables: Any, clock: Clock) -> Any:
     return frame.set_index(clock.column)
 
 
+class Held:
+    """A covariate that keeps each value from its time until the next, and the last for good.
+
+    The steps end wherever it changes, so a scheme keeps its order. An observation at such a time
+    sees the new value.
+
+    Parameters
+    ----------
+    times : array_like or pandas.Series
+        When each value begins, in order. Or, alone, a Series that is indexed by time, or with
+        `subjects` by `(subject, time)`.
+    values : array_like or TensorVariable, optional
+        A row for each time. They may depend on the model's variables.
+
+    Examples
+    --------
+    >>> covariates = {"heater": Held([0, 5, 8], [0.0, 1.0, 0.0])}
+    """
+
+    def __init__(self, times: Any, values: Any = None) -> None:
+        if values is None and row_labels(times) is None:
+            raise TypeError(
+                f"Held was given a {type(times).__name__} alone: give Held(times, values), or a "
+                "Series that is indexed by time."
+            )
+        self._table = times if values is None else (times, values)
+
+
+class Covariate:
+    """A table that is held, or interpolated linearly. In the latter a repeated time is a jump."""
+
+    def __init__(self, table: TimeTable, *, is_held: bool) -> None:
+        self.table, self.is_held = table, is_held
+        #: Each row's successor in its subject's table, or itself at the end.
+        self._next = np.arange(len(table.times))
+        for subject, rows in enumerate(table.groups):
+            if not len(rows):
+                raise ValueError(f"{table.name(subject)} has no rows: give it a value at t0.")
+            self._next[rows[:-1]] = rows[1:]
+        self._spans = table.times[self._next] - table.times
+        self._jumps = (self._spans == 0) & (self._next != np.arange(len(table.times)))
+
+    def repeats(self) -> np.ndarray:
+        """Mark the times that are repeated more often than has a meaning."""
+        return self._jumps if self.is_held else self._jumps & self._jumps[self._next]
+
+    def at(self, t: Graph, side: Graph) -> Graph:
+        """Return the value at a time, as it is seen from a nearby one with no jump between."""
+        table, knots = self.table, self.table.own(self.table.times)
+        row, row_of_side = (
+            pt.maximum(pt.searchsorted(knots, each, side="right") - 1, 0) for each in (t, side)
+        )
+        if self.is_held:
+            return table.own(table.values)[row_of_side]
+        if self._jumps.any():
+            row = pt.clip(row, *(table.own(ends)[row_of_side] for ends in self._stretches()))
+        changes = table.values[self._next] - table.values
+        slopes = (changes.T / np.where(self._spans > 0, self._spans, np.inf)).T
+        return table.own(table.values)[row] + table.own(slopes)[row] * (t - knots[row])
+
+    def _stretches(self) -> np.ndarray:
+        """Return the first and the last row between the jumps around each, within its subject."""
+        ends = np.zeros((2, len(self._jumps)), np.int64)
+        for rows in self.table.groups:
+            stretch = np.append(0, np.cumsum(self._jumps[rows][:-1]))
+            ends[:, rows] = (
+                np.searchsorted(stretch, stretch),
+                np.searchsorted(stretch, stretch, side="right") - 1,
+            )
+        return ends
+
+    def jumps(self, subject: int) -> np.ndarray:
+        """Return the times at which it may jump."""
+        table, rows = self.table, self.table.rows(subject)
+        if not self.is_held:
+            return table.times[rows[self._jumps[rows]]]
+        changes = np.ones(len(rows) - 1, bool)
+        if table.is_known:
+            changes = np.diff(table.values[rows].reshape(len(rows), -1), axis=0).any(axis=1)
+        return table.times[rows[1:][changes]]
+
+    def corners(self, subject: int, times: np.ndarray, dt: float) -> np.ndarray:
+        """Return the knots that are too sharp for steps of an eighth of `dt` between `times`."""
+        table, rows = self.table, self.table.rows(subject)
+        knots = table.times[rows]
+        is_inside = (times[0] < knots) & (knots < times[-1])
+        if self.is_held or not table.is_known:  # Values that are not known may be anything.
+            return knots[is_inside & (not self.is_held)]
+        inner, sharp = knots[is_inside], np.zeros(is_inside.sum(), bool)
+        gap = np.searchsorted(times, inner) - 1
+        reach = np.minimum(_REACH * dt, np.minimum(inner - knots[0], knots[-1] - inner))
+        for column in table.values[rows].reshape(len(rows), -1).T:
+            at_rows, values = np.interp(times, knots, column), column[is_inside]
+            low, high = np.minimum(at_rows[:-1], at_rows[1:]), np.maximum(at_rows[:-1], at_rows[1:])
+            np.minimum.at(low, gap, values)
+            np.maximum.at(high, gap, values)
+            before, after = (np.interp(inner + s * reach, knots, column) for s in (-1, 1))
+            allowed = _SHARP * (high - low)[gap] + _ROUNDING * abs(column).max()
+            sharp |= abs(values - (before + after) / 2) > allowed
+        # The feet of a narrow spike do not stand off, but its steps must end there too.
+        first, last = (np.searchsorted(inner[sharp], inner + s * _REACH * dt) for s in (-1, 1))
+        return inner[last > first]
+
+
 class Covariates:
-    """Tables that are interpolated linearly in time."""
+    """The model's known inputs, by name."""
 
-    def __init__(self, tables: Any, clock: Clock) -> None:
-        self.tables: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, tables: Any, clock: Clock, subjects: Subjects | None) -> None:
+        self.by_name: dict[str, Covariate] = {}
         self._clock = clock
-        for name, table in named_tables("covariates", _indexed_by_time(tables, clock)).items():
+        for name, given in named_tables("covariates", _indexed_by_time(tables, clock)).items():
+            is_held = isinstance(given, Held)
             label = f"covariates[{name!r}]"
-            if (index := row_labels(table)) is not None:
-                check_not_row_numbers(label, index, clock)
-                table = (index, table)
-            if not (isinstance(table, tuple) and len(table) == 2):
-                raise TypeError(f"{label} must be a Series indexed by time, or (times, values).")
-            knots_label = f"the times of {label}"
-            times = as_index(knots_label, table[0])
-            knots, values = clock.numbers(knots_label, times), to_floats(label, table[1])
-            check_rows(label, values.shape, len(knots))
-            refuse_any(label, values, ~np.isfinite(values), "but it must be known: drop that row.")
-            refuse_any(knots_label, times, np.diff(knots) == 0, "as is the next: keep only one.")
-            self.tables[name] = (knots, values)
-
-    def at(self, t: Graph) -> dict[str, Graph]:
-        """Return each table's value at a time."""
-        interpolated = {}
-        for name, (knots, values) in self.tables.items():
-            slopes = np.zeros_like(values)
-            slopes[:-1] = (np.diff(values, axis=0).T / np.diff(knots)).T
-            row = pt.maximum(pt.searchsorted(knots, t, side="right") - 1, 0)
-            start, value, slope = (pt.as_tensor(each)[row] for each in (knots, values, slopes))
-            interpolated[name] = value + slope * (t - start)
-        return interpolated
-
-    def check_span(self, first: float, last: float) -> None:
-        """Refuse to extrapolate."""
-        slack = 1e-9 * (last - first)
-        for name, (knots, _) in self.tables.items():
-            if knots[0] > first + slack or knots[-1] < last - slack:
-                span = self._clock.describe_span
+            table = read_table(label, given._table if is_held else given, clock, subjects)
+            self.by_name[name] = covariate = Covariate(table, is_held=is_held)
+            for row in np.flatnonzero(covariate.repeats())[:1]:
+                cure = "keep only one" if is_held else "keep two, for before and after a jump"
                 raise ValueError(
-                    f"covariates[{name!r}] runs {span(knots[0], knots[-1])}, but is needed "
-                    f"{span(first, last)}. Extend the table."
+                    f"the times of {label}[{row}] is {clock.describe(table.times[row])}, as "
+                    f"{'is the next' if is_held else 'are the next two'}: {cure}."
+                )
+
+    def at(self, t: Graph, side: Graph) -> dict[str, Graph]:
+        """Return each one's value at a time; see `Covariate.at`."""
+        return {name: covariate.at(t, side) for name, covariate in self.by_name.items()}
+
+    def check_span(self, subject: int, first: float, last: float) -> None:
+        """Refuse to extrapolate."""
+        slack, span = 1e-9 * (last - first), self._clock.describe_span
+        for covariate in self.by_name.values():
+            knots = covariate.table.times[covariate.table.rows(subject)]
+            if knots[0] > first + slack or (knots[-1] < last - slack and not covariate.is_held):
+                raise ValueError(
+                    f"{covariate.table.name(subject)} runs {span(knots[0], knots[-1])}, but is "
+                    f"needed {span(first, last)}. Extend the table."
                 )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.errors import whole_number
-from pymc_mlsrk.filtering.kernel import Grid
+from pymc_mlsrk.filtering.grid import Grid
 
 MAX_LEVEL = 20
 MAX_STEPS = 10**9
@@ -35,26 +36,86 @@ def check_particles(particles: int, states: int) -> int:
     return whole_number("particles", particles, 1, MAX_PARTICLES_TIMES_STATES // states)
 
 
-def typical_gap(times: np.ndarray) -> float:
+def typical_gap(gaps: np.ndarray) -> float:
     """Return the median positive gap, or one if there is none."""
-    gaps = np.diff(times)
     return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
 
 
-def make_grid(times: np.ndarray, dt: float, level: int, precision: float) -> Grid:
-    """Give each gap `ceil(gap / dt) * 2**level` steps. `times` begins with t0."""
+class StateEvents(NamedTuple):
+    """Resets of one state, or impulses to it."""
+
+    state: int
+    times: np.ndarray
+    amounts: np.ndarray  #: As in `Grid.event_amounts`.
+
+
+def make_grid(
+    times: np.ndarray,
+    dt: float,
+    precision: float,
+    cuts: Sequence[np.ndarray] = (),
+    events: Sequence[StateEvents] = (),
+) -> Grid:
+    """Cut the gaps at all events, and give each interval `ceil(length / dt)` steps.
+
+    `times` begins with t0. Events at one time happen in the order in which they are given.
+    """
     if times[0] > times[1]:
         raise ValueError(
             f"t0 is {times[0] - times[1]:g} after the first of times. It is the time of x0, so "
             "give one at or before the first observation, or leave it out."
         )
-    ratios = np.diff(times) / dt
+    tolerance = same_time(times, dt, precision)
+    others = np.sort(np.concatenate([[], *cuts, *(each.times for each in events)]))
+    others = others[(times[0] < others) & (others < times[-1])]
+    is_new = abs(others - times[_nearest(times, others)]) > tolerance
+    is_new &= np.diff(others, prepend=-np.inf) > tolerance
+    edges = np.union1d(times, others[is_new])
+
+    ratios = np.diff(edges) / dt
     rounding = (1e-7 + 4 * precision * abs(times).max() / dt) * np.maximum(ratios, 1)
-    whole = np.maximum(np.ceil(ratios - np.minimum(rounding, 0.01)), ratios > 0)
-    steps = whole * 2.0 ** check_level(level)
-    if steps.sum() > MAX_STEPS:
+    steps = np.maximum(np.ceil(ratios - np.minimum(rounding, 0.01)), 1)
+    check_steps(steps.sum(), dt, 0)
+
+    when = np.concatenate([[], *(each.times for each in events)])
+    states = np.repeat([each.state for each in events], [len(each.times) for each in events])
+    amounts = np.concatenate([[], *(each.amounts for each in events)])
+    intervals = _nearest(edges, when)
+    # One at the last time waits for a forecast.
+    used = np.flatnonzero((when >= times[0] - tolerance) & (intervals < len(steps)))
+    used = used[np.argsort(intervals[used], kind="stable")]
+    return Grid(
+        times=np.array(times, dtype=float),
+        edges=edges,
+        first_intervals=np.searchsorted(edges, times),
+        first_steps=np.append(0, np.cumsum(steps)).astype(np.int64),
+        first_events=np.searchsorted(intervals[used], np.arange(len(edges))),
+        event_states=states[used].astype(np.int64),
+        event_amounts=amounts[used].astype(np.int64),
+    )
+
+
+def at_level(grid: Grid, level: int, dt: float) -> Grid:
+    """Halve each step of a grid so many times."""
+    check_steps(grid.all_steps * 2.0 ** check_level(level), dt, level)
+    return grid._replace(first_steps=grid.first_steps << check_level(level))
+
+
+def check_steps(steps: float, dt: float, level: int) -> None:
+    """Refuse more steps than the limit."""
+    if steps > MAX_STEPS:
         raise ValueError(
-            f"level={level} with dt={dt:g} makes {steps.sum():.3g} steps, and the limit is "
+            f"level={level} with dt={dt:g} makes {steps:.3g} steps, and the limit is "
             f"{MAX_STEPS:.0e}. Lower the level, raise dt, or move t0 nearer to the data."
         )
-    return Grid(np.array(times, dtype=float), steps.astype(np.int64))
+
+
+def same_time(times: np.ndarray, dt: float, precision: float) -> float:
+    """Return the distance within which only rounding sets an event apart from another time."""
+    return float((precision + 16 * np.finfo(float).eps) * abs(times).max() + 1e-9 * dt)
+
+
+def _nearest(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    after = np.minimum(np.searchsorted(ordered, values), len(ordered) - 1)
+    before = np.maximum(after - 1, 0)
+    return np.where(abs(values - ordered[before]) < abs(values - ordered[after]), before, after)

@@ -18,6 +18,7 @@ from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.data import check_rows, to_floats
 from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels, named_tables
 from pymc_mlsrk.model.inputs.labels import warn_if_misaligned, warn_if_reordered
+from pymc_mlsrk.model.inputs.subjects import Subjects
 
 #: States at which to try the density: of both signs and many sizes, so that some are allowed.
 _TRIAL_STATES = (0.0, 0.4, -0.7, 3.0, 70.0, -70.0, 1e4)
@@ -26,9 +27,13 @@ _TRIAL_STATES = (0.0, 0.4, -0.7, 3.0, 70.0, -70.0, 1e4)
 class PerObservation:
     """Tables with a row for each time."""
 
-    def __init__(self, tables: Any, clock: Clock, channels: list[Any] | None) -> None:
+    def __init__(
+        self, tables: Any, clock: Clock, channels: list[Any] | None, subjects: Subjects | None
+    ) -> None:
         self._tables: dict[str, Graph] = {}
         self._integers: list[str] = []
+        #: A subject's entry for one of its rows, and what stands in for it over the whole table.
+        self._stand_ins: dict[Graph, Graph] = {}
         self._indices: Collection[str] = ()
         for name, given in named_tables("per_observation", tables).items():
             label = f"per_observation[{name!r}]"
@@ -42,6 +47,10 @@ class PerObservation:
             warn_if_reordered(label, column_labels(table), "observed", channels)
             self._tables[name] = values
         self.names = set(self._tables)
+        self._own = {
+            name: subjects.own_rows(table, subjects.rows) if subjects else table
+            for name, table in self._tables.items()
+        }
 
     def apply(self, function: Callable[[dict[str, Graph]], Any], row: Graph) -> Any:
         """Call a function with each table's entry for a row.
@@ -49,9 +58,13 @@ class PerObservation:
         Integers go in as floats, which cannot overflow or refuse a negative power, but for those
         that the function fails without: its indices.
         """
+        entries = {name: table[row] for name, table in self._own.items()}
+        for name, table in self._tables.items():
+            if (own := self._own[name]) is not table:
+                is_fixed = isinstance(table, pt.TensorConstant)
+                self._stand_ins[entries[name]] = table[row] if is_fixed else own[0]
 
         def call(indices: Collection[str]) -> Any:
-            entries = {name: table[row] for name, table in self._tables.items()}
             result = function(entries | {name: entries[name].astype("int64") for name in indices})
             self._indices = indices
             return result
@@ -84,10 +97,11 @@ class PerObservation:
         rows = np.tile(np.arange(len(times)), len(_TRIAL_STATES))
         x = np.outer(np.repeat(_TRIAL_STATES, len(times)), np.ones(given.states))
         inputs = {given.x: x, given.t: times[rows], given.y: observed[rows], given.row: rows}
+        whole = replace([given.log_density], self._stand_ins)
 
         def has_density(unfilled: str | None) -> np.ndarray:
             fills = {c: _filled(c) for name in gaps if name != unfilled for c in gaps[name]}
-            density = batched(replace([given.log_density], fills), list(inputs), given.parameters)
+            density = batched(replace(whole, fills), list(inputs), given.parameters)
             [values] = density(*inputs.values(), *parameters)
             return np.isfinite(values).reshape(-1, len(times)).any(axis=0)
 

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.graphs import Graph, interpreted, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.compiler.xtensors import as_tensor
 from pymc_mlsrk.errors import one_of
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.data import refuse_any
 from pymc_mlsrk.model.inputs.frames import as_pandas
+from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
+from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.tracing.functions import Caller, as_graph, detach, fit_coefficient
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
+from pymc_mlsrk.model.tracing.switches import Switches
+
+_ROUNDING = 4e-15  # A row this little before a covariate's jump is meant to be at it.
 
 
 class Functions(NamedTuple):
@@ -33,59 +41,109 @@ class Functions(NamedTuple):
     observation: Callable[..., Any]
 
 
+class Inputs(NamedTuple):
+    """What the functions may be given by name, and what else happens in time."""
+
+    covariates: Covariates
+    per_observation: PerObservation
+    per_subject: dict[str, Graph]
+    impulses: Impulses
+    subjects: Subjects | None
+    #: Where a subject's own `t` is zero, if that is not where the clock's is.
+    origin: Graph | None
+
+
+class Traced(NamedTuple):
+    """An SDE's graphs."""
+
+    equations: Equations
+    observation: Observation
+    switches: Switches
+    as_written: tuple[Graph, Graph]  #: The drift and the diffusion, with no switch settled.
+    parameters: Graph  #: The vector of the model's variables that they depend on.
+
+
 def trace_equations(
     model: pm.Model,
     functions: Functions,
     x0: Graph,
     states: StateSpace,
-    covariates: Covariates,
-    per_observation: PerObservation,
+    inputs: Inputs,
     calculus: str,
-) -> tuple[Equations, Observation, Graph]:
-    """Return the SDE's graphs, and the vector of the model's variables that they depend on."""
+) -> Traced:
+    """Call the user's functions on symbols."""
     stratonovich = one_of("calculus", calculus, ("ito", "stratonovich")) == "stratonovich"
     x = pt.tensor("x", dtype="float64", shape=(states.count,))
-    t, row = pt.dscalar("t"), pt.lscalar("row")
-    in_time = covariates.at(t)
-    for name in in_time.keys() & per_observation.names:
-        raise ValueError(f"{name!r} is in both covariates and per_observation: rename one.")
-
-    call = Caller(states.as_seen(x), t)
-    drift, diffusion = (
-        as_graph(f"{name}(x, t)", call(name, getattr(functions, name), in_time))
-        for name in ("drift", "diffusion")
+    t, midpoint, row = pt.dscalar("t"), pt.dscalar("midpoint"), pt.lscalar("row")
+    seen, in_step = states.as_seen(x), inputs.covariates.at(t, midpoint)
+    call = Caller(
+        seen[0] if states.is_scalar else seen, t if inputs.origin is None else t - inputs.origin
     )
-    parts = per_observation.apply(
-        lambda by_row: call("observation", functions.observation, in_time | by_row), row
+    coefficients = [
+        as_graph(
+            f"{name}(x, t)", call(name, getattr(functions, name), in_step | inputs.per_subject)
+        )
+        for name in ("drift", "diffusion")
+    ]
+    at_row = inputs.covariates.at(t, t + _ROUNDING * abs(t)) | inputs.per_subject
+    parts = inputs.per_observation.apply(
+        lambda by_row: call("observation", functions.observation, at_row | by_row), row
     )
     parts = parts if isinstance(parts, (list, tuple)) and parts else [parts]
     parts = [as_graph("observation(x, t)", part) for part in parts]
-    if unused := (in_time.keys() | per_observation.names) - call.used:
-        raise ValueError(
-            f"No function takes any of {sorted(unused)}. Name each "
-            "of covariates and per_observation as an argument, after x and t, or leave it out."
-        )
+    in_x0 = {name for name, each in inputs.per_subject.items() if inputs_among([x0], [each])}
+    _check_names(inputs, call.used | in_x0)
 
-    graphs, parameters = detach([x0, drift, diffusion, *parts], model, own=[x, t, row])
+    tables = inputs.subjects.tables if inputs.subjects else {}
+    amounts = [] if inputs.impulses.amounts is None else [inputs.impulses.amounts]
+    graphs, shared = detach(
+        [x0, *coefficients, *parts, *amounts], model, [x, t, midpoint, row, *tables]
+    )
     x0, drift, diffusion, *parts = graphs
-    observation = Observation(parts)
+    observation = Observation(parts[: len(parts) - len(amounts)])
+    as_written = fit_coefficient("drift", drift, x), fit_coefficient("diffusion", diffusion, x)
+    fixed = [each for each, table in tables.items() if isinstance(table, pt.TensorConstant)]
+    parameters = [*shared.values(), *tables]
+    unknown = [each for each in parameters if each not in fixed]
+    switches = Switches(t, midpoint, fixed, unknown, set(ancestors(in_step.values())))
+    drift, diffusion = switches.settle(as_written)
+    # Where exact data lie, a boundary changes nothing.
+    exact = replace(list(observation.exact.values()), {} if seen is x else {seen: x})
     equations = Equations(
         x=x,
         t=t,
+        midpoint=midpoint,
         y=observation.y,
         row=row,
-        parameters=list(parameters.values()),
-        drift=fit_coefficient("drift", drift, x),
-        diffusion=fit_coefficient("diffusion", diffusion, x),
+        parameters=parameters,
+        drift=drift,
+        diffusion=diffusion,
         log_density=observation.log_density,
-        exact=observation.exact,
+        exact=dict(zip(observation.exact, exact, strict=True)),
         x0=pt.cast(x0, "float64").reshape((states.count,)),
+        amounts=parts[-1] if amounts else None,
         stratonovich=stratonovich,
-        accumulators=states.accumulators,
-        truncated=states.truncated,
-        reflected=states.reflected,
+        event_states=inputs.impulses.states,
+        boundaries=states.boundaries,
     )
-    return equations, observation, flatten([_same_shape(parameter) for parameter in parameters])
+    vector = flatten([_same_shape(each) for each in (*shared, *tables.values())])
+    return Traced(equations, observation, switches, as_written, vector)
+
+
+def _check_names(inputs: Inputs, used: set[str]) -> None:
+    names = {
+        "covariates": set(inputs.covariates.by_name),
+        "per_observation": inputs.per_observation.names,
+        "per_subject": set(inputs.per_subject),
+    }
+    for one, other in itertools.combinations(names, 2):
+        for name in names[one] & names[other]:
+            raise ValueError(f"{name!r} is in both {one} and {other}: rename one.")
+    if unused := set().union(*names.values()) - used:
+        raise ValueError(
+            f"No function takes any of {sorted(unused)}. Name each of covariates, per_observation "
+            "and per_subject as an argument, after x and t, or leave it out."
+        )
 
 
 def _same_shape(parameter: Graph) -> Graph:
@@ -109,8 +167,20 @@ def initial_parameters(model: pm.Model, parameters: Graph, shift: float = 0.0) -
     )[0]
 
 
-def read_x0(x0: Any) -> Graph:
+def read_x0(x0: Any, per_subject: Mapping[str, Graph]) -> Graph:
     """Return the first state as a graph."""
+    if callable(x0) and not isinstance(x0, Variable):
+        wanted = inspect.signature(x0).parameters.values()
+        takes_all = any(each.kind is each.VAR_KEYWORD for each in wanted)
+        names = {each.name for each in wanted}
+        given = {name: each for name, each in per_subject.items() if takes_all or name in names}
+        try:
+            x0 = x0(**given)
+        except TypeError as error:
+            raise TypeError(
+                f"x0 is a function, and calling it failed: {error}. It may take any of per_subject "
+                f"by name: {list(per_subject)}."
+            ) from error
     graph = as_graph("x0", as_pandas("x0", x0))
     if all(v.owner or isinstance(v, pt.TensorConstant) for v in ancestors([graph])):
         [values] = interpreted([], [graph])()

@@ -1,9 +1,10 @@
-"""The state's components: their names, which of them reset, and which must stay positive."""
+"""The state's components: their names, which of them reset, and which have bounds."""
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.errors import one_of
+from pymc_mlsrk.schemes.base import Boundary
+from pymc_mlsrk.schemes.boundary import reflected
 
 _BOUNDARIES = ("truncate", "reflect")
 
@@ -19,7 +22,7 @@ class StateSpace:
     """What the user declared about the state."""
 
     def __init__(
-        self, shape: tuple[int, ...], names: Any, accumulators: Any, boundary: Any
+        self, shape: tuple[int, ...], names: Any, accumulators: Any, boundary: Any, bounds: Any
     ) -> None:
         if len(shape) > 1 or shape == (0,):
             raise ValueError(f"x0 has shape {shape}: give a scalar or a vector.")
@@ -30,23 +33,46 @@ class StateSpace:
             raise ValueError(
                 f"states={names!r} must give {self.count} different name(s), as x0 has."
             )
-        self.accumulators = tuple(self._index("accumulators", s) for s in _listed(accumulators))
+        if not isinstance(accumulators, Mapping):
+            accumulators = dict.fromkeys(_listed(accumulators))
+        windows = {self.index("accumulators", s): times for s, times in accumulators.items()}
+        self.accumulators = tuple(windows)
+        #: Those of the accumulators that do not reset at every row, as the user gave them.
+        self.reset_times = {s: times for s, times in windows.items() if times is not None}
 
         if not isinstance(boundary, Mapping):
             boundary = {} if boundary is None else dict.fromkeys(range(self.count), boundary)
         rules = {
-            self._index("boundary", s): one_of("boundary", r, _BOUNDARIES)
+            self.index("boundary", s): one_of("boundary", r, _BOUNDARIES)
             for s, r in boundary.items()
         }
-        self.truncated = tuple(sorted(s for s, rule in rules.items() if rule == "truncate"))
-        self.reflected = tuple(sorted(s for s, rule in rules.items() if rule == "reflect"))
+        if not isinstance(bounds, (Mapping, type(None))):
+            raise TypeError(f"bounds={bounds!r} is not a dict: give one such as {{0: (0, 1)}}.")
+        #: The bounds that the user gave.
+        self.given = {self.index("bounds", s): _ends(s, pair) for s, pair in (bounds or {}).items()}
+        every = dict.fromkeys(rules, (0.0, math.inf)) | self.given
+        self.boundaries = tuple(
+            Boundary(state, *ends, reflects=rules.get(state) == "reflect")
+            for state, ends in sorted(every.items())
+            if any(map(math.isfinite, ends))
+        )
 
-    def _index(self, argument: str, state: Any) -> int:
-        if state in self.names:
+    def index(self, argument: str, state: Any) -> int:
+        """Return the number of a state that an argument names."""
+        if isinstance(state, Hashable) and state in self.names:
             return self.names.index(state)
         if isinstance(state, numbers.Integral) and 0 <= int(state) < self.count:
             return int(state)
         raise ValueError(f"{argument} names the state {state!r}: choose among {self.names}.")
+
+    def check_start(self, x0: np.ndarray) -> None:
+        """Refuse a first state beyond the bounds that were given."""
+        for state, (low, high) in self.given.items():
+            if x0[state] < low or x0[state] > high:
+                raise ValueError(
+                    f"x0 is {x0[state]:g} for the state {self.names[state]!r}, outside its bounds, "
+                    f"({low:g}, {high:g}). Start within them, or widen them."
+                )
 
     def describe(self, chosen: np.ndarray) -> str:
         """Name the states that a mask picks, for a message; nothing if it picks none."""
@@ -54,21 +80,38 @@ class StateSpace:
         return f"state{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
 
     def as_seen(self, x: Graph) -> Graph:
-        """Return the state that the user's functions get."""
-        if self.truncated or self.reflected:
-            parts = [x[state] for state in range(self.count)]
-            for state in self.truncated:
-                parts[state] = pt.switch(parts[state] < 0, 0.0, parts[state])
-            for state in self.reflected:
-                parts[state] = abs(parts[state])
-            x = pt.stack(parts)
-        return x[0] if self.is_scalar else x
+        """Return the state that the user's functions get, as a vector."""
+        parts = [x[state] for state in range(self.count)] if self.boundaries else []
+        for boundary in self.boundaries:
+            state, low, high, reflects = boundary
+            if reflects:
+                parts[state] = reflected(parts[state], boundary, pt.floor)
+            for bound, beyond in () if reflects else ((low, pt.lt), (high, pt.gt)):
+                if math.isfinite(bound):
+                    parts[state] = pt.switch(beyond(parts[state], bound), bound, parts[state])
+        return pt.stack(parts) if parts else x
 
     def as_reported(self, x: np.ndarray) -> np.ndarray:
         """Return states, along the last axis, as the user's functions got them."""
         x = x.copy()
-        x[..., self.truncated] = np.maximum(x[..., self.truncated], 0)
+        for state, low, high, _ in (each for each in self.boundaries if not each.reflects):
+            x[..., state] = np.clip(x[..., state], low, high)
         return x[..., 0] if self.is_scalar else x
+
+
+def _ends(state: Any, pair: Any) -> tuple[float, float]:
+    given = f"bounds[{state!r}]={pair!r}"
+    if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:
+        raise TypeError(f"{given} is not a pair: give (low, high).")
+    low, high = (side * math.inf if b is None else b for side, b in zip((-1, 1), pair, strict=True))
+    if not (isinstance(low, numbers.Real) and isinstance(high, numbers.Real)):
+        raise TypeError(
+            f"{given} must be numbers, or None for no bound. For a bound that is a parameter, "
+            "model the state as a share of it."
+        )
+    if not float(low) < float(high):
+        raise ValueError(f"{given} is not allowed: low must be less than high.")
+    return float(low), float(high)
 
 
 def _listed(value: Any) -> list[Any]:

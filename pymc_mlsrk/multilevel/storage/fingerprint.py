@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph, batched, interpreted, is_random, rewrite_each
-from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.model.series import Series, by_sde
 from pymc_mlsrk.sampling.target import Target
 from pymc_mlsrk.schemes.tableau import Tableau
 
@@ -29,14 +31,13 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
         "model's variables": [
             [name, list(v.shape)] for name, v in target.scatter(position).items()
         ],
-        "model's SDEs": [series.name for series in target.series],
+        "model's SDEs": list(by_sde(target.series)),
     }
-    for number, series in enumerate(target.series):
+    for name, group in by_sde(target.series).items():
+        number = next(n for n, series in enumerate(target.series) if series.name == name)
         parameters = [target.parameters_at(each)[number] for each in positions[1:3]]
-        marks |= {
-            f"{what} of {series.name!r}": mark
-            for what, mark in _marks(series, parameters, rng).items()
-        }
+        own = _data_marks(group) | _model_marks(group, parameters, rng)
+        marks |= {f"{what} of {name!r}": mark for what, mark in own.items()}
     return marks | {"model's priors": _finite(np.array(priors)).tolist()}
 
 
@@ -49,44 +50,75 @@ def _digest(*arrays: np.ndarray) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _marks(
-    series: Series, parameters: list[np.ndarray], rng: np.random.RandomState
-) -> dict[str, Any]:
-    sde, given, grid = series.sde, series.sde.equations, series.sde.grid(series.times, 0)
-    custom = type(sde.numerics.scheme) is Tableau
-    marks: dict[str, Any] = {
-        "data (times)": _digest(grid.times),
-        "data (observed)": _digest(series.table),
-        "data (covariates)": _digest(
-            *(a for table in sde.covariates.tables.values() for a in table)
-        ),
-        "dt": _digest(grid.steps),
-        "scheme": repr(sde.numerics.scheme) if custom else sde.numerics.scheme.name,
-        "calculus": "stratonovich" if given.stratonovich else "ito",
-        "particles": sde.numerics.particles,
-        "accumulators": list(given.accumulators),
-        "boundary": [list(sde.states.truncated), list(sde.states.reflected)],
-    }
-    if sde.numerics.guide in ("next", "all"):  # Under the others, each stored chain names its own.
-        marks["guide"] = sde.numerics.guide
-    rows = np.tile(np.arange(len(series.times)), 3)
-    shape = (len(series.times), given.states)
-    x = np.vstack(
-        [rng.uniform(0, 1, shape), np.exp(rng.uniform(0, 6, shape)), rng.normal(0, 3, shape)]
+def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
+    """Describe the data and the settings. A mark that format 1 lacks is None where it can be."""
+    sde, grids = group[0].sde, [series.timeline.coarsest for series in group]
+    numerics, boundaries = sde.numerics, sde.states.boundaries
+    tables = [each.table for each in sde.events.covariates.by_name.values()]
+    impulses = sde.events.impulses
+    has_cuts = any(
+        len(s.timeline.uncut.edges) < len(g.edges) for s, g in zip(group, grids, strict=True)
     )
-    inputs = {given.x: x, given.t: series.times[rows], given.y: series.table[rows], given.row: rows}
+    has_events = has_cuts or impulses.tables or any(impulses.resets.values())
+    return {
+        "data (times)": _digest(*(grid.times for grid in grids)),
+        "data (observed)": _digest(*(series.table for series in group)),
+        "data (covariates)": _digest(
+            *(part for each in tables for part in (each.times, each.values)[: 1 + each.is_known])
+        ),
+        "subjects": _digest(sde.subjects.codes) if sde.subjects else None,
+        "dt": _digest(*(series.timeline.uncut.steps for series in group)),
+        "events": _event_marks(grids) if has_events else None,
+        "scheme": repr(numerics.scheme)
+        if type(numerics.scheme) is Tableau
+        else numerics.scheme.name,
+        "calculus": "stratonovich" if sde.equations.stratonovich else "ito",
+        "particles": numerics.particles,
+        # Under the others, each stored chain names its own.
+        "guide": numerics.guide if numerics.guide in ("next", "all") else None,
+        "accumulators": list(sde.states.accumulators),
+        "boundary": [[b.state for b in boundaries if b.reflects == flag] for flag in (False, True)],
+        "bounds": _digest(sde.equations.bounds) if sde.states.given else None,
+    }
+
+
+def _event_marks(grids: Sequence[Grid]) -> list[float]:
+    """Return sums, since the time of a switch may differ in its last bits between versions."""
+    rng, totals = np.random.RandomState(1), np.zeros(4)
+    for grid in grids:
+        places = np.interp(grid.edges, grid.edges[[0, -1]], [0, len(grid.edges)])
+        for n, each in enumerate(
+            (places, grid.first_events, grid.event_states, grid.event_amounts)
+        ):
+            totals[n] += rng.normal(size=len(each)) @ each / max(len(each), 1) ** 0.5
+    return totals.tolist()
+
+
+def _model_marks(
+    group: Sequence[Series], parameters: list[np.ndarray], rng: np.random.RandomState
+) -> dict[str, list[float]]:
+    sde, given = group[0].sde, group[0].sde.equations
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
     outputs |= {f"exact channel {column}": value for column, value in given.exact.items()}
-    functions = batched(list(outputs.values()), list(inputs), given.parameters)
-    x0 = interpreted(given.parameters, rewrite_each([given.x0], _stand_in), rewrite=True)
-    for values in map(sde.read_parameters, parameters):
-        results = [*functions(*inputs.values(), *values), *x0(*values)]
-        for name, result in zip([*outputs, "x0"], results, strict=True):
-            weights = rng.normal(size=(2, result.size)) / result.size**0.5
-            marks.setdefault(f"model's {name}", []).extend(
-                (weights @ _finite(result).ravel()).tolist()
-            )
-    return marks
+    varying = [given.x, given.t, given.midpoint, given.y, given.row]
+    functions = batched(list(outputs.values()), varying, given.parameters)
+    fixed = {"x0": rewrite_each([given.x0], _stand_in)[0]}
+    fixed |= {} if given.amounts is None else {"impulses": given.amounts}
+    constants = interpreted(given.parameters, list(fixed.values()), rewrite=True)
+    totals = {name: np.zeros((len(parameters), 2)) for name in (*outputs, *fixed)}
+    for series in group:
+        rows, shape = np.tile(np.arange(len(series.times)), 3), (len(series.times), given.states)
+        x = np.vstack(
+            [rng.uniform(0, 1, shape), np.exp(rng.uniform(0, 6, shape)), rng.normal(0, 3, shape)]
+        )
+        t, y = series.times[rows], series.table[rows]
+        for n, each in enumerate(parameters):
+            values = sde.values(each, series.subject)
+            results = [*functions(x, t, t, y, rows, *values), *constants(*values)]
+            for total, result in zip(totals.values(), results, strict=True):
+                weights = rng.normal(size=(2, result.size)) / (result.size * len(group)) ** 0.5
+                total[n] += weights @ _finite(result).ravel()
+    return {f"model's {name}": total.ravel().tolist() for name, total in totals.items()}
 
 
 def _stand_in(node: Any) -> Graph | None:
@@ -110,6 +142,6 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
         if computed and then is not None and np.allclose(then, now, rtol=0, atol=1e-6):
             continue
         if then != now:
-            opaque = computed or (isinstance(now, str) and len(now) == 64)
+            opaque = computed or any(len(str(each)) >= 64 for each in (then, now))
             return f"the {name}" if opaque else f"the {name} ({then!r} there, {now!r} here)"
     return None

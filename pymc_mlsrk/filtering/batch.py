@@ -1,0 +1,75 @@
+"""Many filters, such as a panel's, in one native call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from pymc_mlsrk.filtering.particle_filter import (
+    ParticleFilter,
+    compiled_loop,
+    raise_callback_failure,
+)
+
+
+class FilterBatch:
+    """Runs any of a list of filters. The outcome does not depend on the threads.
+
+    Parameters
+    ----------
+    filters, paths
+        The filters, and how many paths each has.
+    sources
+        Which of the vectors of parameters each one reads.
+    sizes
+        The length of each of those.
+    threads
+        How many threads share the filters.
+    """
+
+    def __init__(
+        self,
+        filters: Sequence[ParticleFilter],
+        paths: int,
+        sources: Sequence[int],
+        sizes: Sequence[int],
+        threads: int = 1,
+    ) -> None:
+        self._filters, self._sources, self._threads = filters, sources, threads
+        self._parameters = [np.zeros(size) for size in sizes]
+        self._outcome = np.zeros((len(filters), 2, paths + 1))
+        self._jobs, unprepared = zip(
+            *(
+                each.packed_for(self._parameters[source], *outcome)
+                for each, source, outcome in zip(filters, sources, self._outcome, strict=True)
+            ),
+            strict=True,
+        )
+        self._unprepared = np.array(unprepared) if any(unprepared) else None
+        self._calls = np.array([[job.ctypes.data, 0] for job in self._jobs])
+        self._loop = compiled_loop()
+
+    def run(
+        self, parameters: Sequence[np.ndarray], keys: np.ndarray, chosen: np.ndarray
+    ) -> np.ndarray:
+        """Run the filters that a mask picks. Return the two parts of each one's `Estimate`."""
+        for own, given in zip(self._parameters, parameters, strict=True):
+            own[:] = given
+        if self._unprepared is not None:
+            for number in np.flatnonzero(chosen & self._unprepared):
+                self._filters[number].prepare(parameters[self._sources[number]])
+        self._calls[:, 1] = keys
+        calls = self._calls[chosen]
+        if self._threads == 1:
+            self._run(calls)
+        else:
+            # Threads live for one call, so a fork between calls has none to lose.
+            with ThreadPoolExecutor(self._threads) as pool:
+                list(pool.map(self._run, np.array_split(calls, self._threads)))
+        return self._outcome[chosen]
+
+    def _run(self, calls: np.ndarray) -> None:
+        self._loop(calls.ctypes.data, len(calls))
+        raise_callback_failure()

@@ -1,0 +1,84 @@
+"""The checks of a new SDE that need all its parts together."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variables
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.dims import check_channel_labels
+from pymc_mlsrk.model.exact_data import check_exact_values
+from pymc_mlsrk.model.grid_advice import warn_of_pulses, warn_of_waste, warn_of_windows
+from pymc_mlsrk.model.inputs.data import to_floats
+from pymc_mlsrk.model.inputs.frames import column_labels
+from pymc_mlsrk.model.inputs.labels import warn_if_misaligned
+from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.tracing.equations import Inputs, Traced, initial_parameters
+
+_SHIFTS = (0.0, 0.0137)  # From the initial point, at which two values may be equal by design.
+
+
+def check_declaration(
+    model: pm.Model, sde: SDE, traced: Traced, inputs: Inputs, observed: Any, dims: Any
+) -> np.ndarray:
+    """Return the data as floats, all NaN if there are none, or say what is wrong."""
+    times = sde.clock.numbers("times", sde.clock.labels, ordered=not sde.subjects)
+    timelines = sde.timelines(times)
+    max(timelines, key=lambda each: each.coarsest.all_steps).grid(sde.numerics.level)
+    _check_start(sde)
+    table = np.full((len(times), len(sde.observation.lowest_count)), np.nan)
+    values = table[:, 0] if table.shape[1] == 1 else table
+    if observed is not None:
+        values = to_floats("observed", observed)
+        table = sde.check_data(times, values)
+        warn_if_misaligned("observed", observed, sde.clock)
+        check_channel_labels(model, sde, column_labels(observed), dims)
+        warn_of_windows(sde, times, table)
+
+    example = functools.partial(initial_parameters, model.root, traced.parameters)
+    inputs.per_observation.check(sde.equations, times, table, lambda: sde.values(example()))
+    if sde.equations.exact and observed is not None:
+        check_exact_values(sde, times, table, list(map(example, _SHIFTS)))
+    guide = sde.numerics.guide
+    sde.kernel("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
+    if traced.switches.moving:
+        warn_of_pulses(sde, timelines, traced.switches.moving, map(example, _SHIFTS))
+    warn_of_waste(sde, timelines)
+    _warn_if_slow(sde)
+    return values
+
+
+def _check_start(sde: SDE) -> None:
+    """Hold against its bounds each component of `x0` that is known now."""
+    given, known = sde.equations, sde.events.known_values
+    if not sde.states.given or random_variables([given.x0]):
+        return
+    if not all(
+        "float" in each.dtype or each in known
+        for each in inputs_among([given.x0], given.parameters)
+    ):
+        return
+    x0 = interpreted(given.parameters, [given.x0])
+    unknown = [
+        np.full(p.type.shape, np.nan if "float" in p.dtype else 0, p.dtype)
+        for p in given.parameters
+    ]
+    for subject in range(len(sde.places)):
+        pairs = zip(given.parameters, unknown, strict=True)
+        with sde.naming(subject):
+            sde.states.check_start(
+                x0(*(known[p][subject] if p in known else v for p, v in pairs))[0]
+            )
+
+
+def _warn_if_slow(sde: SDE) -> None:
+    if sde.program.slow_because:
+        warn(
+            f"{sde.name!r} takes the general path, which is right but much slower: its "
+            f"{', and its '.join(sde.program.slow_because)}. For the fast path, write it with "
+            "arithmetic, indexing and elementary functions, or make it smaller."
+        )

@@ -1,0 +1,72 @@
+"""What happens to the states at given times: impulses and resets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mlsrk.compiler.graphs import Graph, shape_of
+from pymc_mlsrk.filtering.grid import RESET
+from pymc_mlsrk.model.inputs.clock import Clock
+from pymc_mlsrk.model.inputs.grid import StateEvents
+from pymc_mlsrk.model.inputs.subjects import Subjects
+from pymc_mlsrk.model.inputs.tables import TimeTable, read_table, read_times
+from pymc_mlsrk.model.tracing.state_space import StateSpace
+
+
+class Impulses:
+    """Amounts that are added to states, and the times at which accumulators return to zero."""
+
+    def __init__(
+        self, impulses: Any, states: StateSpace, clock: Clock, subjects: Subjects | None
+    ) -> None:
+        if not isinstance(impulses, (Mapping, type(None))):
+            raise TypeError(
+                f"impulses is a {type(impulses).__name__}: give a dict from each state to its "
+                "table, as in {0: (times, amounts)}."
+            )
+        self._clock = clock
+        #: Each with its state, and the place of its first amount.
+        self.tables: list[tuple[int, TimeTable, int]] = []
+        parts: list[Graph] = []
+        for name, given in (impulses or {}).items():
+            state = states.index("impulses", name)
+            table = read_table(f"impulses[{name!r}]", given, clock, subjects)
+            if table.values.ndim != 1:
+                raise ValueError(f"{table.label} has rows of several amounts: give one a time.")
+            if len(table.times):
+                self.tables.append((state, table, sum(shape_of(part)[0] for part in parts)))
+                parts.append(table.own(table.values))
+        #: One subject's.
+        self.amounts = pt.concatenate(parts) if parts else None
+
+        #: Each accumulator's own times, or None for every row.
+        self.resets: dict[int, TimeTable | None] = dict.fromkeys(states.accumulators)
+        for state, times in states.reset_times.items():
+            label = f"accumulators[{states.names[state]!r}]"
+            numbers, groups, owners = read_times(label, times, clock, subjects)
+            self.resets[state] = TimeTable(label, numbers, np.zeros(0), owners, groups)
+        self.states = tuple(sorted({*self.resets, *(state for state, _, _ in self.tables)}))
+
+    def events(self, subject: int, rows: np.ndarray) -> Iterator[StateEvents]:
+        """Yield a subject's resets, given the times of its rows, and then its impulses."""
+        for state, table in self.resets.items():
+            times = np.unique(rows) if table is None else table.times[table.rows(subject)]
+            yield StateEvents(state, times, np.full(len(times), RESET))
+        for state, table, first in self.tables:
+            times = table.times[table.rows(subject)]
+            yield StateEvents(state, times, first + np.arange(len(times)))
+
+    def check_start(self, subject: int, t0: float, earliest: float, slack: float) -> None:
+        """Refuse an impulse that would be lost. A common one need only be after the `earliest`."""
+        for _, table, _ in self.tables:
+            start = (t0 if table.subjects else earliest) - slack
+            for time in (each for each in table.times[table.rows(subject)][:1] if each < start):
+                raise ValueError(
+                    f"{table.name(subject)} has one at {self._clock.describe(time)}, before t0, "
+                    f"which is {self._clock.describe(t0)}. Set t0 at or before the first impulse, "
+                    "or put what the earlier ones left in x0."
+                )

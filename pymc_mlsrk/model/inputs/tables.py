@@ -1,0 +1,104 @@
+"""Tables in time, of covariates, impulses or resets: common to all subjects, or by subject."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_mlsrk.compiler.graphs import Graph, shape_of
+from pymc_mlsrk.compiler.xtensors import as_tensor
+from pymc_mlsrk.model.inputs.clock import Clock, as_index
+from pymc_mlsrk.model.inputs.data import check_rows, refuse_any, to_floats
+from pymc_mlsrk.model.inputs.frames import row_labels
+from pymc_mlsrk.model.inputs.labels import check_not_row_numbers
+from pymc_mlsrk.model.inputs.subjects import Subjects, grouped
+from pymc_mlsrk.model.tracing.functions import as_graph
+
+
+@dataclass(frozen=True)
+class TimeTable:
+    """Values at times, in the user's order."""
+
+    label: str
+    times: np.ndarray
+    values: Any  #: An array, or a graph.
+    subjects: Subjects | None  #: None if the table is common to all.
+    groups: list[np.ndarray]  #: Each subject's rows, or else all.
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the values are numbers."""
+        return isinstance(self.values, np.ndarray)
+
+    def rows(self, subject: int) -> np.ndarray:
+        """Return the rows that hold for a subject."""
+        return self.groups[subject if self.subjects else 0]
+
+    def name(self, subject: int) -> str:
+        """Return what to call a subject's part, in a message."""
+        return self.label + (f" of {self.subjects.name(subject)}" if self.subjects else "")
+
+    def own(self, by_row: Any) -> Graph:
+        """Return a subject's part of something that has an entry for each row."""
+        return (
+            self.subjects.own_rows(by_row, self.groups) if self.subjects else pt.as_tensor(by_row)
+        )
+
+
+def read_table(label: str, table: Any, clock: Clock, subjects: Subjects | None) -> TimeTable:
+    """Read a Series that is indexed by time, or a pair of times and values."""
+    if (index := row_labels(table)) is not None:
+        if len(index) and not isinstance(index, pd.MultiIndex):
+            check_not_row_numbers(label, index, clock)
+        table = (index, table)
+    if not (isinstance(table, tuple) and len(table) == 2):
+        raise TypeError(f"{label} must be a Series indexed by time, or (times, values).")
+    times, groups, owners = read_times(f"the times of {label}", table[0], clock, subjects)
+    values = _values(label, table[1])
+    if values.ndim == 0:
+        values = values * np.ones(len(times))
+    if isinstance(values, np.ndarray):
+        check_rows(label, values.shape, len(times))
+        refuse_any(label, values, ~np.isfinite(values), "but it must be known: drop that row.")
+    else:
+        check_rows(label, shape_of(values), len(times))
+        values = pt.specify_shape(pt.cast(values, "float64"), shape_of(values))
+    return TimeTable(label, times, values, owners, groups)
+
+
+def _values(label: str, values: Any) -> Any:
+    parts = values if isinstance(values, (list, tuple)) else [values]
+    if any(isinstance(as_tensor(part), Variable) for part in parts):
+        return as_graph(label, values)
+    return to_floats(label, values)
+
+
+def read_times(
+    label: str, times: Any, clock: Clock, subjects: Subjects | None
+) -> tuple[np.ndarray, list[np.ndarray], Subjects | None]:
+    """Return times as numbers, their rows by subject, and the subjects if they are by subject."""
+    if any(isinstance(each, Variable) for each in (times if isinstance(times, list) else [times])):
+        raise TypeError(
+            f"{label} are a variable, but the steps end at them, so they must be fixed. For a time "
+            "to be inferred, write a switch such as (t > start) in drift."
+        )
+    if not isinstance(times, pd.MultiIndex):
+        times = [times] if np.ndim(times) == 0 and times is not None else times
+        numbers = clock.numbers(label, times) if np.size(times) else np.zeros(0)
+        return numbers, [np.arange(len(numbers))], None
+    if subjects is None or times.nlevels != 2:
+        raise ValueError(
+            f"{label} are an index of the levels {list(times.names)}. Give times alone, or with "
+            "subjects=, an index of (subject, time)."
+        )
+    codes = subjects.numbers_of(label, times.get_level_values(0))
+    groups, numbers = grouped(codes, len(subjects)), np.zeros(0)
+    if len(times):
+        numbers = clock.numbers(label, as_index(label, times.get_level_values(1)), ordered=False)
+    subjects.check_order(label, numbers, groups)
+    return numbers, groups, subjects

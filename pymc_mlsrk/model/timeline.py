@@ -1,0 +1,92 @@
+"""One series' times and events, from which its grids are made."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.model.inputs.covariates import Covariates
+from pymc_mlsrk.model.inputs.grid import at_level, make_grid
+from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.tracing.switch_times import flips
+from pymc_mlsrk.model.tracing.switches import Switch
+
+
+@dataclass(frozen=True)
+class Events:
+    """All that can make a step end between two rows."""
+
+    covariates: Covariates
+    impulses: Impulses
+    switches: Sequence[Switch]  #: Those at known times.
+    #: By subject, the values of the parameters that those may depend on.
+    known_values: Mapping[Graph, np.ndarray]
+    cuts_at_corners: bool = True
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The times of an SDE, or of one of its subjects."""
+
+    times: np.ndarray  #: `t0`, and then each row's.
+    dt: float
+    precision: float
+    events: Events
+    subject: int = 0
+
+    def grid(self, level: int, ahead: np.ndarray | None = None) -> Grid:
+        """Return the steps through the rows, or from the last of them through times `ahead`."""
+        if ahead is None:
+            return at_level(self.coarsest, level, self.dt)
+        return at_level(self._grid(np.r_[self.times[[-1, -1]], ahead]), level, self.dt)
+
+    @functools.cached_property
+    def coarsest(self) -> Grid:
+        """The grid at level zero."""
+        return self._grid(self.times)
+
+    @functools.cached_property
+    def uncut(self) -> Grid:
+        """That grid, were there no events."""
+        return make_grid(self.times, self.dt, self.precision)
+
+    def corners(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the knots of each linear covariate at which a step must end."""
+        covariates = self.events.covariates.by_name if self.events.cuts_at_corners else {}
+        return {name: c.corners(self.subject, times, self.dt) for name, c in covariates.items()}
+
+    def flips(
+        self, switches: Sequence[Switch], values: Mapping[Graph, np.ndarray], times: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return the times at which each switch flips, given the parameters that are not known."""
+        covariates = self.events.covariates.by_name.values()
+        knots = np.concatenate(
+            [[], *(c.table.times[c.table.rows(self.subject)] for c in covariates)]
+        )
+        values = {**{k: v[self.subject] for k, v in self.events.known_values.items()}, **values}
+        found: list[np.ndarray] = []
+        for switch in switches:
+            jumps = np.concatenate([times[[0, -1]], *self._jumps, *found])
+            edges = np.unique(np.clip(jumps, times[0], times[-1]))
+            own = [values[parameter] for parameter in switch.inputs[2:]]
+            found.append(flips(switch, own, edges, knots, self.dt) if len(edges) > 1 else edges)
+        return found
+
+    @property
+    def _jumps(self) -> list[np.ndarray]:
+        return [each.jumps(self.subject) for each in self.events.covariates.by_name.values()]
+
+    def _grid(self, times: np.ndarray) -> Grid:
+        events = self.events
+        if times[0] > times[1]:
+            return self.uncut  # Which says what is wrong.
+        events.covariates.check_span(self.subject, times[0], times[-1])
+        cuts = [*self._jumps, *self.corners(times).values()]
+        cuts += self.flips(events.switches, {}, times) if events.switches else []
+        changes = list(events.impulses.events(self.subject, times[1:]))
+        return make_grid(times, self.dt, self.precision, cuts, changes)

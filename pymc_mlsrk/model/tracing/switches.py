@@ -1,0 +1,141 @@
+"""Find the switches in time that a user has written by hand, such as `t >= 5` or `t % 7`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    batched,
+    dependents,
+    inputs_among,
+    replace,
+    rewrite_each,
+)
+
+_COMPARISONS = {"LT", "LE", "GT", "GE"}
+_ROUNDINGS = {
+    "Floor": 0,
+    "Ceil": 0,
+    "Trunc": 0,
+    "RoundHalfToEven": 0.5,
+    "RoundHalfAwayFromZero": 0.5,
+}
+#: Ops whose output is a straight line in time if their inputs are.
+_STRAIGHT = {"Add", "Sub", "Neg", "Cast", "DimShuffle", "Reshape", "Subtensor", "MakeVector"}
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Flips where an element of `argument` passes zero, or else any whole number."""
+
+    argument: Graph
+    at_whole_numbers: bool
+    is_straight: bool  #: Whether that is linear in time, between earlier switches and jumps.
+    inputs: tuple[Graph, ...]  #: The time, the step's midpoint, and the parameters that it uses.
+
+    @functools.cached_property
+    def follows_jumps(self) -> bool:
+        """Whether the argument itself may jump."""
+        return bool(inputs_among([self.argument], self.inputs[1:2]))
+
+    @functools.cached_property
+    def evaluate(self) -> Callable[..., list[np.ndarray]]:
+        """The argument, by time and element, as a function of the `inputs`."""
+        return batched([self.argument.ravel()], self.inputs[:2], self.inputs[2:])
+
+
+def _kind(node: Any) -> str:
+    return type(getattr(node.op, "scalar_op", node.op)).__name__
+
+
+def _argument(node: Any) -> tuple[Graph, bool] | None:
+    """Return what makes a node's output jump, and whether it does so at all whole numbers."""
+    kind, inputs = _kind(node), node.inputs
+    if kind in _COMPARISONS:
+        return pt.cast(inputs[0], "float64") - inputs[1], False
+    if kind == "Sign":
+        return inputs[0], False
+    if kind == "SearchsortedOp":
+        return inputs[1][..., None] - inputs[0], False
+    if kind in _ROUNDINGS:
+        return inputs[0] + _ROUNDINGS[kind], True
+    if kind == "Cast" and "int" in node.outputs[0].dtype and "float" in inputs[0].dtype:
+        return inputs[0], True
+    return (inputs[0] / inputs[1], True) if kind in ("Mod", "IntDiv") else None
+
+
+class Switches:
+    """The switches in the drift and the diffusion.
+
+    Parameters
+    ----------
+    t, midpoint
+        The time of a stage, and that of its step's middle.
+    fixed, unknown
+        The parameters whose values are known now, and the others.
+    ours
+        Variables that are not the user's: the covariates.
+    """
+
+    def __init__(
+        self,
+        t: Graph,
+        midpoint: Graph,
+        fixed: Sequence[Graph],
+        unknown: Sequence[Graph],
+        ours: Collection[Graph],
+    ) -> None:
+        self._t, self._midpoint, self._ours = t, midpoint, ours
+        self._fixed, self._unknown = fixed, unknown
+        self._remainders: set[Graph] = set()
+        #: Those at known times, each after those that it rests on.
+        self.known: list[Switch] = []
+        #: Those whose times depend on parameters.
+        self.moving: list[Switch] = []
+
+    def settle(self, graphs: Sequence[Graph]) -> list[Graph]:
+        """Return graphs in which each known switch stands, for a whole step, as at its middle."""
+        return rewrite_each(graphs, self._settled)
+
+    def _settled(self, node: Any) -> Graph | None:
+        output, t = node.outputs[-1], self._t
+        if output in self._ours or (found := _argument(node)) is None:
+            return None
+        argument, at_whole_numbers = found
+        used = [each for each in graph_inputs([argument]) if not isinstance(each, Constant)]
+        if t not in used or not {t, self._midpoint, *self._fixed, *self._unknown}.issuperset(used):
+            return None
+        parameters = [each for each in (*self._fixed, *self._unknown) if each in used]
+        inputs = (t, self._midpoint, *parameters)
+        switch = Switch(argument, at_whole_numbers, self._is_straight(argument), inputs)
+        if not set(parameters).issubset(self._fixed):
+            self.moving.append(switch)
+            return None
+        self.known.append(switch)
+        if _kind(node) != "Mod":
+            return replace([output], {t: self._midpoint})[0]
+        value, period = node.inputs
+        rest = value - period * replace([pt.floor(argument)], {t: self._midpoint})[0]
+        # Rounding at a step's end must not take it out of its range.
+        rest = pt.clip(rest, pt.minimum(period, 0), pt.maximum(period, 0))
+        self._remainders.add(rest)
+        return rest
+
+    def _is_straight(self, argument: Graph) -> bool:
+        in_time = set(dependents([argument], [self._t]))
+        for graph in in_time - {self._t} - self._remainders:
+            kind, moves = _kind(graph.owner), [each in in_time for each in graph.owner.inputs]
+            is_sum = kind in _STRAIGHT and not (kind == "Subtensor" and any(moves[1:]))
+            is_scaled = sum(moves) == 1 and (kind == "Mul" or (kind == "TrueDiv" and moves[0]))
+            if not (is_sum or is_scaled):
+                return False
+        return True

@@ -1,0 +1,197 @@
+"""Latent paths, and observations of them, beyond the end of the data."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.compiler.graphs import inputs_among
+from pymc_mlsrk.errors import one_of, warn
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.inputs.clock import as_index
+from pymc_mlsrk.model.inputs.tables import read_times
+from pymc_mlsrk.model.key import KEY_LIMIT
+from pymc_mlsrk.model.series import Series, by_sde
+from pymc_mlsrk.model.simulation import Simulator
+from pymc_mlsrk.results.layout import (
+    OBSERVATION_SUFFIX,
+    Times,
+    dim_name,
+    empty_states,
+    finished,
+    labelled,
+)
+from pymc_mlsrk.results.paths import label_channels, replay_of
+from pymc_mlsrk.results.replay import Replay
+
+# A forecast that passes both takes minutes at least, and is nearly always a slip in the unit.
+_MOST_STEPS_A_DRAW, _MOST_STEPS = 10**7, 10**9
+
+
+def forecast(
+    trace: compat.Trace,
+    times: Any,
+    *,
+    observations: bool = False,
+    random_seed: Any = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Draw the latent states beyond the end of the data.
+
+    Each draw goes on from the end of its path in `sample_paths`, with fresh noise.
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree or Dataset
+        From `pm.sample`, or from `sample_multilevel`, whose finest level is then used. What
+        `az.extract` makes of either will do, and gives `sample` in place of `chain` and `draw`.
+    times : array_like or dict
+        Times at or after the last observation, in order; dates if the model has dates. With
+        several SDEs, a dict by name gives each its own. In a panel they are for all subjects, or
+        are a `pandas.MultiIndex` of `(subject, time)`. Accumulators without reset times of their
+        own reset after each time. Impulses from the last observation on take effect.
+    observations : bool, default False
+        Whether to draw the future observations too, as the variable `<name>_observation`.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the forecast reproducible.
+    model : pymc.Model, optional
+        The model that was sampled; by default, that of the enclosing `with`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Laid out as `sample_paths` lays out its own.
+    """
+    model = pm.modelcontext(model)
+    replay, posterior = replay_of(trace, model)
+    groups = by_sde(replay.series)
+    by_name = times if isinstance(times, Mapping) else dict.fromkeys(groups, times)
+    if set(by_name) != set(groups):
+        raise ValueError(
+            f"times has the keys {list(by_name)}: give times for each of {list(groups)}."
+        )
+    futures = {name: _Future(group, by_name[name], replay) for name, group in groups.items()}
+    if one_of("observations", observations, (True, False)):
+        for future in futures.values():
+            future.check_observation()
+
+    rng = np.random.default_rng(random_seed)
+    for first, repeats in replay.distinct():
+        ends = {
+            (s.name, s.subject): path[-1]
+            for s, path in zip(replay.series, replay.fine_paths(first), strict=True)
+        }
+        for name, parameters in replay.parameters(first).items():
+            for place in zip(*repeats, strict=True):
+                futures[name].extend(place, ends, parameters, rng)
+
+    result = xr.Dataset()
+    for name, future in futures.items():
+        series = groups[name][0]
+        if broken := np.mean(~np.isfinite(future.states).all(axis=(2, 3))):
+            warn(
+                f"{broken:.1%} of the forecasts of {name!r} turned NaN or infinite. Sample at a "
+                "higher level, or set boundary if a state must stay positive."
+            )
+        result[name] = labelled(future.states, series, replay.series, future.times, posterior)
+        if observations:
+            draws, dims = future.observe(replay, rng), list(result[name].dims[:3])
+            dims += [dim_name("channel", series, replay.series)] * (draws.shape[3] > 1)
+            result[name + OBSERVATION_SUFFIX] = dims, draws.reshape(draws.shape[: len(dims)])
+            if len(dims) > 3:
+                label_channels(result, str(dims[3]), name, model)
+    return finished(result, trace)
+
+
+class _Future:
+    """The forecast of one SDE, for those of its subjects that are asked for."""
+
+    def __init__(self, group: Sequence[Series], times: Any, replay: Replay) -> None:
+        self._sde = sde = group[0].sde
+        labels = as_index(
+            "times", times.get_level_values(-1) if hasattr(times, "levels") else times
+        )
+        numbers, rows, owners = read_times("times", times, sde.clock, sde.subjects)
+        asked = [(s, own) for s in group if len(own := rows[s.subject if owners else 0])]
+        self._group = [series for series, _ in asked]
+        self.times = Times.joined(self._group, [labels[own] for _, own in asked])
+        self._numbers = np.concatenate([numbers[own] for _, own in asked])
+        grids = [_grid_ahead(series, numbers[own], labels[own], replay) for series, own in asked]
+        self.states = empty_states(replay.shape, len(self._numbers), group[0])
+        self._simulators = [
+            sde.simulator(grid, 1, series.subject, record=True, given_start=True)
+            for series, grid in zip(self._group, grids, strict=True)
+        ]
+
+    def extend(
+        self,
+        place: tuple[int, ...],
+        ends: Mapping[tuple[str, int], np.ndarray],
+        parameters: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Fill in one draw, from the last state of each series."""
+        for series, simulator, own in zip(
+            self._group, self._simulators, self.times.places, strict=True
+        ):
+            simulator.start_at(ends[series.name, series.subject])
+            simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
+            self.states[place][own] = simulator.history().states[1:, FINE, :, 0]
+
+    def check_observation(self) -> None:
+        """Refuse an observation that needs what only the data's rows have."""
+        if inputs_among([self._sde.observation.draw], [self._sde.equations.row]):
+            raise ValueError(
+                f"observations=True cannot be had for {self._sde.name!r}: its per_observation "
+                "values end with the data. Give them as covariates that reach to the forecast's "
+                "end, such as ml.Held(times, values)."
+            )
+
+    def observe(self, replay: Replay, rng: np.random.Generator) -> np.ndarray:
+        """Return an observation of each state, by chain, draw, time and channel."""
+        simulator, rows = Simulator(self._sde), np.zeros(len(self._numbers), int)
+        subjects = rows if self.times.subjects is None else self.times.subjects
+        draws = [
+            simulator.observe(
+                int(rng.integers(KEY_LIMIT)),
+                self.states[place],
+                self._numbers,
+                rows,
+                subjects,
+                replay.parameters(place)[self._sde.name],
+            )
+            for place in itertools.product(range(replay.shape[0]), range(replay.shape[1]))
+        ]
+        if broken := np.mean(np.isnan(draws)):
+            warn(
+                f"{broken:.1%} of the forecast observations of {self._sde.name!r} are NaN: a state "
+                "left the range that observation allows. Set boundary."
+            )
+        return np.reshape(draws, (*replay.shape, len(rows), -1))
+
+
+def _grid_ahead(series: Series, ahead: np.ndarray, labels: pd.Index, replay: Replay) -> Grid:
+    if ahead[0] < series.times[-1]:
+        raise ValueError(
+            f"times begins at {labels[0]}, before the last observation of {series}, at "
+            f"{series.labels[-1]}. For states within the data use sample_paths, with "
+            "every_step=True for times between observations."
+        )
+    grid = series.grid(replay.level.number, ahead)
+    steps = grid.all_steps
+    if steps > _MOST_STEPS_A_DRAW and steps * math.prod(replay.shape) > _MOST_STEPS:
+        raise ValueError(
+            f"times ends at {labels[-1]}, which is {steps:.2g} steps beyond the data of {series}, "
+            f"for each of {math.prod(replay.shape):,} draws. Check that it is in the unit of the "
+            f"data, which end at {series.labels[-1]}; or forecast less far, or from fewer draws."
+        )
+    return grid
