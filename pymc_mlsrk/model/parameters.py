@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_mlsrk.compiler.graphs import interpreted, replace, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction, joined_parts
 from pymc_mlsrk.model.inputs.data import to_floats
@@ -66,6 +66,10 @@ class Parameters:
             self._function = VectorFunction(self._values, flatten(parts))
         joined = self._function(values)
         return [joined[place] for place in self._places]
+
+    def graphs(self, values: Graph) -> list[Graph]:
+        """Return each SDE's parameters as a graph of the joined values."""
+        return replace(self._graphs, {self._values: values})
 
     def by_series(self, parameters: Iterable[np.ndarray]) -> list[np.ndarray]:
         """Repeat each SDE's parameters for each of its subjects."""

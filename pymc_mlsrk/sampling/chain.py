@@ -61,8 +61,8 @@ class Chain:
     ) -> None:
         self.target, self.level, self.state = target, level, state
         self.seed, self.updates = seed, updates
-        self.density = Density(target, level, tuning.choice, tuning.log_balance)
-        self._discrete = np.flatnonzero(target.discrete)
+        self.density = Density(target, level, tuning.choice, tuning.log_balance, tuning.counts)
+        self._discrete = np.flatnonzero(tuning.walked(target.discrete))
         self._discrete_share = _DISCRETE_SHARE if self._discrete.size else 0.0
         self.retune(tuning)
 
@@ -70,10 +70,14 @@ class Chain:
         """Change the settings. After a new filter, the state needs a new estimate."""
         self.tuning = tuning
         self.scales = [tuning.walk_scale, tuning.leap_scale]
-        if tuning.choice != self.density.choice:
-            self.density = Density(self.target, self.level, tuning.choice, tuning.log_balance)
+        if (tuning.choice, tuning.counts) != (self.density.choice, self.density.counts):
+            self.density = Density(
+                self.target, self.level, tuning.choice, tuning.log_balance, tuning.counts
+            )
         self._leap = Leap(
-            tuning, self.target.discrete, far=_needs_far_modes(self.target, self.level)
+            tuning,
+            tuning.walked(self.target.discrete),
+            far=_needs_far_modes(self.target, self.level),
         )
         self._leap_share = tuning.leap_share * (1 - self._discrete_share) * bool(self._leap.size)
         self._randoms = self._random_numbers()
@@ -85,7 +89,7 @@ class Chain:
 
     def _random_numbers(self) -> Iterator[tuple[Any, ...]]:
         """Yield each update's random numbers. In blocks, NumPy's cost for a call is small."""
-        size = self.target.size
+        size = len(self.tuning.centre)
         walk_factor = np.linalg.cholesky(self.tuning.covariance) * WALK_STEP / max(size, 1) ** 0.5
         block, skip = divmod(self.updates, _BLOCK)
         while True:
@@ -100,24 +104,30 @@ class Chain:
             yield from zip(*(column[skip:] for column in columns), strict=True)
             block, skip = block + 1, 0
 
+    def _propose(
+        self, current: np.ndarray, uniform: float, step: np.ndarray, prepared: tuple[Any, ...]
+    ) -> tuple[int, np.ndarray, float]:
+        """Return a proposal's kind, the proposal, and the log ratio that corrects for it."""
+        if 1 - uniform < self._leap_share:
+            return LEAP, *self._leap(current, self.scales[LEAP], prepared)
+        if uniform < self._discrete_share:
+            place = uniform / self._discrete_share
+            return DISCRETE, step_discrete(current, self._discrete, step, place), 0.0
+        position = step * self.scales[WALK]
+        if self._discrete_share:
+            position[self._discrete] = np.rint(position[self._discrete])
+        position += current
+        return WALK, position, 0.0
+
+    def adapt(self) -> None:
+        """Learn from the last update, during warm-up, what `Warmup` does not."""
+
     def update(self) -> tuple[int, bool]:
         """Make one proposal; return its kind, and whether it was accepted."""
         uniform, exponential, keys, step, prepared = next(self._randoms)
         self.updates += 1
-        state, log_ratio = self.state, 0.0
-        if 1 - uniform < self._leap_share:
-            kind = LEAP
-            position, log_ratio = self._leap(state.position, self.scales[LEAP], prepared)
-        elif uniform < self._discrete_share:
-            kind = DISCRETE
-            place = uniform / self._discrete_share
-            position = step_discrete(state.position, self._discrete, step, place)
-        else:
-            kind, position = WALK, step * self.scales[WALK]
-            if self._discrete_share:
-                position[self._discrete] = np.rint(position[self._discrete])
-            position += state.position
-
+        state = self.state
+        kind, position, log_ratio = self._propose(state.position, uniform, step, prepared)
         proposed = self.density(position, keys)
         if proposed is None:
             return kind, False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,24 @@ _ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times
 def positive_definite(covariance: np.ndarray) -> np.ndarray:
     """Return a covariance that rounding cannot make singular."""
     return covariance + np.diag(_ROUNDING * covariance.diagonal())
+
+
+@dataclass(frozen=True)
+class PanelTuning:
+    """The settings of a chain over many subjects. The arrays but the first are by subject."""
+
+    shared: np.ndarray  #: The places of the coordinates that the chain's `Tuning` is about.
+    counts: np.ndarray  #: Of particles.
+    # The surrogate of the log-likelihood.
+    centre: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    # Where the search for the conditional mode begins, its differences, and its steps.
+    anchor: np.ndarray
+    steps: np.ndarray
+    rounds: int
+    scales: np.ndarray  #: Of the walks, relative to the conditional law.
+    leap_share: float
 
 
 @dataclass(frozen=True)
@@ -48,6 +67,29 @@ class Tuning:
     guide: str = "off"
     #: By how much the guide's log-likelihood is too low, if it is failing and there is no other.
     shortfall: float = 0.0
+    panel: PanelTuning | None = None
+
+    @classmethod
+    def from_lists(cls, fields: dict[str, Any]) -> Tuning:
+        """Undo `dataclasses.asdict`, after JSON has made lists of the arrays."""
+        size, panel = len(fields["centre"]), fields.get("panel")
+        if panel is not None:
+            arrays = {name: np.array(v) for name, v in panel.items() if isinstance(v, list)}
+            panel = PanelTuning(**panel | arrays | {"shared": np.array(panel["shared"], int)})
+        shape = {
+            "centre": np.array(fields["centre"]),
+            "covariance": np.reshape(fields["covariance"], (size, size)),
+        }
+        return cls(**fields | shape | {"panel": panel})
+
+    def walked(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return those, along the last axis, that the centre and the covariance are about."""
+        return coordinates if self.panel is None else coordinates[..., self.panel.shared]
+
+    @property
+    def counts(self) -> tuple[int, ...] | None:
+        """Each subject's particles, if they have their own."""
+        return None if self.panel is None else tuple(self.panel.counts.tolist())
 
     @property
     def choice(self) -> FilterChoice:
@@ -68,6 +110,7 @@ class Tuning:
         size = len(self.centre)
         if size == 0:
             return self
+        positions, discrete = self.walked(positions), self.walked(discrete)
         moves = np.diff(positions, axis=1).any(axis=2).sum()
         old_moves = 4 * size + size**2  # A walk needs about `size` moves for each coordinate.
         trust = moves / (moves + old_moves)

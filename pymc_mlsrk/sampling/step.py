@@ -27,13 +27,15 @@ from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
 from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.sampling.beginning import begin_chain
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
 from pymc_mlsrk.sampling.density import ChainState, work_per_update
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.panel.chain import chain_from
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.target import Target, is_key
-from pymc_mlsrk.sampling.warmup import Warmup, begin_chain
+from pymc_mlsrk.sampling.warmup import Warmup
 
 _WORK_PER_DRAW, _MOST_CHEAP_UPDATES = 1e6, 12  # Cheap updates share PyMC's own cost for a draw,
 _INDEPENDENT = 2  # up to so many autocorrelation times, beyond which they add nothing.
@@ -200,7 +202,7 @@ class MLSRK(BlockedStep):
 
     @snapshot.setter
     def snapshot(self, values: Snapshot | None) -> None:
-        self._chain = None if values is None else Chain(self._target, Level(), *values)
+        self._chain = None if values is None else chain_from(self._target, Level(), *values)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_chain": None, "snapshot": self.snapshot}
@@ -215,7 +217,7 @@ class MLSRK(BlockedStep):
         target, chain = self._target, self._chain
         changed = target.condition_on(point)
         position = target.gather(point, target.names)
-        keys = [int(point[series.key_name]) for series in target.series]
+        keys = target.keys_in(point)
         if chain is None:
             chain = self._chain = begin_chain(target, Level(), position, self.rng)
             return chain
@@ -247,7 +249,7 @@ class MLSRK(BlockedStep):
 
         state, target = chain.state, self._target
         guide, particles = chain.density.most_used
-        keys = {s.key_name: np.array(k) for s, k in zip(target.series, state.keys, strict=True)}
+        keys = target.keys_by_name(state.keys)
         stats = {
             "acceptance": accepted / updates,
             "log_likelihood_estimate": state.log_likelihood,

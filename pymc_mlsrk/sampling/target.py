@@ -12,13 +12,24 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.utils import CheckParameterValue
 
-from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, soften_checks
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    inputs_among,
+    interpreted,
+    replace,
+    shape_of,
+    soften_checks,
+)
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
+from pymc_mlsrk.model.filter_inputs import filter_inputs
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import by_sde, find_series, sde_variables
+from pymc_mlsrk.sampling.panel.structure import Structure, find_structure
+
+_MANY_SERIES = 4  # Fewer separate SDEs are moved together, by a search that is better at hard ones.
 
 
 def is_key(variable: Graph) -> bool:
@@ -52,6 +63,12 @@ class Target:
         threads: int = 1,
     ) -> None:
         self.series, self.threads = find_series(model), threads
+        #: Where each key variable's values stand among the series' keys.
+        self.key_places: dict[str, int | slice] = {
+            s.key_name: slice(n, n + len(s.sde.subjects)) if s.sde.subjects else n
+            for n, s in enumerate(self.series)
+            if s.subject == 0
+        }
         sdes = sde_variables(model)
         ordinary = [rv for rv in model.basic_RVs if rv not in sdes and not is_key(rv)]
         owners = [*ordinary, *model.potentials]
@@ -105,11 +122,57 @@ class Target:
 
         self.prior_draws = self._draw_from_prior(model, rvs, point)
 
+        self.has_many_series = is_panel or len(self.series) >= _MANY_SERIES
+        #: Which coordinates touch which series, if a chain should update those apart.
+        self.structure: Structure | None = None
+        if self.has_many_series and self.size:
+            parts = [each for each in densities.values() if inputs_among([each], sampled)]
+            self._find_structure(
+                vector, of_vector(parts), flatten(of_vector(untransformed)), compile_kwargs
+            )
+
         # Compile now, so that worker processes need not.
         self.parameters(self.values(self.gather(point, self.names)))
         for series, *_ in by_sde(self.series).values():
             for guide in {series.sde.guides[0], series.sde.guides[-1]}:
                 series.filter(0, FilterChoice(guide, 1))
+
+    def _find_structure(
+        self,
+        vector: Graph,
+        terms: list[Graph],
+        values: Graph,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        self.term_count = sum(math.prod(shape_of(each)) for each in terms)
+        parts, places, first = list(terms), [], 0
+        for group, graph in zip(
+            by_sde(self.series).values(), self.parameters.graphs(values), strict=True
+        ):
+            inputs, own = filter_inputs(group[0].sde, graph, vector)
+            parts += inputs
+            places += list(own + first)
+            first += int(own.max(initial=-1)) + 1
+        self._terms = VectorFunction(vector, flatten(parts), compile_kwargs or {})
+        with np.errstate(all="ignore"):
+            self.structure = find_structure(
+                self.terms,
+                self.term_count,
+                places,
+                np.resize(self.prior_draws, (30, self.size)),
+                self.discrete,
+            )
+
+    def terms(self, position: np.ndarray) -> np.ndarray:
+        """Return the log prior's terms, the filters' inputs and a zero, until the next call."""
+        return self._terms(self._whole(position))
+
+    def allows_discrete(self, position: np.ndarray) -> bool:
+        """Return whether the discrete values are possible. The rest may use one as an index."""
+        return (
+            not self._discrete_prior
+            or self._discrete_prior(self._whole(position)).sum() > -math.inf
+        )
 
     def _draw_from_prior(
         self, model: pm.Model, rvs: Sequence[Graph], point: Mapping[str, np.ndarray]
@@ -128,6 +191,19 @@ class Target:
         except (NotImplementedError, ValueError):  # Some priors cannot be drawn from.
             points = [point]
         return np.array([self.gather(each, self.names) for each in points])
+
+    def keys_in(self, point: Mapping[str, np.ndarray]) -> list[int]:
+        """Return each series' key."""
+        return [
+            key
+            for name in self.key_places
+            for key in np.ravel(point[name]).astype(np.int64).tolist()
+        ]
+
+    def keys_by_name(self, keys: Any) -> dict[str, np.ndarray]:
+        """Return the values of the key variables, given each series' along the last axis."""
+        keys = np.asarray(keys, dtype=np.int64)
+        return {name: keys[..., places] for name, places in self.key_places.items()}
 
     @staticmethod
     def gather(point: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
@@ -150,11 +226,9 @@ class Target:
 
     def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
         """Return the log prior and each SDE's parameters, or None where the prior is zero."""
-        vector = self._whole(position)
-        # Checked first, since the rest may use a discrete value as an index.
-        if self._discrete_prior and not self._discrete_prior(vector).sum() > -math.inf:
+        if self._discrete_prior and not self.allows_discrete(position):
             return None
-        output = self._function(vector)
+        output = self._function(self._whole(position))
         log_prior = output.item(0)
         return (
             (log_prior, self._by_series(self.parameters(output[1:])))

@@ -18,7 +18,7 @@ from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.search import climb
 from pymc_mlsrk.sampling.start import NoStartError
 from pymc_mlsrk.sampling.target import Target, is_key
-from pymc_mlsrk.sampling.warmup import begin_chain
+from pymc_mlsrk.sampling.beginning import begin_chain
 from tests import models
 
 TIMES = np.arange(1.0, 21)

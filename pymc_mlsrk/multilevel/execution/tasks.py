@@ -11,12 +11,13 @@ from typing import NamedTuple
 import cloudpickle
 import numpy as np
 
+from pymc_mlsrk.sampling.beginning import begin_chain, place_chain
 from pymc_mlsrk.sampling.chain import Chain, Snapshot
 from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.proposal import Tuning
 from pymc_mlsrk.sampling.target import Target
-from pymc_mlsrk.sampling.warmup import Warmup, begin_chain, place_chain
+from pymc_mlsrk.sampling.warmup import Warmup
 
 _SETTLING = 20  # Updates, for a new chain's typical estimate to become a typical accepted one.
 #: The columns of `Segment.stats`.

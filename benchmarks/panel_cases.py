@@ -1,0 +1,144 @@
+"""Panels. Each declares itself in the enclosing model, and returns any published estimates."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_mlsrk as ml
+from benchmarks.cases import FOLDER
+
+
+def theophylline_priors():
+    """Return each of 12 subjects' absorption, elimination and volume, and two noise scales."""
+    centre = pm.Normal("centre", [0.4, -2.5, -0.8], 1)
+    spread = pm.HalfNormal("spread", 0.5, shape=3)
+    effects = pt.exp(centre + spread * pm.Normal("z", shape=(12, 3)))
+    return effects, pm.LogNormal("sigma", -1.5, 0.5), pm.LogNormal("error", -0.5, 0.5)
+
+
+def theophylline(**options):
+    """One compartment with first-order absorption."""
+    data = pd.read_csv(FOLDER / "theophylline.csv")
+    effects, sigma, error = theophylline_priors()
+    ml.ObservedSDE(
+        "y",
+        drift=lambda x, t, k, dose: dose * k[0] / k[2] * pt.exp(-k[0] * t) - k[1] * x,
+        diffusion=lambda x, t: sigma,
+        observation=lambda x, t: pm.Normal.dist(x, error),
+        x0=0,
+        subjects=data["subject"],
+        per_subject={"k": effects, "dose": data.groupby("subject")["dose_mg_per_kg"].first()},
+        times=data["time_h"],
+        observed=data["conc_mg_per_l"],
+        **options,
+    )
+    return {}
+
+
+def theophylline_one_by_one():
+    """The same with an SDE for each subject, as the first release needs."""
+    data = pd.read_csv(FOLDER / "theophylline.csv")
+    effects, sigma, error = theophylline_priors()
+
+    def declare(subject, rows):
+        absorption, elimination, volume = effects[subject - 1]
+        inflow = rows["dose_mg_per_kg"].iloc[0] * absorption / volume
+        ml.ObservedSDE(
+            f"subject{subject}",
+            drift=lambda x, t: inflow * pt.exp(-absorption * t) - elimination * x,
+            diffusion=lambda x, t: sigma,
+            observation=lambda x, t: pm.Normal.dist(x, error),
+            x0=0,
+            times=rows["time_h"],
+            observed=rows["conc_mg_per_l"],
+        )
+
+    for subject, rows in data.groupby("subject"):
+        declare(subject, rows)
+    return {}
+
+
+def phenobarbital():
+    """Bolus doses in 59 newborns (Grasela and Donn, 1985), with NONMEM's estimates and errors."""
+    data = pd.read_csv(FOLDER / "phenobarbital.csv")
+    rows, infants = data.dropna(subset="conc"), data.groupby("id").first()
+    t1, t2 = pm.LogNormal("t1", np.log(0.005), 1), pm.LogNormal("t2", 0, 1)
+    t3, s = pm.Normal("t3", 0, 0.5), pm.HalfNormal("s", 0.5)
+    spread = pm.HalfNormal("spread", 0.5, shape=2)
+    e = spread * pm.Normal("z", shape=(len(infants), 2))
+    pm.Deterministic("variance", spread**2)
+    pm.Deterministic("s2", s**2)
+    weight, is_low = infants["weight"].to_numpy(), (infants["apgar"] < 5).to_numpy()
+    clearance = t1 * weight * pt.exp(e[:, 0])
+    volume = t2 * weight * (1 + t3 * is_low) * pt.exp(e[:, 1])
+    ml.ObservedSDE(
+        "y",
+        drift=lambda x, t, k: -k * x,
+        diffusion=lambda x, t: 0.001 * x,
+        observation=lambda x, t, v: pm.Normal.dist(x / v, s * x / v),
+        x0=0.0,
+        t0=0.0,
+        subjects=rows["id"],
+        times=rows["time"],
+        observed=rows["conc"],
+        per_subject={"k": clearance / volume, "v": volume},
+        impulses={0: data.set_index(["id", "time"])["dose"].dropna()},
+    )
+    return {
+        "t1": (0.004696, 0.00021),
+        "t2": (0.9843, 0.027),
+        "t3": (0.159, 0.084),
+        "variance[0]": (0.0294, 0.013),
+        "variance[1]": (0.0279, 0.0075),
+        "s2": (0.01324, 0.0023),
+    }
+
+
+def pines():
+    """Heights of 14 trees, seen exactly, with Garcia's (2019) estimates, which have no errors."""
+    data = pd.read_csv(FOLDER / "loblolly.csv")
+    a, c = pm.LogNormal("a", np.log(80), 0.3), pm.Beta("c", 2, 2)
+    b, s_b = pm.LogNormal("b", np.log(0.1), 0.5), pm.HalfNormal("s_b", 0.01)
+    sigma = pm.HalfNormal("sigma", 0.1)
+    ml.ObservedSDE(
+        "y",
+        drift=lambda x, t, rate: -rate * x,
+        diffusion=lambda x, t, rate: pt.sqrt(rate) * sigma,
+        observation=lambda x, t: pm.DiracDelta.dist(a * pt.exp(pt.log1p(c * x) / c)),
+        x0=-1 / c,
+        t0=0,
+        subjects=data["tree"],
+        times=data["age"],
+        observed=data["height"],
+        per_subject={"rate": pm.Normal("rate", b, s_b, shape=14)},
+    )
+    published = {"a": 73.4355, "c": 0.493828, "b": 0.0938, "s_b": 0.0038, "sigma": 0.03316}
+    return {name: (value, np.nan) for name, value in published.items()}
+
+
+def simulated(subjects):
+    """Each subject returns to a level of its own, at a rate of its own, and is seen ten times."""
+    rng = np.random.default_rng(0)
+    level, rate = rng.normal(2, 1, subjects), np.exp(rng.normal(-0.5, 0.3, subjects))
+    x, rows = np.zeros(subjects), []
+    for _ in range(10):
+        spread = 0.5 * np.sqrt(-np.expm1(-2 * rate) / (2 * rate))
+        x = level + (x - level) * np.exp(-rate) + spread * rng.normal(size=subjects)
+        rows.append(x + 0.3 * rng.normal(size=subjects))
+    centre, spread = pm.Normal("centre", 0, 2, shape=2), pm.HalfNormal("spread", 1, shape=2)
+    effects = centre + spread * pm.Normal("z", shape=(subjects, 2))
+    sigma, error = pm.LogNormal("sigma", -0.5, 0.5), pm.LogNormal("error", -1, 0.5)
+    ml.ObservedSDE(
+        "y",
+        drift=lambda x, t, level, rate: rate * (level - x),
+        diffusion=lambda x, t: sigma,
+        observation=lambda x, t: pm.Normal.dist(x, error),
+        x0=0.0,
+        t0=0,
+        subjects=np.tile(np.arange(subjects), 10),
+        times=np.repeat(np.arange(1, 11), subjects),
+        observed=np.ravel(rows),
+        per_subject={"level": effects[:, 0], "rate": pt.exp(effects[:, 1])},
+    )
+    return {}

@@ -1,0 +1,61 @@
+"""What each series' filter takes from the model's variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+
+from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.graphs import Graph, dependents, random_variables, replace, shape_of
+from pymc_mlsrk.compiler.vector_function import joined_parts
+from pymc_mlsrk.model.sde import SDE
+
+
+def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
+    """Return the last results, from some parameters, that do not involve the state or the time."""
+    outputs = [given.drift, given.diffusion, given.log_density, given.x0, *given.exact.values()]
+    outputs += [] if given.amounts is None else [given.amounts]
+    sources = [given.x, given.t, given.midpoint, given.y, given.row, *random_variables(outputs)]
+    moving = set(dependents(outputs, sources))
+    used = [
+        v for node in toposort(outputs) if moving.intersection(node.outputs) for v in node.inputs
+    ]
+    still = set(dependents(outputs, varying)) - moving
+    return [each for each in dict.fromkeys([*used, *outputs]) if each in still]
+
+
+def filter_inputs(sde: SDE, parameters: Graph, source: Graph) -> tuple[list[Graph], np.ndarray]:
+    """Return vectors that hold all through which a `source` reaches an SDE's filters.
+
+    Also return each subject's places among their entries. A function that takes `levels[3]` from a
+    vector depends on that alone, though the whole vector is among the SDE's `parameters`.
+    """
+    given, count = sde.equations, len(sde.places)
+    own = sde.subjects.tables if sde.subjects else {}
+    values = {
+        each: part.reshape((count,) * (each in own) + each.type.shape).astype(each.dtype)
+        for each, part in zip(given.parameters, joined_parts(parameters), strict=False)
+    }
+    reached = set(dependents(list(values.values()), [source]))
+    varying = [each for each, value in values.items() if value in reached]
+    try:
+        inputs = [pt.as_tensor(each) for each in _handed_over(given, varying)]
+        stacked = replace(inputs, {k: v for k, v in values.items() if k not in own})
+        stacked = (
+            vectorize_graph(stacked, {k: values[k] for k in own}) if own and inputs else stacked
+        )
+    except (NotImplementedError, TypeError, ValueError):  # Not every graph can be batched.
+        inputs, stacked = varying, [values[each] for each in varying]
+    places, first = [np.zeros((count, 0), int)], 0
+    for each, graph in zip(inputs, stacked, strict=True):
+        size, copies = math.prod(shape_of(each)), count if graph.ndim > each.ndim else 1
+        places.append(
+            np.broadcast_to(first + np.arange(size * copies).reshape(copies, size), (count, size))
+        )
+        first += size * copies
+    return [pt.cast(graph, "float64").reshape((-1,)) for graph in stacked], np.hstack(places)

@@ -1,0 +1,51 @@
+"""A quadratic in each subject's features, which stands for its log-likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_RIDGE = 1e-6  # For a subject whose filter died at most points.
+_FLAT = 1e-10  # A variance of standardised features, below which a direction was not explored.
+
+
+def coefficients_for(features: int) -> int:
+    """Return how many coefficients a quadratic has."""
+    return (features + 1) * (features + 2) // 2
+
+
+def fit_quadratics(features: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each subject's centre, slope and curvature, given points by subject and feature.
+
+    The curvature is minus the Hessian, with no negative eigenvalue.
+    """
+    features, logs = features.swapaxes(0, 1), logs.T
+    count, _, size = features.shape
+    usable = np.isfinite(logs) & np.isfinite(features).all(axis=2)
+    logs = np.where(usable, logs, -np.inf)
+    with np.errstate(invalid="ignore"):
+        falls = np.where(usable, logs.max(axis=1, keepdims=True) - logs, 0)
+    # Points far below the others lie where no quadratic holds, and the chain will not go.
+    typical = np.median(falls, axis=1, keepdims=True) + size
+    weights = usable / np.maximum(falls / typical, 1) ** 2
+    weights = (weights / np.maximum(weights.sum(axis=1, keepdims=True), 1))[..., None]
+
+    features = np.where(usable[..., None], features, 0)
+    centre = (weights * features).sum(axis=1)
+    offsets = features - centre[:, None]
+    sds = np.sqrt((weights * offsets**2).sum(axis=1))
+    sds = np.where(sds > 1e-13 * abs(centre), sds, np.inf)
+    standard = offsets / sds[:, None]
+    variances, axes = np.linalg.eigh((weights * standard).mT @ standard)
+    whiten = (
+        axes / np.sqrt(np.where(variances > _FLAT, variances, np.inf))[:, None] / sds[..., None]
+    )
+
+    white, (i, j) = offsets @ whiten, np.triu_indices(size)
+    design = np.concatenate([np.ones_like(weights), white, white[..., i] * white[..., j]], axis=2)
+    normal = (weights * design).mT @ design + _RIDGE * np.eye(design.shape[2])
+    fitted = np.linalg.solve(normal, (weights * design).mT @ -falls[..., None])[..., 0]
+    curvature = np.zeros((count, size, size))
+    curvature[:, i, j] = -fitted[:, 1 + size :]
+    values, axes = np.linalg.eigh(curvature + curvature.mT)
+    factor = whiten @ axes * np.sqrt(np.maximum(values, 0))[:, None]
+    return centre, (whiten @ fitted[:, 1 : 1 + size, None])[..., 0], factor @ factor.mT

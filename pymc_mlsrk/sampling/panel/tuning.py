@@ -1,0 +1,159 @@
+"""Fit a panel's surrogates, guide and particles to the positions at which its chain runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.filter_set import overhead
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.model.key import counts_for
+from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE, choose_particles
+from pymc_mlsrk.sampling.filter_tuning import chooses_particles, guides_for
+from pymc_mlsrk.sampling.panel.chain import PanelChain
+from pymc_mlsrk.sampling.panel.conditional import Conditional
+from pymc_mlsrk.sampling.panel.surrogate import coefficients_for, fit_quadratics
+from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning
+
+_POINTS_PER_COEFFICIENT, _SPARE_POINTS = 3, 20
+_JITTER = 0.5  # In sds, around the chain's positions, so that one that stood still is fitted too.
+_LEAP_SHARE = 0.8  # Of a subject's moves. Walks remain, for where its law is far from normal.
+_MOST_ROUNDS, _SETTLED = 3, 0.15  # Of Gauss-Newton; and a step, in sds, that needs no other.
+_SUBJECT_NOISE = 0.5  # A subject's own moves are nearly independent draws, so noise costs more.
+_GROUP = 16  # Subjects that are compared together; their noise is about what a shared move meets.
+
+
+def with_surrogates(
+    chain: PanelChain, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
+) -> Tuning:
+    """Fit each subject's log-likelihood around some positions, under the chain's keys."""
+    structure, conditional, normal = chain.structure, chain.conditional, chain.normal
+    if not conditional.is_own.any():
+        return tuning
+    count = _POINTS_PER_COEFFICIENT * coefficients_for(structure.features.shape[1]) + _SPARE_POINTS
+    spread = _JITTER * np.minimum(chain.own_scales, 1)[:, None, None] * normal.factor
+    # Unless the subjects follow, a shared coordinate has less room than its sd.
+    walk = _JITTER * min(chain.scales[0], 1) * np.linalg.cholesky(tuning.covariance)
+    is_continuous, points = ~chain.target.discrete[structure.shared], []
+    for position in rng.choice(positions, count):
+        shared = position[structure.shared]
+        moved = shared + walk @ rng.standard_normal(len(shared)) * is_continuous
+        position, _ = chain.follow(position, conditional(shared), moved)
+        jitter = (spread @ rng.standard_normal((*normal.mean.shape, 1)))[..., 0]
+        own = conditional.split(position) + jitter
+        points.append(chain.evaluate(conditional.join(moved, own), chain.point.keys))
+    with np.errstate(all="ignore"):
+        features = structure.features_in(np.array([point.outputs for point in points]))
+    centre, slope, curvature = fit_quadratics(
+        features, np.array([p.estimates[:, 0, FINE] for p in points])
+    )
+
+    anchor, shared = (
+        conditional.split(positions.mean(axis=0)),
+        chain.point.position[structure.shared],
+    )
+    panel = replace(chain.panel, centre=centre, slope=slope, curvature=curvature, anchor=anchor)
+    fitted = Conditional(chain.target.terms, structure, panel)(shared)
+    sds = np.linalg.norm(fitted.factor, axis=2)
+    shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
+    scales = chain.own_scales * np.exp(
+        shrinkage.sum(axis=1) / np.maximum(conditional.is_own.sum(axis=1), 1)
+    )
+    panel = replace(panel, steps=sds, scales=np.minimum(scales, 1), leap_share=_LEAP_SHARE)
+    tried = [point.position[structure.shared] for point in points[:4]]
+    return replace(tuning, panel=_with_rounds(chain, panel, tried))
+
+
+def _with_rounds(chain: PanelChain, panel: PanelTuning, tried: Sequence[np.ndarray]) -> PanelTuning:
+    """Take as few steps as settle nearly all subjects. One is exact for the usual hierarchies."""
+
+    def laws(rounds: int) -> list:
+        conditional = Conditional(
+            chain.target.terms, chain.structure, replace(panel, rounds=rounds)
+        )
+        return [conditional(shared) for shared in tried]
+
+    for rounds in range(1, _MOST_ROUNDS):
+        steps = [
+            law.residuals(later.mean)
+            for law, later in zip(laws(rounds), laws(rounds + 1), strict=True)
+        ]
+        if np.quantile(np.abs(steps), 0.9) < _SETTLED:
+            return replace(panel, rounds=rounds)
+    return replace(panel, rounds=_MOST_ROUNDS)
+
+
+def with_best_counts(
+    chain: PanelChain, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
+) -> Tuning:
+    """Give each subject the particles that its own moves need, and that the shared ones do."""
+    assert tuning.panel is not None
+    shared, gaps = chain.structure.shared, []
+    for position, other in zip(positions, np.roll(positions, 1, axis=0), strict=True):
+        moved, _ = chain.follow(position, chain.conditional(position[shared]), other[shared])
+        keys = np.array(chain.density.draw_keys(rng, 2))
+        logs = np.array(
+            [[chain.evaluate(p, k).estimates[:, 0, FINE] for k in keys] for p in (position, moved)]
+        )
+        with np.errstate(invalid="ignore"):
+            gaps.append(logs[:, 0] - logs[:, 1])
+    dead = 4 * TOO_NOISY  # The square of a gap, where a filter died.
+    variances = np.nan_to_num(np.square(gaps), nan=dead, posinf=dead).mean(axis=(0, 1)) / 2
+    changes = np.nan_to_num(np.diff(gaps, axis=1) ** 2, nan=0, posinf=0).mean(axis=(0, 1)) / 4
+    # The share of the noise that a shared move meets, although it keeps the keys.
+    met = min(changes.sum() / max(variances.sum(), 1e-300), 1)
+
+    guide, before = tuning.guide, np.array([each.particles for each in chain.density.choices])
+    counts = before
+    if chooses_particles(chain.target):
+        wanted = min(_SUBJECT_NOISE, WANTED_NOISE / max(met * len(before), 1))
+        fixed = overhead(chain.target.series[:_GROUP], chain.level.number, guide, chain.level.paths)
+        counts = np.array(
+            [
+                choose_particles(guide, n, v / wanted, fixed)
+                for n, v in zip(before, variances, strict=True)
+            ]
+        )
+        typical = min(counts_for(guide), key=lambda count: abs(count - counts.mean()))
+        tuning = replace(tuning, particles=typical, panel=replace(tuning.panel, counts=counts))
+    variances = variances * before / counts
+    return replace(tuning, noise=float(max(met * variances.sum(), variances.max() / 2)))
+
+
+def with_best_guide(
+    chain: PanelChain,
+    tuning: Tuning,
+    positions: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    careful: bool = True,
+) -> Tuning:
+    """Compare the guides on one group of subjects, and if `careful`, check the winner on all."""
+    assert tuning.panel is not None
+    series, level = chain.target.series, chain.level.number
+    is_open = len(guides_for(chain.target, chain.level)) > 1
+    if not (is_open or (careful and chain.density.most_used.guide != "off")):
+        return tuning
+    points = [
+        chain.target.parameters_at(each) for each in rng.choice(positions, POINTS if careful else 1)
+    ]
+    choice, shortfall, groups = tuning.choice, 0.0, math.ceil(len(series) / _GROUP)
+    for group in range(groups if careful else 1):
+        comparison = Comparison(
+            series[group::groups], level, [p[group::groups] for p in points], rng
+        )
+        if is_open and (group == 0 or comparison.shortfall(choice)):
+            choice, _, gap = comparison.choose(careful=careful)
+        else:
+            gap = 0.0 if is_open else comparison.shortfall(choice)
+        shortfall += gap
+    if choice.guide == tuning.guide:
+        return replace(tuning, shortfall=shortfall)
+    panel = replace(tuning.panel, counts=np.full(len(series), choice.particles))
+    return replace(
+        tuning, guide=choice.guide, particles=choice.particles, shortfall=shortfall, panel=panel
+    )
