@@ -14,6 +14,13 @@ from pymc_mlsrk.model.key import GUIDES, FilterChoice
 from pymc_mlsrk.model.series import Series
 
 _PYTHON_WORK, _PYTHON_WORK_PER_SDE = 6000, 2000  # In a chain's update, beside its filters.
+_PANEL_WORK = 100_000  # For each pass over many series, whose chain does more.
+_MANY_SERIES = 4  # Fewer separate SDEs are moved together, by a search that is better at hard ones.
+
+
+def are_many(series: Sequence[Series]) -> bool:
+    """Return whether a chain should update these series apart."""
+    return len(series) >= _MANY_SERIES or any(each.sde.subjects for each in series)
 
 
 def run_filters(
@@ -47,12 +54,17 @@ def work_of(
 ) -> float:
     """Count the work of one update, in units of about a nanosecond."""
     filters = (s.work(level, choice, paths) for s, choice in zip(series, choices, strict=True))
-    return _PYTHON_WORK + _PYTHON_WORK_PER_SDE * len(series) + sum(filters)
+    share = min(len(series) / len(series[0].sde.places), 1)  # These may be some of a panel.
+    return (
+        (_PANEL_WORK * share if are_many(series) else _PYTHON_WORK)
+        + _PYTHON_WORK_PER_SDE * len(series)
+        + sum(filters)
+    )
 
 
 def overhead(series: Sequence[Series], level: int | None, guide: str, paths: int = 1) -> float:
-    """Return how many particles cost as much as building the guide does."""
-    if guide == "off":
+    """Return how many particles cost as much as building the guide, and a panel's update, do."""
+    if guide == "off" and not are_many(series):
         return 0.0
     few, many = (
         work_of(series, level, [s.resolve(level, FilterChoice(guide, n)) for s in series], paths)

@@ -270,6 +270,8 @@ class MLSRK(BlockedStep):
         self.warmup = Warmup()
         work = work_per_update(self._target, chain.level, chain.tuning.choice)
         span = chain.tuning.autocorrelation
+        if chain.tuning.panel is not None:  # Dear updates: half as many lose a third of the ESS.
+            return _Record(self._updates(span / 2))
         cheap = min(_WORK_PER_DRAW / work, _MOST_CHEAP_UPDATES, _INDEPENDENT * span)
         return _Record(self._updates(max(span, cheap)))
 

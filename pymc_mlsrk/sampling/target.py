@@ -24,12 +24,11 @@ from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.model.filter_inputs import filter_inputs
+from pymc_mlsrk.model.filter_set import are_many
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import by_sde, find_series, sde_variables
 from pymc_mlsrk.sampling.panel.structure import Structure, find_structure
-
-_MANY_SERIES = 4  # Fewer separate SDEs are moved together, by a search that is better at hard ones.
 
 
 def is_key(variable: Graph) -> bool:
@@ -122,7 +121,7 @@ class Target:
 
         self.prior_draws = self._draw_from_prior(model, rvs, point)
 
-        self.has_many_series = is_panel or len(self.series) >= _MANY_SERIES
+        self.has_many_series = are_many(self.series)
         #: Which coordinates touch which series, if a chain should update those apart.
         self.structure: Structure | None = None
         if self.has_many_series and self.size:

@@ -12,13 +12,13 @@ from scipy import stats
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.sampling.beginning import begin_chain
 from pymc_mlsrk.sampling.density import Density
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.search import climb
 from pymc_mlsrk.sampling.start import NoStartError
 from pymc_mlsrk.sampling.target import Target, is_key
-from pymc_mlsrk.sampling.beginning import begin_chain
 from tests import models
 
 TIMES = np.arange(1.0, 21)

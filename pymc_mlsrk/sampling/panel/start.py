@@ -23,7 +23,8 @@ from pymc_mlsrk.sampling.target import Target
 from pymc_mlsrk.sampling.warmup import renew_estimate, switch
 
 _CANDIDATES, _CLIMBS = 30, 2  # Draws of the shared coordinates from the prior; and the best.
-_FIRST_STEP, _FIRST_LEAP_SHARE = 0.1, 0.2
+_FIRST_STEP = 0.01  # Of a difference, as a share of the prior's width.
+_FIRST_LEAP_SHARE = 0.2  # Until there is a surrogate, a fresh draw is one from the prior.
 _SWEEPS, _MOST_BLOCKS = 20, 50  # Sweeps in a block, between which the height is compared.
 _MOST_ROUNDS = 8
 _GUIDED_PARTICLES = 16
@@ -113,6 +114,7 @@ def _first_chain(
     assert structure is not None
     count, features = structure.features.shape
     seed = int(rng.integers(2**63))
+    widths = np.ptp(np.quantile(target.prior_draws, [0.25, 0.75], axis=0), axis=0)[structure.own]
 
     def chain_at(position: np.ndarray, choice: FilterChoice) -> PanelChain:
         anchor = position[structure.own]
@@ -123,7 +125,7 @@ def _first_chain(
             slope=np.zeros((count, features)),
             curvature=np.zeros((count, features, features)),
             anchor=anchor,
-            steps=np.maximum(_FIRST_STEP, 1e-3 * abs(anchor)),
+            steps=_FIRST_STEP * np.where(widths > 0, widths, np.maximum(1, abs(anchor))),
             scales=np.ones(count),
             leap_share=_FIRST_LEAP_SHARE,
             rounds=1,

@@ -21,6 +21,7 @@ from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning
 
 _POINTS_PER_COEFFICIENT, _SPARE_POINTS = 3, 20
 _JITTER = 0.5  # In sds, around the chain's positions, so that one that stood still is fitted too.
+_STEP = 0.2  # Of a difference, in sds.
 _LEAP_SHARE = 0.8  # Of a subject's moves. Walks remain, for where its law is far from normal.
 _MOST_ROUNDS, _SETTLED = 3, 0.15  # Of Gauss-Newton; and a step, in sds, that needs no other.
 _SUBJECT_NOISE = 0.5  # A subject's own moves are nearly independent draws, so noise costs more.
@@ -56,14 +57,17 @@ def with_surrogates(
         conditional.split(positions.mean(axis=0)),
         chain.point.position[structure.shared],
     )
-    panel = replace(chain.panel, centre=centre, slope=slope, curvature=curvature, anchor=anchor)
+    spreads = np.std([conditional.split(point.position) for point in points], axis=0)
+    steps = np.where(spreads > 0, _STEP * spreads, chain.panel.steps)
+    panel = replace(
+        chain.panel, centre=centre, slope=slope, curvature=curvature, anchor=anchor, steps=steps
+    )
     fitted = Conditional(chain.target.terms, structure, panel)(shared)
-    sds = np.linalg.norm(fitted.factor, axis=2)
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
     scales = chain.own_scales * np.exp(
         shrinkage.sum(axis=1) / np.maximum(conditional.is_own.sum(axis=1), 1)
     )
-    panel = replace(panel, steps=sds, scales=np.minimum(scales, 1), leap_share=_LEAP_SHARE)
+    panel = replace(panel, scales=np.minimum(scales, 1), leap_share=_LEAP_SHARE)
     tried = [point.position[structure.shared] for point in points[:4]]
     return replace(tuning, panel=_with_rounds(chain, panel, tried))
 
