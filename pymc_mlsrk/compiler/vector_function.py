@@ -6,12 +6,14 @@ import contextlib
 import ctypes
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.tensor.basic import Join
+from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
 from pymc_mlsrk.compiler.graphs import Graph, dependents, interpreted, shape_of
@@ -23,6 +25,7 @@ from pymc_mlsrk.native.routine import Routine
 # PYFUNCTYPE keeps the GIL, whose release would cost more than the call.
 _ENTRY_POINT = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _MOST_UNROLLED = 2000  # Outputs. Beyond this, array operations are as quick, and compile sooner.
+_LARGE_PANEL = 300  # Inputs. Unrolling so many takes about a second.
 
 
 def joined_parts(vector: Graph) -> list[Graph]:
@@ -31,16 +34,38 @@ def joined_parts(vector: Graph) -> list[Graph]:
     return [part for part in vector.owner.inputs if part.ndim == 1] if is_joined else [vector]
 
 
+class _WithIncrements(Scalariser):
+    """Also adds to one element, as PyMC's priors for covariances do.
+
+    A model's own routines leave that to the general path, whose random stream is a stored format.
+    """
+
+    def _outputs(self, node: Any) -> Sequence[Any]:
+        if type(node.op) is IncSubtensor and not node.op.set_instead_of_inc:
+            whole, part, *indices = node.inputs
+            setter = IncSubtensor(node.op.idx_list, set_instead_of_inc=True)
+            return self._inline(
+                [whole + setter(pt.zeros(self._shape(whole), whole.dtype), part, *indices)]
+            )
+        return super()._outputs(node)
+
+
 class VectorFunction:
     """Evaluates a graph that has one input, alike in every process. An instance serves one thread.
 
     Constant parts of the output are computed once. Small ones are unrolled and compiled like a
     model's routines, in a tenth of a second where PyTensor takes several. PyTensor compiles any
-    others with `compile_kwargs`, or interprets them if that is None.
+    others with `compile_kwargs`, or interprets them if that is None. A large panel's function
+    is all interpreted, since its arrays are long and its filters cost more.
     """
 
     def __init__(
-        self, vector: Graph, output: Graph, compile_kwargs: dict[str, Any] | None = None
+        self,
+        vector: Graph,
+        output: Graph,
+        compile_kwargs: dict[str, Any] | None = None,
+        *,
+        is_panel: bool = False,
     ) -> None:
         parts = joined_parts(output)
         ends = itertools.accumulate((shape_of(part)[0] for part in parts), initial=0)
@@ -49,8 +74,9 @@ class VectorFunction:
         varying = set(dependents(parts, [vector]))
         fixed = [n for n, part in enumerate(parts) if part not in varying]
 
+        is_large = is_panel and self.input_size > _LARGE_PANEL
         layout = Layout()
-        scalariser = Scalariser(
+        scalariser = _WithIncrements(
             {vector: [symbol(f"q[{n}]") for n in range(self.input_size)]}, layout
         )
         unrolled: dict[str, Expr] = {}
@@ -59,7 +85,7 @@ class VectorFunction:
         for n in (n for n, part in enumerate(parts) if part in varying):
             positions = range(places[n].start, places[n].stop)
             with contextlib.suppress(UnsupportedError):
-                if len(unrolled) + len(positions) <= _MOST_UNROLLED:
+                if len(unrolled) + len(positions) <= _MOST_UNROLLED and not is_large:
                     [elements] = scalariser.unroll([parts[n]])
                     new = in_order(elements, skip=operations)
                     if len(operations) + len(new) <= MAX_OPERATIONS:
@@ -79,8 +105,8 @@ class VectorFunction:
             self._template[places[n]] = value
         self._other_places, others = [places[n] for n in left], [parts[n] for n in left]
         self._others: Any = None
-        if others and compile_kwargs is None:
-            self._others = interpreted([vector], others)
+        if others and (compile_kwargs is None or is_large):
+            self._others = interpreted([vector], others, rewrite=compile_kwargs is not None)
         elif others:
             options = {"on_unused_input": "ignore", "trust_input": True} | (compile_kwargs or {})
             self._others = pytensor.function([vector], others, **options)

@@ -63,7 +63,9 @@ class Parameters:
             # Compiled code has no words for a changed shape or an index out of range.
             interpreted([self._values], self._graphs)(values)
             parts = [part for graph in self._graphs for part in joined_parts(graph)]
-            self._function = VectorFunction(self._values, flatten(parts))
+            self._function = VectorFunction(
+                self._values, flatten(parts), is_panel=max(self._subjects) > 1
+            )
         joined = self._function(values)
         return [joined[place] for place in self._places]
 

@@ -101,7 +101,7 @@ class Target:
 
         prior = pt.add(np.float64(0), np.float64(0), *terms)
         output = flatten(of_vector([prior, *untransformed]))
-        self._function = VectorFunction(vector, output, compile_kwargs or {})
+        self._function = VectorFunction(vector, output, compile_kwargs or {}, is_panel=is_panel)
 
         rvs = [model.values_to_rvs[variable] for variable in sampled]
         #: The elements of `values` that a trace may round otherwise, by the name of their variable.
@@ -152,7 +152,7 @@ class Target:
             parts += inputs
             places += list(own + first)
             first += int(own.max(initial=-1)) + 1
-        self._terms = VectorFunction(vector, flatten(parts), compile_kwargs or {})
+        self._terms = VectorFunction(vector, flatten(parts), compile_kwargs or {}, is_panel=True)
         with np.errstate(all="ignore"):
             self.structure = find_structure(
                 self.terms,

@@ -14,7 +14,10 @@ import numpy as np
 #: From a position to the terms of the log prior, the filters' inputs, and last a zero.
 Terms = Callable[[np.ndarray], np.ndarray]
 
-_PROBES = 4  # Positions. One would do, but for switches.
+_PROBES, _MOST_MOVES = (
+    4,
+    1000,
+)  # Positions, and moves in all. One position would do but for switches.
 _MOST_OWN = 12  # Coordinates. A subject's conditional law costs their square.
 _MOST_FEATURES = 16  # A surrogate has half their square in coefficients.
 _MOST_CANDIDATES = 64  # Inputs of one subject, among which to choose its features.
@@ -68,7 +71,7 @@ def find_structure(
     if not bases:
         return None
     places = _padded([term_count + each for each in inputs])
-    touched = _touched(terms, bases, discrete, rng)
+    touched = _touched(terms, bases[: max(_MOST_MOVES // len(discrete), 1)], discrete, rng)
 
     reader = np.full(len(terms(bases[0])), _NOBODY)
     for subject, row in enumerate(places):
