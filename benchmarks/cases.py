@@ -162,31 +162,44 @@ def building(**options):
     return dict(zip(medians, values, strict=True))
 
 
-def cholera(**options):
+def cholera(seasons_free=False, **options):
     """Deaths in Dacca, under the model and estimates of King, Ionides, Pascual and Bouma (2008)."""
     data, table = (pd.read_csv(FOLDER / f"{name}.csv") for name in ("dacca", "dacca_covariates"))
     noise, error = pm.LogNormal("noise", 1, 0.5), pm.LogNormal("error", -1.5, 0.5)
+    published = {
+        "log_beta": np.array([0.747, 6.38, -3.44, 4.23, 3.33, 4.55]),
+        "log_omega": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]),
+        "trend": -0.00498,
+        "recovery": 20.8,
+        "mortality": 0.06,
+        "waning": 57.3,
+    }
+    beta, omega, trend, recovery, mortality, waning = published.values()
+    if seasons_free:  # With four rates besides, which makes 18 parameters.
+        beta, omega = pm.Normal("log_beta", 3, 3, shape=6), pm.Normal("log_omega", -4, 2, shape=6)
+        trend = pm.Normal("trend", 0, 0.01)
+        medians = {"recovery": 20, "mortality": 0.05, "waning": 50}
+        recovery, mortality, waning = (pm.LogNormal(n, np.log(m), 0.5) for n, m in medians.items())
     seasons = table[[f"seas{n}" for n in range(1, 7)]].to_numpy()
-    log_beta = -0.00498 * table["trend"] + seasons @ [0.747, 6.38, -3.44, 4.23, 3.33, 4.55]
-    log_omega = seasons @ np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124])
 
     def drift(x, t, inputs):
-        (S, infected, R1, R2, R3, _), (log_beta, log_omega, growth, people) = x, inputs
+        (S, infected, R1, R2, R3, _), people, growth = x, inputs[0], inputs[1]
+        log_beta, log_omega = trend * inputs[2] + inputs[3:] @ beta, inputs[3:] @ omega
         infections = (pt.exp(log_omega) + pt.exp(log_beta) * infected / people) * S
         return [
-            growth + 0.02 * (people - S) + 57.3 * R3 - infections,
-            infections - 20.88 * infected,
-            20.8 * infected - 57.32 * R1,
-            57.3 * R1 - 57.32 * R2,
-            57.3 * R2 - 57.32 * R3,
-            0.06 * infected,
+            growth + 0.02 * (people - S) + waning * R3 - infections,
+            infections - (recovery + mortality + 0.02) * infected,
+            recovery * infected - (waning + 0.02) * R1,
+            waning * R1 - (waning + 0.02) * R2,
+            waning * R2 - (waning + 0.02) * R3,
+            mortality * infected,
         ]
 
     def diffusion(x, t, inputs):
-        return noise * x[0] * x[1] / inputs[3] * np.array([[-1], [1], [0], [0], [0], [0]])
+        return noise * x[0] * x[1] / inputs[0] * np.array([[-1], [1], [0], [0], [0], [0]])
 
     shares = np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7, 0])
-    inputs = np.column_stack([log_beta, log_omega, table["dpopdt"], table["pop"]])
+    inputs = np.column_stack([table["pop"], table["dpopdt"], table["trend"], seasons])
     ml.ObservedSDE(
         "y",
         drift=drift,
@@ -200,7 +213,7 @@ def cholera(**options):
         observed=data["deaths"],
         **{"scheme": "euler", "level": 0, "dt": 1 / 240} | options,
     )
-    return {"noise": 3.13, "error": 0.23}
+    return {"noise": 3.13, "error": 0.23} | (published if seasons_free else {})
 
 
 def _simulate(drift, x, rows, seed):

@@ -14,7 +14,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_mlsrk as ml
-from benchmarks import cases
+from benchmarks import cases, panel_cases
 from benchmarks.harness import quiet_pymc, use_one_core
 from benchmarks.workloads import GBM, NONLINEAR
 
@@ -23,6 +23,7 @@ MODELS = {
     "nonlinear": NONLINEAR.model,
     "GBP/USD": lambda: cases.build(cases.exchange_rate)[0],
     "Lotka-Volterra": lambda: cases.build(cases.lotka_volterra)[0],
+    "theophylline": lambda: cases.build(panel_cases.theophylline_one_by_one)[0],
 }
 
 

@@ -37,7 +37,7 @@ def in_both_releases(*arguments):
         )
         (Path(folder) / "old.zip").write_bytes(archive)
         shutil.unpack_archive(Path(folder) / "old.zip", old)
-        for name in ("cases.py", "fit.py"):
+        for name in ("cases.py", "panel_cases.py", "fit.py"):
             shutil.copy(ROOT / "benchmarks" / name, old / "benchmarks")
         (Path(folder) / "shared").symlink_to(cases.FOLDER.parent)
         command = [sys.executable, "-m", "benchmarks.fit", *map(str, arguments)]

@@ -60,7 +60,7 @@ def theophylline_one_by_one():
 
 
 def phenobarbital():
-    """Bolus doses in 59 newborns (Grasela and Donn, 1985), with NONMEM's estimates and errors."""
+    """Bolus doses in 59 newborns (Grasela and Donn, 1985), with NONMEM's estimates."""
     data = pd.read_csv(FOLDER / "phenobarbital.csv")
     rows, infants = data.dropna(subset="conc"), data.groupby("id").first()
     t1, t2 = pm.LogNormal("t1", np.log(0.005), 1), pm.LogNormal("t2", 0, 1)
@@ -85,18 +85,12 @@ def phenobarbital():
         per_subject={"k": clearance / volume, "v": volume},
         impulses={0: data.set_index(["id", "time"])["dose"].dropna()},
     )
-    return {
-        "t1": (0.004696, 0.00021),
-        "t2": (0.9843, 0.027),
-        "t3": (0.159, 0.084),
-        "variance[0]": (0.0294, 0.013),
-        "variance[1]": (0.0279, 0.0075),
-        "s2": (0.01324, 0.0023),
-    }
+    variances = {"variance[0]": 0.0294, "variance[1]": 0.0279, "s2": 0.01324}
+    return {"t1": 0.004696, "t2": 0.9843, "t3": 0.159} | variances
 
 
 def pines():
-    """Heights of 14 trees, seen exactly, with Garcia's (2019) estimates, which have no errors."""
+    """Heights of 14 trees, seen exactly, with Garcia's (2019) estimates."""
     data = pd.read_csv(FOLDER / "loblolly.csv")
     a, c = pm.LogNormal("a", np.log(80), 0.3), pm.Beta("c", 2, 2)
     b, s_b = pm.LogNormal("b", np.log(0.1), 0.5), pm.HalfNormal("s_b", 0.01)
@@ -113,8 +107,7 @@ def pines():
         observed=data["height"],
         per_subject={"rate": pm.Normal("rate", b, s_b, shape=14)},
     )
-    published = {"a": 73.4355, "c": 0.493828, "b": 0.0938, "s_b": 0.0038, "sigma": 0.03316}
-    return {name: (value, np.nan) for name, value in published.items()}
+    return {"a": 73.4355, "c": 0.493828, "b": 0.0938, "s_b": 0.0038, "sigma": 0.03316}
 
 
 def simulated(subjects):

@@ -188,8 +188,8 @@ def plot(records, spacing):
         steps.set(title=f"Model {record['model']}")
         steps.legend(frameon=False)
         work.set(xlabel="MSE")
-    panels[0, 0].set(ylabel="the paper's cost: draws times steps")
-    panels[1, 0].set(ylabel="counted work, about seconds (dashed: best single level)")
+    panels[0, 0].set(ylabel="draws times steps")
+    panels[1, 0].set(ylabel="counted work, about seconds\n(dashed: best single level)")
     figure.savefig(OUTPUT / f"paper-{spacing}.png", dpi=80)
 
 

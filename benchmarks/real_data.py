@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_mlsrk as ml
-from benchmarks import cases
+from benchmarks import cases, panel_cases
 from benchmarks.harness import quiet_pymc, show
 
 
@@ -65,34 +65,6 @@ def influenza():
     return {}
 
 
-def theophylline():
-    """One compartment with first-order absorption, and three random effects for 12 subjects."""
-    data = pd.read_csv(cases.FOLDER / "theophylline.csv")
-    centre, spread = (
-        pm.Normal("centre", [0.4, -2.5, -0.8], 1),
-        pm.HalfNormal("spread", 0.5, shape=3),
-    )
-    effects = pt.exp(centre + spread * pm.Normal("z", shape=(12, 3)))
-    sigma, error = pm.LogNormal("sigma", -1.5, 0.5), pm.LogNormal("error", -0.5, 0.5)
-
-    def declare(subject, rows):
-        absorption, elimination, volume = effects[subject - 1]
-        inflow = rows["dose_mg_per_kg"].iloc[0] * absorption / volume
-        ml.ObservedSDE(
-            f"subject{subject}",
-            drift=lambda x, t: inflow * pt.exp(-absorption * t) - elimination * x,
-            diffusion=lambda x, t: sigma,
-            observation=lambda x, t: pm.Normal.dist(x, error),
-            x0=0,
-            times=rows["time_h"],
-            observed=rows["conc_mg_per_l"],
-        )
-
-    for subject, rows in data.groupby("subject"):
-        declare(subject, rows)
-    return {}
-
-
 def ten_year_rate():
     """Its drift was published under a bound, so only the noise is compared."""
     published = cases.ten_year_rate(scheme="euler", level=0)
@@ -116,7 +88,7 @@ def fit(case):
     particles = np.unique(trace.sample_stats["particles"])
     guides = np.unique(trace.sample_stats["guide"])
     title = f"{case.__name__}: {seconds:.0f} s, guide {guides}, {particles} particles, {worst}"
-    show(title, table[~table.index.str.startswith("z[")][columns].reset_index())
+    show(title, table[~table.index.str.match(r"z\[|rate\[")][columns].reset_index())
 
 
 if __name__ == "__main__":
@@ -125,7 +97,9 @@ if __name__ == "__main__":
         exchange_rate,
         hare_and_lynx,
         influenza,
-        theophylline,
+        panel_cases.theophylline,
+        panel_cases.phenobarbital,
+        panel_cases.pines,
         cases.building,
         ten_year_rate,
     ):

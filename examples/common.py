@@ -10,9 +10,9 @@ SMALL = "--small" in sys.argv
 
 
 def simulate(model, truth, seed):
-    """Draw the model's variable "y" with its parameters set to the truth."""
+    """Draw the model's last variable, its SDE, with its parameters set to the truth."""
     values = {name: model[name].type.filter(value) for name, value in truth.items()}
-    return pm.draw(pm.do(model, values)["y"], random_seed=seed)
+    return pm.draw(pm.do(model, values)[model.basic_RVs[-1].name], random_seed=seed)
 
 
 def save(figure, name):

@@ -1,11 +1,14 @@
+import shutil
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pytest
 import xarray as xr
 
+import pymc_mlsrk as ml
 from pymc_mlsrk.filtering import stream
-from tests import pinned, stored
+from tests import pinned, stored, straddled
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -27,3 +30,24 @@ def test_the_sizes_that_place_the_random_numbers_are_those_of_the_first_release(
         64
     ] * 2 + [32] * 2
     assert [stream.batch_size(chunk, 3) for chunk in (8, 24, 80, 88, 256)] == [42, 14, 4, 2, 2]
+
+
+@pytest.mark.parametrize("name", ["trace", "result"])
+def test_a_trace_whose_steps_have_since_changed_replays_its_own_paths(name):
+    trace = az.from_netcdf(FORMAT_1 / "straddled" / f"{name}.nc")
+    with pytest.warns(ml.MLSRKWarning, match="comes from the first release"):
+        paths = ml.sample_paths(trace, model=straddled.model())
+    expected = xr.load_dataset(FORMAT_1 / "straddled" / f"{name}-paths.nc")
+    np.testing.assert_allclose(paths["y"], expected["y"], rtol=0, atol=1e-9)
+
+
+def test_and_its_checkpoint_extends_on_those_steps(tmp_path):
+    shutil.copytree(FORMAT_1 / "straddled" / "checkpoint", tmp_path, dirs_exist_ok=True)
+    for draws in (30, 40):
+        with pytest.warns(ml.MLSRKWarning) as said:
+            longer = straddled.run(tmp_path, draws)
+        assert any("comes from the first release" in str(each.message) for each in said)
+    stored = az.from_netcdf(FORMAT_1 / "straddled" / "result.nc")
+    np.testing.assert_allclose(longer["level_2"]["rate"][:, :20], stored["level_2"]["rate"])
+    with pytest.warns(ml.MLSRKWarning, match="comes from the first release"):
+        ml.sample_paths(longer, model=straddled.model())

@@ -58,7 +58,7 @@ class FilterBatch:
         for own, given in zip(self._parameters, parameters, strict=True):
             own[:] = given
         if self._unprepared is not None:
-            for number in np.flatnonzero(chosen & self._unprepared):
+            for number in np.flatnonzero(chosen & self._unprepared).tolist():
                 self._filters[number].prepare(parameters[self._sources[number]])
         self._calls[:, 1] = keys
         calls = self._calls[chosen]

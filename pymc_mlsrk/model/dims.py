@@ -36,7 +36,7 @@ def check_channel_labels(model: pm.Model, sde: SDE, columns: Any, dims: Any) -> 
         warn_if_columns_cross(labels, names, [{names[n] for n in each} for each in measured])
 
 
-def declare_subjects(model: pm.Model, sde: SDE) -> str | None:
+def declare_subjects(model: pm.Model, sde: SDE) -> tuple[str] | None:
     """Return the dimension of a panel's keys: "subject", unless that name has another use."""
     if sde.subjects is None:
         return None
@@ -45,7 +45,7 @@ def declare_subjects(model: pm.Model, sde: SDE) -> str | None:
         dim = f"{sde.name}_{dim}"
     if dim not in model.coords:
         model.add_coord(dim, labels)
-    return dim
+    return (dim,)
 
 
 def declare_dims(

@@ -95,7 +95,7 @@ def plot_paths(
     named = (
         each.values for key, each in paths[name].coords.items() if str(key).endswith("subject")
     )
-    subjects = pd.unique(np.ravel(next(named, None)))[: max(_MOST_AXES // len(labels), 1)]
+    subjects = pd.unique(np.ravel(next(named, np.array(None))))[: max(_MOST_AXES // len(labels), 1)]
     columns = min(len(subjects), _MOST_COLUMNS)
     bands = math.ceil(len(subjects) / columns)
     rows = bands * len(labels)
@@ -120,6 +120,8 @@ def plot_paths(
         for axes, label in zip(panels, labels, strict=True):
             axes.set(ylabel=label if number % columns == 0 else None)
         if owners:
+            for axes in panels[1:]:
+                axes.sharex(panels[0])
             panels[0].set_title(f"subject {subject}", fontsize="medium")
         time_axis.label(panels[-1])
     entries = {line.get_label(): line for axes in every for line in axes.lines}
@@ -173,7 +175,9 @@ def _draw_future_data(panels: Any, draws: xr.DataArray, axis: TimeAxis, probabil
     when, label = axis.positions(_times(draws)), f"future data: {probability:.0%} band"
     for axes, (low, _, high) in zip(panels, _bands(draws, probability), strict=False):
         for edge in (low, high):
-            axes.plot(when, edge, ":", marker="_", color="C1", label=label)
+            axes.plot(
+                when, edge, ":", marker="_" if len(when) == 1 else "", color="C1", label=label
+            )
 
 
 def _of(subject: Any, array: xr.DataArray) -> xr.DataArray:

@@ -76,7 +76,7 @@ class Tuning:
         if panel is not None:
             arrays = {name: np.array(v) for name, v in panel.items() if isinstance(v, list)}
             panel = PanelTuning(**panel | arrays | {"shared": np.array(panel["shared"], int)})
-        shape = {
+        shape: dict[str, Any] = {
             "centre": np.array(fields["centre"]),
             "covariance": np.reshape(fields["covariance"], (size, size)),
         }

@@ -146,7 +146,8 @@ def _features(
     for row in inputs:
         candidates = row[slopes[row].any(axis=1)]
         candidates = candidates[np.argsort(rank[candidates], kind="stable")][:_MOST_CANDIDATES]
-        chosen, basis = [], np.zeros((0, len(directions)))
+        chosen: list[int] = []
+        basis = np.zeros((0, len(directions)))
         for place in candidates:
             new = slopes[place] - basis.T @ (basis @ slopes[place])
             if (length := np.linalg.norm(new)) > _NEW_DIRECTION and len(chosen) < _MOST_FEATURES:

@@ -1,0 +1,45 @@
+"""A drug that is taken twice a day, with one short infusion, and a trial of a larger dose."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_mlsrk as ml
+from examples.common import SMALL, save, simulate
+
+SAMPLES = np.array([1, 3, 8, 12, 24, 26, 31, 36, 48, 50, 60, 72.0])  # Hours.
+DOSE_TIMES = np.arange(0, 144, 12)  # Those from the last sample on wait for the forecast.
+
+
+def build(observed=None):
+    with pm.Model() as model:
+        absorption = pm.LogNormal("absorption", 0, 0.5)
+        elimination = pm.LogNormal("elimination", -2, 0.5)
+        volume = pm.LogNormal("volume", 3.5, 0.5)
+        ml.ObservedSDE(
+            "concentration",
+            drift=lambda x, t, drip: [
+                -absorption * x[0],
+                (absorption * x[0] + drip) / volume - elimination * x[1],
+            ],
+            diffusion=lambda x, t: [0, 0.03 * x[1]],
+            observation=lambda x, t: pm.LogNormal.dist(pm.math.log(x[1]), 0.1),
+            x0=[0, 0],
+            states=["gut (mg)", "blood (mg/l)"],
+            impulses={"gut (mg)": (DOSE_TIMES, pm.Data("doses", np.full(12, 100.0)))},
+            covariates={"drip": ml.Held([0, 30, 30.1], [0, 1500, 0])},
+            t0=0,
+            times=SAMPLES,
+            observed=observed,
+            dt=2,
+        )
+    return model
+
+
+if __name__ == "__main__":
+    truth = {"absorption": 0.8, "elimination": 0.12, "volume": 30}
+    with build(simulate(build(), truth, seed=1)):
+        trace = pm.sample(200 if SMALL else 1000, random_seed=1)
+        print(ml.summary(trace), f"\nThe truth is {truth}.")
+        pm.set_data({"doses": np.where(DOSE_TIMES < 72, 100.0, 150.0)})
+        ahead = ml.forecast(trace, np.arange(72, 120, 0.25), observations=True, random_seed=1)
+        save(ml.plot_paths(ml.sample_paths(trace, every_step=True), ahead), "dosing")
