@@ -3,6 +3,11 @@
 The names here are the public interface. The subpackages are internal, and may change.
 """
 
+from pymc_mlsrk.checking.evidence import log_evidence
+from pymc_mlsrk.checking.residual_plot import plot_residuals
+from pymc_mlsrk.checking.residuals import one_step
+from pymc_mlsrk.checking.score import predictive_score
+from pymc_mlsrk.checking.simulation import simulate
 from pymc_mlsrk.errors import MLSRKWarning
 from pymc_mlsrk.model.distribution import ObservedSDE
 from pymc_mlsrk.model.likelihood import generated_source, log_likelihood
@@ -32,13 +37,18 @@ __all__ = [
     "generated_source",
     "level_summary",
     "level_trace",
+    "log_evidence",
     "log_likelihood",
+    "one_step",
     "paper_plan",
     "plot_convergence",
     "plot_filter",
     "plot_levels",
     "plot_paths",
+    "plot_residuals",
+    "predictive_score",
     "sample_multilevel",
     "sample_paths",
+    "simulate",
     "summary",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,6 +41,28 @@ def pareto_k(log_weights: np.ndarray) -> float:
         from arviz_stats.base import array_stats
 
         return float(array_stats.psislw(-weights)[1])  # It takes log-likelihoods, as LOO has.
+
+
+def make_score(elpd_i: xr.DataArray, pareto_k: xr.DataArray, **fields: Any) -> Any:
+    """Return a leave-future-out score as `az.compare` takes it, with the same names on both lines.
+
+    The fields are those of ArviZ 1's `ELPDDataLFO` that the arrays do not give, and `mcse`.
+    """
+    with np.errstate(invalid="ignore"):
+        elpd, se = float(elpd_i.values.sum()), float(np.sqrt(elpd_i.size * elpd_i.values.var()))
+    fields |= {"elpd": elpd, "se": se, "elpd_i": elpd_i, "pareto_k": pareto_k, "scale": "log"}
+    fields |= {"n_data_points": elpd_i.size, "forecast_horizon": 1}
+    fields["n_refits"] = len(fields["refits"])
+    if hasattr(az, "psislw"):  # ArviZ 0 knows only "loo" and "waic", and reads the first by place.
+        first = {"elpd_loo": elpd, "se": se, "p_loo": fields["p"], "loo_i": elpd_i}
+        return az.ELPDData(list((first | fields).values()), list(first | fields))
+    from arviz_stats import utils
+
+    kind = getattr(utils, "ELPDDataLFO", utils.ELPDData)
+    fields["kind"] = "loo"  # Only for the releases that have no record of its own for this.
+    score = kind(**{f.name: fields[f.name] for f in dataclasses.fields(kind) if f.name in fields})
+    score.mcse = fields["mcse"]
+    return score
 
 
 def make_trace(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Trace:

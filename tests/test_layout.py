@@ -18,6 +18,7 @@ LAYERS = [
     "sampling",
     "multilevel",
     "results",
+    "checking",
 ]
 FIRST_USE = {
     "pytensor": "compiler",

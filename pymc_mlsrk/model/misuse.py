@@ -33,6 +33,13 @@ def check_user_of_likelihood(name: str) -> None:
             "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "
             "and take the posterior mean or median."
         )
+    caller = callers_variables("compute_log_density")
+    if caller.get("kind") == "likelihood" and name in caller["var_names"]:
+        warn(
+            f"The log_likelihood group holds the whole ObservedSDE {name!r} as one observation, so "
+            "az.loo, az.waic and az.compare mean nothing with it, and give a standard error of "
+            "zero. Give az.compare each model's predictive_score(trace), or use log_evidence."
+        )
     if isinstance(callers_variables("SMC_KERNEL.__init__").get("self"), IMH):
         raise ValueError(
             f"pm.sample_smc's default kernel cannot sample the ObservedSDE {name!r}: it fits one "

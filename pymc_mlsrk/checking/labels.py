@@ -1,0 +1,75 @@
+"""The dims and coords of all that the checks return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk.checking.points import Points
+from pymc_mlsrk.model.inputs.clock import plain_labels
+from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.results.layout import dim_name, finished
+
+
+class Labels:
+    """Labels one SDE's arrays, which are by draw, row and perhaps state or channel.
+
+    Parameters
+    ----------
+    model, points
+        The model, and the draws, which come chain after chain.
+    series, among
+        The SDE, and all whose arrays will share a Dataset.
+    """
+
+    def __init__(
+        self, model: pm.Model, points: Points, series: Series, among: Sequence[Series]
+    ) -> None:
+        self._model, self._points, self._series, self._among = model, points, series, among
+
+    def by_row(self, values: np.ndarray, **last: Any) -> xr.DataArray:
+        """Label an array by draw and row, and by one more dimension if its labels are given."""
+        coords: dict[str, Any] = {dim: self._points.draws[dim].values for dim in ("chain", "draw")}
+        for dim, labels in {"time": self._series.labels, **last}.items():
+            coords[dim_name(dim, self._series, self._among)] = labels
+        shape = (*self._points.shape, *values.shape[1:])
+        return xr.DataArray(values.reshape(shape), coords, list(coords))
+
+    def by_state(self, values: np.ndarray) -> xr.DataArray:
+        """Label states. A scalar one has no dimension of its own."""
+        states = self._series.sde.states
+        if states.is_scalar:
+            return self.by_row(values[..., 0])
+        return self.by_row(values, state=states.names)
+
+    def by_channel(self, values: np.ndarray) -> xr.DataArray:
+        """Label what has the shape of the data."""
+        model, name = self._model, self._series.name
+        if model.named_vars[name].ndim == 1:
+            return self.by_row(values[..., 0])
+        dims = model.named_vars_to_dims.get(name)
+        channels = model.coords.get(dims[1]) if dims else None
+        return self.by_row(values, channel=list(channels or range(values.shape[-1])))
+
+
+def as_given(result: xr.Dataset, points: Points) -> xr.Dataset:
+    """Return a result with the `chain` and `draw` of its input, or its `sample`, or neither."""
+    return finished(
+        result.isel(chain=0, draw=0, drop=True) if points.is_single else result, points.stacked
+    )
+
+
+def by_point(values: np.ndarray, series: Sequence[Series], rows: np.ndarray) -> xr.DataArray:
+    """Label a value for each of some rows, which are numbered through one SDE after another."""
+    times = [plain_labels(each.labels) for each in series]
+    if len({each.dtype.kind in "mM" and each.dtype.kind for each in times}) > 1:
+        times = [each.times for each in series]
+    coords: dict[str, Any] = {"time": np.concatenate(times)[rows]}
+    if len(series) > 1:
+        names = np.repeat([each.name for each in series], [len(each) for each in times])
+        coords["sde"] = "time", names[rows]
+    return xr.DataArray(values, coords, ["time"])

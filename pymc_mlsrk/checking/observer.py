@@ -1,0 +1,205 @@
+"""An SDE's `observation`, evaluated for many states at each row at once."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.basic import MvNormalRV
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import random_generator_type
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.compiler.draws import RandomFunction
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    interpreted,
+    random_variables,
+    replace,
+    shape_of,
+    soften_checks,
+)
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.key import KEY_LIMIT
+from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.tracing.exactness import exact_values, with_some_noise
+
+
+class Cloud(NamedTuple):
+    """Many states at each of some rows, with all else that `observation` depends on."""
+
+    states: np.ndarray  #: By row, particle and component.
+    times: np.ndarray
+    rows: np.ndarray  #: Their numbers.
+    parameters: list[np.ndarray]
+
+    @property
+    def arguments(self) -> list[np.ndarray]:
+        """The inputs of a batched graph. What a row's particles share is computed once for them."""
+        return [self.states, self.times[:, None], self.rows[:, None], *self.parameters]
+
+    def select(self, rows: np.ndarray | slice) -> Cloud:
+        """Return some of the rows."""
+        return Cloud(self.states[rows], self.times[rows], self.rows[rows], self.parameters)
+
+
+class Part:
+    """One of the distributions that `observation` returns, over one or more channels."""
+
+    def __init__(self, sde: SDE, graph: Graph, first: int) -> None:
+        self._sde, self._graph, given = sde, graph, sde.equations
+        self._size = int(np.prod(shape_of(graph)))
+        self.channels = slice(first, first + self._size)
+        exact = exact_values(graph)
+        #: Which of the channels are seen without error.
+        self.is_exact = np.isin(range(self._size), list(exact))
+        self._noisy = with_some_noise(graph) if exact and not self.is_exact.all() else graph
+        self._stacks = {
+            given.x: pt.tensor(dtype="float64", shape=(None, None, given.states)),
+            given.t: pt.tensor(dtype="float64", shape=(None, 1)),
+            given.row: pt.tensor(dtype="int64", shape=(None, 1)),
+        }
+        self._inputs = [*self._stacks.values(), *given.parameters]
+
+    def _batched(
+        self, output: Graph, more: dict[Graph, Graph], inputs: Sequence[Graph]
+    ) -> Callable[..., list[np.ndarray]]:
+        batched = vectorize_graph(output, self._stacks | more)
+        return interpreted([*self._inputs, *inputs], [batched], rewrite=True)
+
+    @functools.cached_property
+    def _allows(self) -> Callable[..., list[np.ndarray]]:
+        checks = []
+        if not self.is_exact.all():
+            ones = np.ones(shape_of(self._noisy), self._noisy.dtype)
+            nodes = toposort([pm.logp(self._noisy, ones, warn_rvs=False)])
+            checks = [c for n in nodes if isinstance(n.op, CheckAndRaise) for c in n.inputs[1:]]
+        allowed = functools.reduce(pt.and_, map(pt.all, checks), pt.as_tensor(np.array(True)))
+        return self._batched(_without_checks(allowed), {}, [])
+
+    def allows(self, cloud: Cloud) -> np.ndarray:
+        """Return, by row and particle, whether the distribution's parameters are valid."""
+        return np.broadcast_to(self._allows(*cloud.arguments)[0], cloud.states.shape[:2])
+
+    @functools.cached_property
+    def _log_cdf(self) -> Callable[..., list[np.ndarray]] | None:
+        part, node = self._noisy, self._noisy.owner
+        if self.is_exact.all():
+            return None
+        if isinstance(node.op, MvNormalRV):
+            mean, covariance = node.op.dist_params(node)
+            part = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance)))
+        elif getattr(node.op, "ndim_supp", 0):
+            return None
+        y = pt.tensor(dtype="float64", shape=(self._size,))
+        try:
+            log_cdf = pm.logcdf(part, (y if part.ndim else y[0]).astype(part.dtype), warn_rvs=False)
+        except (NotImplementedError, RuntimeError):
+            return None
+        stack = pt.tensor(dtype="float64", shape=(None, 1, self._size))
+        return self._batched(_without_checks(_as_row(log_cdf)), {y: stack}, [stack])
+
+    def log_cdfs(self, cloud: Cloud, y: np.ndarray) -> list[np.ndarray]:
+        """Return log P(Y <= y) by row, particle and channel, if PyMC has it.
+
+        Where a single value may have a probability, log P(Y < y) follows.
+        """
+        if self._log_cdf is None:
+            return []
+        points = [y]
+        if "float" not in self._graph.dtype:
+            points.append(y - 1)
+        elif not isinstance(self._graph.owner.op, RandomVariable):  # Censored, say.
+            points.append(np.nextafter(y, -np.inf))
+        shape = (*cloud.states.shape[:2], self._size)
+        return [
+            np.broadcast_to(self._log_cdf(*cloud.arguments, each[:, None])[0], shape)
+            for each in points
+        ]
+
+    @functools.cached_property
+    def _all_at_once(self) -> tuple[Callable[..., list[np.ndarray]], int] | None:
+        """A function that draws, and how many generators it takes."""
+        graph = _inlined(_as_row(self._graph))
+        if any(type(node.op).__name__ == "Scan" for node in toposort([graph])):
+            return None  # It is drawn by rejection.
+        batch, stacked, generators = tuple(self._inputs[0].shape[:2]), {}, []
+        for draw in random_variables([graph]):
+            node, op = draw.owner, draw.owner.op
+            generators.append(random_generator_type())
+            parameters = vectorize_graph(list(op.dist_params(node)), self._stacks | stacked)
+            size = (*batch, *shape_of(draw)[: op.batch_ndim(node)])
+            stacked[draw] = op.make_node(generators[-1], size, *parameters).outputs[1]
+        return self._batched(graph, stacked, generators), len(generators)
+
+    @functools.cached_property
+    def _one_by_one(self) -> RandomFunction:
+        warn(
+            f"The observation of {self._sde.name!r} has a distribution that can only be drawn one "
+            "value at a time, which is right but slow. Ask for fewer draws or particles."
+        )
+        return RandomFunction(
+            pt.specify_shape(_as_row(self._graph), self._size),
+            list(self._stacks),
+            self._sde.equations.parameters,
+        )
+
+    def draw(self, cloud: Cloud, rng: np.random.Generator) -> np.ndarray:
+        """Return a draw by row, particle and channel. The distribution must allow the states."""
+        rows, particles, states = cloud.states.shape
+        if self._all_at_once is not None:
+            function, generators = self._all_at_once
+            seeds = rng.integers(KEY_LIMIT, size=generators)
+            try:
+                [draws] = function(*cloud.arguments, *map(np.random.default_rng, seeds))
+                return np.broadcast_to(draws, (rows, particles, self._size))
+            except ValueError:  # NumPy refuses some values that PyMC allows, such as a vast rate.
+                pass
+        varying = [np.repeat(each, particles) for each in (cloud.times, cloud.rows)]
+        varying.insert(0, cloud.states.reshape(-1, states))
+        seed = int(rng.integers(KEY_LIMIT))
+        draws = self._one_by_one(rows * particles, varying, cloud.parameters, seed)
+        return draws.reshape(rows, particles, self._size)
+
+
+def _as_row(graph: Graph) -> Graph:
+    graph = pt.cast(graph, "float64")
+    return graph if graph.ndim else graph[None]
+
+
+def _without_checks(graph: Graph) -> Graph:
+    return soften_checks([graph], CheckAndRaise, np.nan)[0]
+
+
+def _inlined(graph: Graph) -> Graph:
+    """Spell out PyMC's compound distributions, so that only plain ones are left to batch."""
+    for draw in random_variables([graph]):
+        node = draw.owner
+        if isinstance(node.op, OpFromGraph):
+            inner = compat.inner_graph(node.op)
+            inputs = dict(zip(inner.inputs, node.inputs, strict=True))
+            [spelt_out] = replace([inner.outputs[draw.index]], inputs)
+            return _inlined(replace([graph], {draw: spelt_out})[0])
+    return graph
+
+
+def parts_of(sde: SDE) -> list[Part]:
+    """Return the distributions of one row, side by side."""
+    parts: list[Part] = []
+    for graph in sde.observation._parts:
+        parts.append(Part(sde, graph, parts[-1].channels.stop if parts else 0))
+    return parts
+
+
+def sound_particles(parts: Sequence[Part], cloud: Cloud) -> np.ndarray:
+    """Return, by row and particle, whether a state is finite and every part allows it."""
+    finite = np.isfinite(cloud.states).all(axis=2)
+    return functools.reduce(np.logical_and, (part.allows(cloud) for part in parts), finite)

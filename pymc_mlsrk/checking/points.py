@@ -1,0 +1,101 @@
+"""The parameter values at which a check runs: one set that a user typed, or a trace's draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.model.key import FilterChoice, holds_keys
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.multilevel.storage.result import read_result
+
+
+@dataclass(frozen=True)
+class Points:
+    """Values of a model's variables by chain and draw, and where they came from."""
+
+    draws: xr.Dataset
+    level: int | None = None  #: None for each SDE's own.
+    is_single: bool = False  #: Whether they are one set of values, and not a trace.
+    stacked: xr.Dataset | None = None  #: The same draws, if they came from `az.extract`.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The chains and the draws in each."""
+        return self.draws.sizes["chain"], self.draws.sizes["draw"]
+
+    def thinned(self, most: int) -> Points:
+        """Return about so many draws in all, evenly spaced, and as many from each chain."""
+        chains, length = self.shape
+        count = min(math.ceil(most / chains), length)
+        kept = (2 * np.arange(count) + 1) * length // (2 * count)
+        stacked = None if self.stacked is None else self.stacked.isel(sample=kept)
+        return Points(self.draws.isel(draw=kept), self.level, self.is_single, stacked)
+
+    def values(self, names: Iterable[str]) -> list[dict[str, np.ndarray]]:
+        """Return some variables' values at each draw, chain after chain."""
+        names = list(names)
+        if missing := [name for name in names if name not in self.draws]:
+            raise ValueError(
+                f"The trace lacks {missing}. Pass the model that was sampled, and keep its free "
+                "variables in var_names when sampling."
+            )
+        arrays = {name: self.draws[name].transpose("chain", "draw", ...).values for name in names}
+        return [{name: arrays[name][place] for name in names} for place in np.ndindex(self.shape)]
+
+    def parameters(self, model: pm.Model) -> list[dict[str, np.ndarray]]:
+        """Return, at each draw, the parameters by the name of their SDE."""
+        parameters = Parameters(model)
+        return [parameters.of_draw(each) for each in self.values(parameters.names)]
+
+    def chains_filter(self, series: Series) -> FilterChoice | None:
+        """Return the filter with the most particles that a chain ran, if the keys were kept."""
+        if series.key_name not in self.draws or not holds_keys(self.draws[series.key_name]):
+            return None
+        keys = self.draws[series.key_name].isel(draw=-1).values.tolist()
+        choice = max(map(series.sde.choice_for, keys), key=lambda each: each.particles)
+        return series.resolve(self.level, choice)
+
+
+def read_trace(trace: compat.Trace, *, or_prior: bool = False) -> Points:
+    """Return a trace's posterior, at its finest level; or its prior, if that is all it has."""
+    groups = compat.groups_of(trace)
+    if or_prior and "prior" in groups and "posterior" not in groups:
+        return Points(groups["prior"])
+    level = read_result(trace).levels[-1].level
+    stacked = trace if isinstance(trace, xr.Dataset) and "sample" in trace.dims else None
+    return Points(groups["posterior"], None if level < 0 else level, stacked=stacked)
+
+
+def read_points(given: Any, model: pm.Model, *, or_prior: bool = False) -> Points:
+    """Return a trace's draws, or values by name as a trace of one draw."""
+    parameters = Parameters(model)
+    if isinstance(given, xr.DataTree) and not given.children:
+        given = given.to_dataset()
+    if isinstance(given, xr.Dataset) and {"draw", "sample"}.isdisjoint(given.dims):
+        # A trace's mean, say, which also has Deterministics and a key that means nothing.
+        given = {name: given[name].values for name in parameters.names if name in given}
+    if isinstance(given, xr.Dataset | xr.DataTree) or callable(getattr(given, "groups", None)):
+        return read_trace(given, or_prior=or_prior)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"trace_or_params is a {type(given).__name__}: give what pm.sample or "
+            f"sample_multilevel returned, or a dict with a value for each of {parameters.names}."
+        )
+    parameters.of_params(given)
+    draws = xr.Dataset(coords={"chain": [0], "draw": [0]})
+    for variable in parameters.variables:
+        name, value = variable.name, np.asarray(given[variable.name], dtype=variable.dtype)
+        declared = model.named_vars_to_dims.get(name) or [None] * value.ndim
+        dims = [dim or f"{name}_dim_{n}" for n, dim in enumerate(declared)]
+        draws[name] = ["chain", "draw", *dims], value[None, None]
+        draws.coords.update({d: list(model.coords[d]) for d in dims if model.coords.get(d)})
+    return Points(draws, is_single=True)

@@ -1,0 +1,91 @@
+"""A fitted model as importance sampling sees it: positions, their prior, and the SDEs' filters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.checking.points import read_trace
+from pymc_mlsrk.checking.proposal import Proposal
+from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
+from pymc_mlsrk.compiler.layout import flatten
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.likelihood import choose_filter
+from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.sampling.target import Target, is_key
+
+_MOST_FITTED = 2000  # Draws to take moments from. More would hardly improve a proposal.
+
+
+class Posterior:
+    """All of a model's free variables but the keys, and a proposal fitted to a trace of them."""
+
+    def __init__(self, trace: compat.Trace, model: pm.Model, rng: np.random.Generator) -> None:
+        find_series(model)  # Says so first, if this is not a model with data for an SDE.
+        points = read_trace(trace).thinned(_MOST_FITTED)
+        variables = [rv for rv in model.free_RVs if not is_key(rv)]
+        sampled = [model.rvs_to_values[rv] for rv in variables]
+        draws, point = points.values(rv.name for rv in variables), model.initial_point(0)
+        self._target = target = Target(model, point, sampled)
+        self.series, self.level = target.series, points.level
+        self._is_angle = np.repeat(
+            [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in variables],
+            [point[each.name].size for each in sampled],
+        ).astype(bool)
+
+        transform = _forward(model, variables)
+        positions = np.array([transform(list(each.values())) for each in draws])
+        #: The trace's draws, but for any that rounding has put on the edge of their support.
+        self.positions = positions[np.isfinite(positions).all(axis=1)]
+        moving = self.positions[:, ~target.discrete]
+        if len(np.unique(moving, axis=0)) <= moving.shape[1] or not np.ptp(moving, axis=0).all():
+            raise ValueError(
+                f"The trace has too few distinct draws of {[rv.name for rv in variables]} to show "
+                "the posterior's shape. Sample for longer, and pass the model that was sampled."
+            )
+        self.proposal = Proposal(self.positions, target.discrete)
+        typical = target.parameters_at(self.positions[-1])
+        #: The filter that each SDE's chains ran.
+        self.choices: list[FilterChoice] = [
+            points.chains_filter(series) or choose_filter(series, each, self.level, None, rng)
+            for series, each in zip(self.series, typical, strict=True)
+        ]
+
+    def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
+        """Return what `Target` does: the log of all but the SDEs' terms, and their parameters."""
+        # An angle's density repeats with each turn, and only one of those may count.
+        is_in_turn = (abs(position[self._is_angle]) <= math.pi).all()
+        return self._target(position) if is_in_turn else None
+
+
+def _forward(
+    model: pm.Model, variables: Sequence[Graph]
+) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
+    """Return a function from the variables' untransformed values to a position."""
+    forms = [pt.tensor(dtype=rv.dtype, shape=shape_of(rv)) for rv in variables]
+    graphs = [
+        rv if (each := model.rvs_to_transforms[rv]) is None else each.forward(rv, *rv.owner.inputs)
+        for rv in variables
+    ]
+    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    graphs = replace(graphs, dict(zip(variables, forms, strict=True)) | data)
+    function = interpreted(forms, [flatten(graphs)])
+
+    def position(values: Sequence[np.ndarray]) -> np.ndarray:
+        for rv, form, value in zip(variables, forms, values, strict=True):
+            if value.shape != form.type.shape:
+                raise ValueError(
+                    f"The trace's {rv.name!r} has shape {value.shape}, and the model's has "
+                    f"{form.type.shape}. Pass the model that was sampled."
+                )
+        return function(*(np.asarray(v, f.dtype) for v, f in zip(values, forms, strict=True)))[0][
+            :-1
+        ]
+
+    return position

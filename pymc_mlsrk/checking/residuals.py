@@ -1,0 +1,169 @@
+"""`one_step`: what the model predicted for each row, and how far off the data were."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk.checking.labels import Labels, as_given
+from pymc_mlsrk.checking.points import Points, read_points
+from pymc_mlsrk.checking.progress import Bar
+from pymc_mlsrk.checking.rows import PROBABILITY, RowPredictor, Rows, row_filter
+from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
+from pymc_mlsrk.model.likelihood import choose_filter, describe_losses
+from pymc_mlsrk.model.series import Series, find_series, pick_series
+
+_PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
+_PARTICLE_ROWS = 2**21  # For a single run, which then takes about a fifth of a second.
+_FEWEST_PARTICLES = 20  # Fewer have no draw outside the interval.
+_FEWEST_EFFECTIVE = 10  # Below this, a row's log density and filtered mean are off by a third.
+# A filter grows by this factor while the median of a few pilots is within a margin of that,
+_GROWTH, _PILOTS, _MARGIN = 4, 5, 2
+_MOST_FLOATS = 2**23  # until its history has this size, and all copies take 400 MB.
+
+
+def one_step(
+    trace_or_params: Any,
+    *,
+    name: str | None = None,
+    draws: int = 60,
+    particles: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Predict each row of the data from the rows before it, and give the residuals.
+
+    If the model is right, each channel's residuals are independent standard normals, whatever the
+    observation's distribution. `plot_residuals` shows whether they are.
+
+    Parameters
+    ----------
+    trace_or_params : InferenceData, DataTree, Dataset or dict
+        From `pm.sample` or `az.extract`, or from `sample_multilevel`, whose finest level is then
+        used; or untransformed values of the free variables that the SDEs depend on, by name.
+    name : str, optional
+        Which SDE, if the model has several.
+    draws : int, default 60
+        About how many of a trace's draws to use in all, evenly spaced in each chain.
+    particles : int, optional
+        By default, 512 for each draw; and for one set of values, from 1,024 to 16,384, fewer for a
+        longer series. The filter alone gets more where some row needs them.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool, default True
+        Whether to show progress, once the call has taken a second.
+    model : pymc.Model, optional
+        By default, the model of the enclosing `with`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `time` and, for a trace, `chain` and `draw`. The data are the coordinate `observed`.
+
+        - `log_density`: of each row, given those before it. They add up to the log-likelihood.
+        - `residual`: the normal quantile of each value's predictive distribution function,
+          randomised for counts. It is NaN for a value that is missing or conditioned on.
+        - `predicted`, `predicted_low`, `predicted_high`: the predictive mean and 90% interval.
+          Like `residual`, they have a dim `channel` if the data have columns.
+        - `filtered`, `filtered_sd`: the state's mean and sd, given the rows up to and including
+          its own. A vector state adds the dim `state`.
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    series = pick_series(find_series(model), name)
+    points = read_points(trace_or_params, model).thinned(whole_number("draws", draws, 1))
+    if particles is not None:
+        particles = whole_number("particles", particles, _FEWEST_PARTICLES)
+    parameters = [each[series.name] for each in points.parameters(model)]
+    check_memory(
+        2
+        * len(parameters)
+        * (4 * series.table.size + (3 + 2 * series.sde.states.count) * len(series.times)),
+        f"draws={draws:,} of {series.name!r}",
+        "Ask for fewer draws.",
+    )
+    choice, predictors = _choose(series, points, parameters, particles, rng)
+    predictor = RowPredictor(series, points.level, choice, predictors, rng)
+    with Bar(progressbar) as bar:
+        runs = [predictor(each) for each in bar.track(parameters, "one-step predictions")]
+    rows = Rows(*map(np.array, zip(*runs, strict=True)))
+    for message in filter(None, _doubts(series, rows, choice)):
+        warn(message)
+    return as_given(_labelled(rows, series, Labels(model, points, series, [series])), points)
+
+
+def _choose(
+    series: Series,
+    points: Points,
+    parameters: Sequence[np.ndarray],
+    particles: int | None,
+    rng: np.random.Generator,
+) -> tuple[FilterChoice, int]:
+    """Return a filter, and how many of its particles are to make the predictions."""
+    # The chains' guide is one that warm-up has checked.
+    tuned = points.chains_filter(series) or choose_filter(
+        series, parameters[0], points.level, None, rng
+    )
+    if particles is not None:
+        return FilterChoice(tuned.guide, particles), particles
+    rows, predictors = len(series.times), _PARTICLES_A_DRAW
+    if points.is_single:
+        predictors = min(max(_PARTICLE_ROWS // rows, DEFAULT_PARTICLES), PARTICLE_COUNTS[-1])
+    choice = FilterChoice(tuned.guide, max(predictors, tuned.particles))
+    pilots = parameters[:: math.ceil(len(parameters) / _PILOTS)]
+    while (more := _GROWTH * choice.particles) <= min(
+        PARTICLE_COUNTS[-1], _MOST_FLOATS // (rows * series.sde.states.count)
+    ):
+        particle_filter, ess = row_filter(series, points.level, choice), []
+        for each in pilots:
+            particle_filter.run(each, int(rng.integers(KEY_LIMIT)))
+            ess.append(particle_filter.report().ess)
+        if _typical_ess(np.array(ess)).min() >= _MARGIN * _FEWEST_EFFECTIVE:
+            break
+        choice = choice._replace(particles=more)
+    return choice, predictors
+
+
+def _typical_ess(ess: np.ndarray) -> np.ndarray:
+    """Return each row's median, so that a few draws far out do not speak for all. Deaths apart."""
+    return np.median(np.where(ess > 0, ess, np.inf), axis=0)
+
+
+def _doubts(series: Series, rows: Rows, choice: FilterChoice) -> list[str | None]:
+    """Return the warnings for figures by draw and row."""
+    messages = [describe_losses(float(rows.lost.sum(axis=1).mean()))]
+    if (dead := np.isneginf(rows.log_density)).any():
+        messages.append(
+            f"Every particle of {series.name!r} died, first at time "
+            f"{series.labels[dead.any(axis=0).argmax()]}, for {dead.any(axis=1).sum()} of "
+            f"{len(dead)} set(s) of parameters, so their later rows are NaN. The model all but "
+            "rules that row out: check the data and the parameters, or raise particles."
+        )
+    ess = _typical_ess(rows.ess)
+    if few := int(np.sum(ess < _FEWEST_EFFECTIVE)):
+        messages.append(
+            f"The filter of {series.name!r} is too noisy at {few} row(s): at time "
+            f"{series.labels[ess.argmin()]} it rests on {ess.min():.2g} effective particles of "
+            f"{choice.particles:,}. The density and the filtered state there, and the next "
+            "predictions, are unreliable. Raise particles; an outlier does this too."
+        )
+    return messages
+
+
+def _labelled(rows: Rows, series: Series, labels: Labels) -> xr.Dataset:
+    result = xr.Dataset({"log_density": labels.by_row(rows.log_density)})
+    for name in ("residual", "predicted", "predicted_low", "predicted_high"):
+        result[name] = labels.by_channel(getattr(rows, name))
+    for name in ("predicted_low", "predicted_high"):
+        result[name].attrs["probability"] = PROBABILITY
+    for name in ("filtered", "filtered_sd"):
+        result[name] = labels.by_state(getattr(rows, name))
+    data = result["residual"][0, 0]
+    return result.assign_coords(observed=(data.dims, series.table.reshape(data.shape)))

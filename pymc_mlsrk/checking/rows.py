@@ -1,0 +1,166 @@
+"""Predict each row of one series from the rows before it, at one parameter vector."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mlsrk.checking.observer import Cloud, Part, parts_of, sound_particles
+from pymc_mlsrk.checking.quantiles import from_cdfs, from_ranks
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.records import FINE, Horizon
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
+from pymc_mlsrk.model.series import Series
+
+#: The share of the predictive distribution within its interval, as `plot_paths` has by default.
+PROBABILITY = 0.9
+_BLOCK = 2**16  # Particles times rows in one array operation: few enough to stay in the cache.
+_COPIES = 6  # Of all rows' particles, in the filter, the simulator and between them.
+_SAME = 1e-9  # A spread below this share of a value is rounding.
+
+
+class Rows(NamedTuple):
+    """The figures of each row. All are NaN after a row at which every particle died."""
+
+    log_density: np.ndarray
+    ess: np.ndarray
+    lost: np.ndarray
+    # By row and channel.
+    residual: np.ndarray
+    predicted: np.ndarray
+    predicted_low: np.ndarray
+    predicted_high: np.ndarray
+    # By row and state.
+    filtered: np.ndarray
+    filtered_sd: np.ndarray
+
+
+def row_filter(
+    series: Series, level: int | None, choice: FilterChoice, *, record: bool = False
+) -> ParticleFilter:
+    """Return a filter that never looks past a row, so that its report has each row's density."""
+    return series.filter(level, choice, every_row=True, horizon=Horizon.OWN_ROW, record=record)
+
+
+class RowPredictor:
+    """A filter, and a simulator that carries each row's particles blindly to the next row.
+
+    A guided filter's own particles have seen the row that they would be predicting.
+
+    Parameters
+    ----------
+    series, level, choice
+        The data, and the filter to run on them.
+    predictors
+        How many of its particles to carry on. They cost far more than the filter's own.
+    rng
+        The source of all random numbers.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        level: int | None,
+        choice: FilterChoice,
+        predictors: int,
+        rng: np.random.Generator,
+    ) -> None:
+        sde, rows, particles = series.sde, len(series.times), choice.particles
+        check_memory(
+            _COPIES * rows * particles * sde.states.count,
+            f"particles={particles:,} at each of {rows:,} rows",
+            "Ask for fewer particles.",
+        )
+        self._series, self._rng, self._parts = series, rng, parts_of(sde)
+        self._filter = row_filter(series, level, choice, record=True)
+        grid = sde.grid(series.times, level)
+        self._simulator = sde.simulator(grid, predictors, record=True, restarts=True)
+        self._carried = np.arange(predictors) * particles // predictors
+        # Common to all runs. Otherwise a mean over draws would average the randomisation away, and
+        # leave the residuals of counts too narrow.
+        self._uniforms = rng.random(series.table.shape)
+        self._undrawable: set[Part] = set()
+
+    def __call__(self, parameters: np.ndarray) -> Rows:
+        """Run once."""
+        series, sde = self._series, self._series.sde
+        self._filter.run(parameters, int(self._rng.integers(KEY_LIMIT)))
+        report, filtered = self._filter.report(), self._filter.history().resampled()
+        self._simulator.restart_at(filtered[..., self._carried])
+        self._simulator.run(parameters, int(self._rng.integers(KEY_LIMIT)))
+        ahead = self._simulator.history().states[:, FINE].transpose(0, 2, 1)
+
+        rows, particles, _ = ahead.shape
+        whole = Cloud(
+            ahead, series.times.astype(float), np.arange(rows), sde.read_parameters(parameters)
+        )
+        whole = whole.select(slice(np.sum(~np.isnan(report.log_likelihood))))
+        figures, lost = np.full((4, *series.table.shape), np.nan), np.nan_to_num(report.lost)
+        step = max(_BLOCK // particles, 1)
+        for first in range(0, len(whole.rows), step):
+            block = whole.select(slice(first, first + step))
+            sound = sound_particles(self._parts, block)
+            lost[block.rows] = np.maximum(lost[block.rows], 1 - sound.mean(axis=1))
+            cloud = self._survivors(block, sound)
+            for part in self._parts if len(cloud.rows) else ():
+                figures[:, cloud.rows, part.channels] = self._predict(part, cloud)
+
+        states = filtered.transpose(0, 2, 1)
+        moments = _moments(sde.states.as_reported(states).reshape(states.shape))
+        moments[:, ~np.isfinite(report.log_likelihood)] = np.nan
+        return Rows(report.log_likelihood, report.ess, lost, *figures, *moments)
+
+    def _survivors(self, cloud: Cloud, sound: np.ndarray) -> Cloud:
+        """Put sound particles in the place of broken ones, and leave out rows that have none."""
+        if sound.all():
+            return cloud
+        counts, order = sound.sum(axis=1, keepdims=True), np.argsort(~sound, axis=1, kind="stable")
+        picks = (self._rng.random(sound.shape) * counts).astype(int)
+        others = np.take_along_axis(order, picks, axis=1)
+        stand_ins = np.take_along_axis(cloud.states, others[..., None], axis=1)
+        states = np.where(sound[..., None], cloud.states, stand_ins)
+        return cloud._replace(states=states).select(counts[:, 0] > 0)
+
+    def _predict(self, part: Part, cloud: Cloud) -> list[np.ndarray]:
+        """Return the residual, the mean and the interval's ends, by row and channel."""
+        y, uniforms = (
+            each[cloud.rows, part.channels] for each in (self._series.table, self._uniforms)
+        )
+        draws = self._draw(part, cloud).transpose(0, 2, 1).copy()
+        draws.sort(axis=-1)
+        with np.errstate(all="ignore"):
+            mean = draws.mean(axis=-1)
+            residual = np.where(np.isnan(mean), np.nan, from_ranks(draws, y, uniforms))
+            # An exact value that could not have been otherwise was conditioned on.
+            is_given = part.is_exact & (draws[..., -1] - draws[..., 0] <= _SAME * abs(mean))
+        if log_cdfs := part.log_cdfs(cloud, np.nan_to_num(y, nan=1.0)):
+            precise = from_cdfs([each.transpose(0, 2, 1) for each in log_cdfs], uniforms, residual)
+            residual = np.where(part.is_exact, residual, precise)
+        outside = int((1 - PROBABILITY) / 2 * draws.shape[-1])
+        ends = (np.where(np.isnan(mean), np.nan, draws[..., n]) for n in (outside, -1 - outside))
+        return [np.where(np.isnan(y) | is_given, np.nan, residual), mean, *ends]
+
+    def _draw(self, part: Part, cloud: Cloud) -> np.ndarray:
+        if part not in self._undrawable:
+            try:
+                return part.draw(cloud, self._rng)
+            except NotImplementedError:
+                self._undrawable.add(part)
+                warn(
+                    f"The observation of {self._series.name!r} has a distribution that cannot be "
+                    "drawn from, so its predictions are NaN, and without logcdf= its residuals "
+                    "too. Give pm.CustomDist.dist a random= function."
+                )
+        return np.full((*cloud.states.shape[:2], len(part.is_exact)), np.nan)
+
+
+def _moments(states: np.ndarray) -> np.ndarray:
+    """Return the mean and the sd over the particles. Those that broke at a missing row live on."""
+    sound = np.isfinite(states)
+    with np.errstate(all="ignore"):
+        mean = np.where(sound, states, 0).sum(axis=1) / sound.sum(axis=1)
+        squares = np.where(sound, states - mean[:, None], 0) ** 2
+        return np.array([mean, np.sqrt(squares.sum(axis=1) / sound.sum(axis=1))])

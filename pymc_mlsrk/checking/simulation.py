@@ -1,0 +1,109 @@
+"""`simulate`: new latent paths, with the observations that are made of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk.checking.labels import Labels, as_given
+from pymc_mlsrk.checking.observer import Cloud, parts_of, sound_particles
+from pymc_mlsrk.checking.points import read_points
+from pymc_mlsrk.checking.progress import Bar
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
+from pymc_mlsrk.model.series import Series, find_series
+from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states
+
+
+class Simulator:
+    """Draws a path of one series, and a value for every channel at every row."""
+
+    def __init__(self, series: Series, level: int | None) -> None:
+        sde = series.sde
+        sde._check_rows(series.times)
+        self._series, self._parts = series, parts_of(sde)
+        self._paths = sde.simulator(sde.grid(series.times, level), 1, record=True)
+
+    def __call__(
+        self, parameters: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states by row and component, and the observations by row and channel."""
+        sde, times = self._series.sde, self._series.times.astype(float)
+        self._paths.run(parameters, int(rng.integers(KEY_LIMIT)))
+        states = self._paths.history().states[:, FINE].transpose(0, 2, 1)
+        cloud = Cloud(states, times, np.arange(len(times)), sde.read_parameters(parameters))
+        cloud = cloud.select(sound_particles(self._parts, cloud)[:, 0])
+        observed = np.full((len(times), self._parts[-1].channels.stop), np.nan)
+        for part in self._parts if len(cloud.rows) else ():
+            observed[cloud.rows, part.channels] = part.draw(cloud, rng)[:, 0]
+        return sde.states.as_reported(states[:, 0]).reshape(len(times), -1), observed
+
+
+def simulate(
+    trace_or_params: Any,
+    *,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Draw new latent paths from `x0`, and the observations that are made of them.
+
+    The paths ignore the model's data, and it need have none. For paths given the data use
+    `sample_paths`, and to go on from their end, `forecast`.
+
+    Parameters
+    ----------
+    trace_or_params : InferenceData, DataTree, Dataset or dict
+        Untransformed values of the free variables that the SDEs depend on, by name; or a trace,
+        for a path at each draw. Its posterior is used, or its prior if it has only that, as from
+        `pm.sample_prior_predictive`. A multilevel result gives paths at its finest level.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool, default True
+        Whether to show progress, once the call has taken a second.
+    model : pymc.Model, optional
+        By default, the model of the enclosing `with`.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each SDE, its states as `sample_paths` lays them out, and `<name>_observed`, in the
+        shape of its data; and the values of the model's variables. For a dict there is no `chain`
+        or `draw`.
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    all_series = find_series(model, observed=False)
+    points = read_points(trace_or_params, model, or_prior=True)
+    parameters, result = points.parameters(model), xr.Dataset()
+    with Bar(progressbar) as bar:
+        for series in all_series:
+            states = empty_states((1, len(parameters)), len(series.times), series)[0]
+            simulator, observed = Simulator(series, points.level), []
+            for n in bar.track(range(len(parameters)), f"paths of {series.name}"):
+                states[n], values = simulator(parameters[n][series.name], rng)
+                observed.append(values)
+            if broken := np.mean([not np.isfinite(each).all() for each in observed]):
+                warn(
+                    f"{broken:.1%} of the simulations of {series.name!r} have NaN values: a path "
+                    "diverged, or left the range that its functions allow. Raise level, set "
+                    "boundary, or tighten the priors."
+                )
+            labels = Labels(model, points, series, all_series)
+            result[series.name] = labels.by_state(states)
+            result[series.name + OBSERVED_SUFFIX] = labels.by_channel(np.array(observed))
+    return as_given(_with_values(result, points.draws), points)
+
+
+def _with_values(result: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
+    """Add the draws, but for the keys, and the SDEs' own, which belong to other paths."""
+    taken = {*result.dims, *result} - {"chain", "draw"}
+    kept = draws[
+        [n for n, each in draws.items() if n not in result.data_vars and not holds_keys(each)]
+    ]
+    # A variable or a dim of the model's own may be called "time" or "state" too.
+    clashes = {name: f"model_{name}" for name in taken & {*kept.dims, *kept.variables}}
+    return result.assign(kept.rename(clashes).data_vars)
