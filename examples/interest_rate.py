@@ -16,19 +16,27 @@ import pymc_mlsrk as ml
 from examples.common import SMALL, save
 
 
-def build(rates, **options):
+def load_rates():
+    """Return the rates in percent, by year."""
+    data = macrodata.load_pandas().data.query("year <= 2007")
+    rates = data["tbilrate"].set_axis(data["year"] + (data["quarter"] - 1) / 4)
+    return rates.loc[1993:] if SMALL else rates
+
+
+def build(rates, power=None, **options):
+    """The noise grows as a power of the rate, which is estimated unless it is given."""
     with pm.Model() as model:
         pull = pm.LogNormal("pull", np.log(0.2), 1)  # A year.
         centre = pm.LogNormal("centre", np.log(5), 0.5)
         spread = pm.LogNormal("spread", 0, 1)  # At a rate of 5%.
-        power = pm.LogNormal("power", 0, 0.5)
+        power = pm.LogNormal("power", 0, 0.5) if power is None else power
         ml.ObservedSDE(
             "rate",
             drift=lambda r, t: pull * (centre - r),
             diffusion=lambda r, t: spread * (r / 5) ** power,
             observation=lambda r, t: pm.DiracDelta.dist(r),
-            x0=rates[0],
-            times=np.arange(len(rates)) / 4,
+            x0=rates.iloc[0],
+            times=rates.index,
             observed=rates,
             **options,
         )
@@ -36,9 +44,9 @@ def build(rates, **options):
 
 
 def main():
-    rates = macrodata.load_pandas().data.query("year <= 2007")["tbilrate"].to_numpy()
+    rates = load_rates()
     one_step = pm.sample(random_seed=1, model=build(rates, scheme="euler", level=0))
-    rmse = {"power": 0.02} if SMALL else None
+    rmse = {"power": 0.05} if SMALL else None
     continuous = ml.sample_multilevel(rmse=rmse, random_seed=1, model=build(rates))
 
     usual, right = ml.summary(one_step), ml.summary(continuous)
@@ -52,7 +60,7 @@ def main():
         for label, trace in (("one Euler step", one_step), ("continuous time", continuous)):
             draws = trace.posterior[name].values.ravel()
             span = np.quantile(draws, [0.002, 0.995])
-            axes.hist(draws, 30, span, density=True, histtype="step", label=label)
+            axes.hist(draws, 30, range=span, density=True, histtype="step", label=label)
         axes.set(xlabel=name, yticks=[])
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     save(figure, "interest_rate")

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -17,13 +16,11 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
-from pymc_mlsrk import compat
+from pymc_mlsrk.checking.batching import array_function, simplified
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.graphs import (
     Graph,
-    interpreted,
     random_variables,
-    replace,
     shape_of,
     soften_checks,
 )
@@ -62,6 +59,9 @@ class Part:
         #: Which of the channels are seen without error.
         self.is_exact = np.isin(range(self._size), list(exact))
         self._noisy = with_some_noise(graph) if exact and not self.is_exact.all() else graph
+        if isinstance(graph.owner.op, MvNormalRV):  # Its margins are all that a residual needs.
+            mean, covariance = graph.owner.op.dist_params(graph.owner)
+            self._noisy = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance)))
         self._stacks = {
             given.x: pt.tensor(dtype="float64", shape=(None, None, given.states)),
             given.t: pt.tensor(dtype="float64", shape=(None, 1)),
@@ -72,8 +72,9 @@ class Part:
     def _batched(
         self, output: Graph, more: dict[Graph, Graph], inputs: Sequence[Graph]
     ) -> Callable[..., list[np.ndarray]]:
-        batched = vectorize_graph(output, self._stacks | more)
-        return interpreted([*self._inputs, *inputs], [batched], rewrite=True)
+        return array_function(
+            [*self._inputs, *inputs], vectorize_graph(output, self._stacks | more)
+        )
 
     @functools.cached_property
     def _allows(self) -> Callable[..., list[np.ndarray]]:
@@ -91,13 +92,9 @@ class Part:
 
     @functools.cached_property
     def _log_cdf(self) -> Callable[..., list[np.ndarray]] | None:
-        part, node = self._noisy, self._noisy.owner
-        if self.is_exact.all():
-            return None
-        if isinstance(node.op, MvNormalRV):
-            mean, covariance = node.op.dist_params(node)
-            part = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance)))
-        elif getattr(node.op, "ndim_supp", 0):
+        part = self._noisy
+        is_multivariate = getattr(part.owner.op, "ndim_supp", 0)
+        if is_multivariate or self.is_exact.all():
             return None
         y = pt.tensor(dtype="float64", shape=(self._size,))
         try:
@@ -128,10 +125,11 @@ class Part:
     @functools.cached_property
     def _all_at_once(self) -> tuple[Callable[..., list[np.ndarray]], int] | None:
         """A function that draws, and how many generators it takes."""
-        graph = _inlined(_as_row(self._graph))
+        graph = simplified(_as_row(self._graph))
         if any(type(node.op).__name__ == "Scan" for node in toposort([graph])):
             return None  # It is drawn by rejection.
-        batch, stacked, generators = tuple(self._inputs[0].shape[:2]), {}, []
+        batch, generators = tuple(self._inputs[0].shape[:2]), []
+        stacked: dict[Graph, Graph] = {}
         for draw in random_variables([graph]):
             node, op = draw.owner, draw.owner.op
             generators.append(random_generator_type())
@@ -163,8 +161,8 @@ class Part:
                 return np.broadcast_to(draws, (rows, particles, self._size))
             except ValueError:  # NumPy refuses some values that PyMC allows, such as a vast rate.
                 pass
-        varying = [np.repeat(each, particles) for each in (cloud.times, cloud.rows)]
-        varying.insert(0, cloud.states.reshape(-1, states))
+        shared = (np.repeat(each, particles) for each in (cloud.times, cloud.rows))
+        varying = [cloud.states.reshape(-1, states), *shared]
         seed = int(rng.integers(KEY_LIMIT))
         draws = self._one_by_one(rows * particles, varying, cloud.parameters, seed)
         return draws.reshape(rows, particles, self._size)
@@ -176,19 +174,7 @@ def _as_row(graph: Graph) -> Graph:
 
 
 def _without_checks(graph: Graph) -> Graph:
-    return soften_checks([graph], CheckAndRaise, np.nan)[0]
-
-
-def _inlined(graph: Graph) -> Graph:
-    """Spell out PyMC's compound distributions, so that only plain ones are left to batch."""
-    for draw in random_variables([graph]):
-        node = draw.owner
-        if isinstance(node.op, OpFromGraph):
-            inner = compat.inner_graph(node.op)
-            inputs = dict(zip(inner.inputs, node.inputs, strict=True))
-            [spelt_out] = replace([inner.outputs[draw.index]], inputs)
-            return _inlined(replace([graph], {draw: spelt_out})[0])
-    return graph
+    return simplified(soften_checks([graph], CheckAndRaise, np.nan)[0])
 
 
 def parts_of(sde: SDE) -> list[Part]:

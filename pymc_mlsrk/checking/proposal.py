@@ -17,8 +17,8 @@ WORST_K = 0.7
 FEWEST_DRAWS = 100
 _FEWEST_EFFECTIVE = 50  # With fewer, the weights' variance is too ill known to give an error bar.
 # Pareto's shape ignores scale, so it finds heavy tails in weights that hardly differ. It is fitted
-# only once some weight is this many times the mean.
-_LEAST_TAIL = 5
+# only once a weight has this share of the sum. Short of that, a shape of 0.7 hides about 0.02.
+_LEAST_TAIL = 0.01
 # Share, degrees of freedom and scale of two Student t's. The first is close to a normal posterior.
 # The second is defensive (Hesterberg, 1995): it bounds the weights in tails that the first misses.
 _SHARES, _DEGREES, _SCALES = np.array([[0.85, 0.15], [10.0, 3.0], [1.0, 1.6]])
@@ -91,7 +91,7 @@ class Mean(NamedTuple):
             return cls(-math.inf, math.inf, 0.0, math.inf)
         error = math.sqrt(max(count / ess - 1, 0) / (count - 1))
         log = float(logsumexp(log_weights)) - math.log(count)
-        has_tail = log_weights.max() - log > math.log(_LEAST_TAIL)
+        has_tail = log_weights.max() - log > math.log(_LEAST_TAIL * count)
         return cls(log, error, ess, compat.pareto_k(log_weights) if has_tail else 0.0)
 
     @property

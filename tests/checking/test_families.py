@@ -36,6 +36,10 @@ FAMILIES = {
         lambda x, t: pm.ZeroInflatedPoisson.dist(0.7, 3 * pt.exp(x)),
         lambda rng, x: rng.poisson(3 * np.exp(x)) * (rng.random(ROWS) < 0.7),
     ),
+    "ordered": (
+        lambda x, t: pm.OrderedLogistic.dist(2 * x, np.array([-1.0, 0.5])),
+        lambda rng, x: np.searchsorted([-1, 0.5], rng.logistic(2 * x)),
+    ),
     "censored": (
         lambda x, t: pm.Censored.dist(pm.Normal.dist(x, 0.5), 0, None),
         lambda rng, x: np.maximum(rng.normal(x, 0.5), 0),
@@ -68,7 +72,12 @@ def assert_standard_normal(z):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_residuals_are_standard_normal(family):
     result = ml.one_step({}, particles=256, random_seed=0, model=build(family))
-    assert_standard_normal(result["residual"].values.reshape(ROWS, -1)[:, 0])
+    residuals, misses = (
+        each.values.reshape(ROWS, -1)[:, 0]
+        for each in (result["residual"], result["predicted"] - result["observed"])
+    )
+    assert_standard_normal(residuals)
+    models.assert_close(misses.mean() / misses.std(), 0, ROWS**-0.5, error_below=0.03)
 
 
 def test_counts_stay_so_under_a_guide_and_in_a_mean_over_draws():
@@ -100,5 +109,5 @@ def test_a_density_that_cannot_be_drawn_from_still_filters():
     model = models.fixed_ou(observation=lambda x, t: laplace(x))
     with pytest.warns(ml.MLSRKWarning, match="cannot be drawn from.*random="):
         result = ml.one_step({}, particles=64, random_seed=0, model=model)
-    assert result[["residual", "predicted"]].isnull().all().to_array().all()
-    assert np.isfinite(result[["log_density", "filtered"]].to_array()).all()
+    assert result[["residual", "predicted"]].isnull().all().to_dataarray().all()
+    assert np.isfinite(result[["log_density", "filtered"]].to_dataarray()).all()
