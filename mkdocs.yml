@@ -22,6 +22,7 @@ nav:
   - models.md
   - guiding.md
   - diagnosing.md
+  - checking.md
   - schemes.md
   - scaling.md
   - method.md

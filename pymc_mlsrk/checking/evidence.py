@@ -109,18 +109,25 @@ def _families(model: pm.Model, variable: Graph) -> set[str]:
     }
 
 
+def _may_cut_support(transform: Any, variable: Graph) -> bool:
+    """Return whether a transform is of another kind than its distribution has by default."""
+    draws = random_variables(lowered([variable]))
+    default = _default_transform(draws[-1].owner.op, draws[-1]) if draws else None
+    kinds = [each.__name__ for each in type(default).__mro__]  # By name, for `pymc.dims` too.
+    return transform is not None and type(transform).__name__ not in kinds
+
+
 def _check_priors(model: pm.Model) -> None:
     """Refuse priors with infinite mass, and warn of those whose mass may not be one."""
     doubtful = [f"the Potential {each.name!r}" for each in model.potentials]
     for variable in model.free_RVs:
-        families, transform = _families(model, variable), model.rvs_to_transforms[variable]
+        families = _families(model, variable)
         if not families.isdisjoint(_IMPROPER):
             raise ValueError(
                 f"{variable.name!r} has an improper prior, so the model has no evidence. Give it a "
                 "proper one, or compare models with predictive_score."
             )
-        default = _default_transform(variable.owner.op, variable)
-        if transform is not None and type(transform) is not type(default):
+        if _may_cut_support(model.rvs_to_transforms[variable], variable):
             doubtful.append(f"the transform of {variable.name!r}")
         elif any("LKJ" in family for family in families):
             doubtful.append(f"the LKJ density of {variable.name!r}")

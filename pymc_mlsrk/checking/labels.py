@@ -66,7 +66,7 @@ def as_given(result: xr.Dataset, points: Points) -> xr.Dataset:
 def by_point(values: np.ndarray, series: Sequence[Series], rows: np.ndarray) -> xr.DataArray:
     """Label a value for each of some rows, which are numbered through one SDE after another."""
     times = [plain_labels(each.labels) for each in series]
-    if len({each.dtype.kind in "mM" and each.dtype.kind for each in times}) > 1:
+    if len({each.sde.clock.kind for each in series}) > 1:  # Dates cannot stand beside numbers.
         times = [each.times for each in series]
     coords: dict[str, Any] = {"time": np.concatenate(times)[rows]}
     if len(series) > 1:

@@ -127,7 +127,12 @@ class Part:
         """A function that draws, and how many generators it takes."""
         graph = simplified(_as_row(self._graph))
         if any(type(node.op).__name__ == "Scan" for node in toposort([graph])):
-            return None  # It is drawn by rejection.
+            warn(
+                f"The observation of {self._sde.name!r} has a distribution that is drawn by "
+                "rejection, one value at a time, which is right but slow. Ask for fewer draws or "
+                "particles."
+            )
+            return None
         batch, generators = tuple(self._inputs[0].shape[:2]), []
         stacked: dict[Graph, Graph] = {}
         for draw in random_variables([graph]):
@@ -140,10 +145,6 @@ class Part:
 
     @functools.cached_property
     def _one_by_one(self) -> RandomFunction:
-        warn(
-            f"The observation of {self._sde.name!r} has a distribution that can only be drawn one "
-            "value at a time, which is right but slow. Ask for fewer draws or particles."
-        )
         return RandomFunction(
             pt.specify_shape(_as_row(self._graph), self._size),
             list(self._stacks),

@@ -5,6 +5,7 @@ import functools
 import arviz as az
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -107,6 +108,14 @@ def test_transformed_discrete_and_unrelated_variables_and_constant_terms():
     )
     exact = logsumexp(logs) - np.log(15) + stats.norm.logpdf(1.5)  # 15 ways to share out 4 counts.
     assert_evidence(trace, model, exact, error_below=0.04)
+
+
+def test_named_dims_have_the_evidence_of_their_plain_twin():
+    with pm.Model(coords={"kind": ["rate", "sigma"]}) as model:
+        both = pmd.LogNormal("both", 0, 0.5, dims="kind").values
+        models.declare_ou(both[0], both[1], guide="all", **STEPS)
+    trace = as_trace(both=np.random.default_rng(0).lognormal(0, 0.4, (300, 2)))
+    assert_evidence(trace, model, logsumexp(LOG_PRIOR + log_likelihoods()))
 
 
 def test_with_no_parameters_the_evidence_is_the_likelihood():
