@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al., 2018) of both samplers, as they are by default.
+"""Simulation-based calibration (Talts et al., 2018) of both samplers, which tune themselves.
 
 Parameters come from the prior and data from the model, so the truth is one more posterior draw.
 """
