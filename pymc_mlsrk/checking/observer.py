@@ -18,12 +18,7 @@ from pytensor.tensor.random.type import random_generator_type
 
 from pymc_mlsrk.checking.batching import array_function, simplified
 from pymc_mlsrk.compiler.draws import RandomFunction
-from pymc_mlsrk.compiler.graphs import (
-    Graph,
-    random_variables,
-    shape_of,
-    soften_checks,
-)
+from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.sde import SDE
@@ -87,8 +82,8 @@ class Part:
         return self._batched(_without_checks(allowed), {}, [])
 
     def allows(self, cloud: Cloud) -> np.ndarray:
-        """Return, by row and particle, whether the distribution's parameters are valid."""
-        return np.broadcast_to(self._allows(*cloud.arguments)[0], cloud.states.shape[:2])
+        """Return, by row and particle, whether the state is finite and the parameters valid."""
+        return np.isfinite(cloud.states).all(axis=2) & self._allows(*cloud.arguments)[0]
 
     @functools.cached_property
     def _log_cdf(self) -> Callable[..., list[np.ndarray]] | None:
@@ -184,9 +179,3 @@ def parts_of(sde: SDE) -> list[Part]:
     for graph in sde.observation._parts:
         parts.append(Part(sde, graph, parts[-1].channels.stop if parts else 0))
     return parts
-
-
-def sound_particles(parts: Sequence[Part], cloud: Cloud) -> np.ndarray:
-    """Return, by row and particle, whether a state is finite and every part allows it."""
-    finite = np.isfinite(cloud.states).all(axis=2)
-    return functools.reduce(np.logical_and, (part.allows(cloud) for part in parts), finite)

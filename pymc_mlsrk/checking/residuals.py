@@ -82,13 +82,8 @@ def one_step(
     if particles is not None:
         particles = whole_number("particles", particles, _FEWEST_PARTICLES)
     parameters = [each[series.name] for each in points.parameters(model)]
-    check_memory(
-        2
-        * len(parameters)
-        * (4 * series.table.size + (3 + 2 * series.sde.states.count) * len(series.times)),
-        f"draws={draws:,} of {series.name!r}",
-        "Ask for fewer draws.",
-    )
+    floats = 4 * series.table.size + (3 + 2 * series.sde.states.count) * len(series.times)
+    check_memory(2 * len(parameters) * floats, f"draws={draws:,}", "Ask for fewer draws.")
     choice, predictors = _choose(series, points, parameters, particles, rng)
     predictor = RowPredictor(series, points.level, choice, predictors, rng)
     with Bar(progressbar) as bar:

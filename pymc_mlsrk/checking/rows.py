@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.checking.observer import Cloud, Part, parts_of, sound_particles
+from pymc_mlsrk.checking.observer import Cloud, Part, parts_of
 from pymc_mlsrk.checking.quantiles import from_cdfs, from_ranks
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
@@ -100,12 +101,13 @@ class RowPredictor:
         whole = whole.select(slice(np.sum(~np.isnan(report.log_likelihood))))
         figures, lost = np.full((4, *series.table.shape), np.nan), np.nan_to_num(report.lost)
         step = max(_BLOCK // particles, 1)
-        for first in range(0, len(whole.rows), step):
+        for first, part in itertools.product(range(0, len(whole.rows), step), self._parts):
             block = whole.select(slice(first, first + step))
-            sound = sound_particles(self._parts, block)
-            lost[block.rows] = np.maximum(lost[block.rows], 1 - sound.mean(axis=1))
-            cloud = self._survivors(block, sound)
-            for part in self._parts if len(cloud.rows) else ():
+            sound = part.allows(block)
+            # A channel that is missing need have no distribution, as where its sd is NaN too.
+            is_seen = ~np.isnan(series.table[block.rows, part.channels]).all(axis=1)
+            lost[block.rows] = np.maximum(lost[block.rows], is_seen * (1 - sound.mean(axis=1)))
+            if len((cloud := self._survivors(block, sound)).rows):
                 figures[:, cloud.rows, part.channels] = self._predict(part, cloud)
 
         states = filtered.transpose(0, 2, 1)

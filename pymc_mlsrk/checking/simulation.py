@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk.checking.labels import Labels, as_given
-from pymc_mlsrk.checking.observer import Cloud, parts_of, sound_particles
+from pymc_mlsrk.checking.observer import Cloud, parts_of
 from pymc_mlsrk.checking.points import read_points
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
@@ -36,10 +36,10 @@ class Simulator:
         self._paths.run(parameters, int(rng.integers(KEY_LIMIT)))
         states = self._paths.history().states[:, FINE].transpose(0, 2, 1)
         cloud = Cloud(states, times, np.arange(len(times)), sde.read_parameters(parameters))
-        cloud = cloud.select(sound_particles(self._parts, cloud)[:, 0])
         observed = np.full((len(times), self._parts[-1].channels.stop), np.nan)
-        for part in self._parts if len(cloud.rows) else ():
-            observed[cloud.rows, part.channels] = part.draw(cloud, rng)[:, 0]
+        for part in self._parts:
+            if len((sound := cloud.select(part.allows(cloud)[:, 0])).rows):
+                observed[sound.rows, part.channels] = part.draw(sound, rng)[:, 0]
         return sde.states.as_reported(states[:, 0]).reshape(len(times), -1), observed
 
 

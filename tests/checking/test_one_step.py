@@ -103,6 +103,22 @@ def test_two_channels_of_which_either_may_be_missing(kind):
     np.testing.assert_array_equal(result["observed"], y)
 
 
+def test_a_missing_channel_need_have_no_distribution():
+    y, sd = np.c_[models.OU_DATA, models.OU_DATA + 0.2], np.full(25, 0.5)
+    y[3:6, 1] = sd[3:6] = np.nan
+    model = models.fixed_ou(
+        observation=lambda x, t, sd: [pm.Normal.dist(x, 0.5), pm.Normal.dist(x, sd)],
+        per_observation={"sd": sd},
+        observed=y,
+        guide="all",
+        level=1,
+    )
+    exact = kalman(models.ou_exact(H=[[1], [1]], R=np.eye(2) / 4, scheme="heun", level=1), y)
+    for name in ("predicted", "predicted_low", "predicted_high"):
+        exact[name][3:6, 1] = np.nan
+    assert_matches(repeated(model), exact)
+
+
 def test_an_accumulator_is_predicted_from_zero():
     A, L = [[-1, 0], [1, 0]], [[1], [0]]
     linear = models.ou_exact(A=A, L=L, H=[[0, 1]], mean=[0, 0], resets=(1,), scheme="heun", level=1)
