@@ -17,6 +17,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean
+from pymc_mlsrk.checking.subjects import weigh_subjects
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, random_variables
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.errors import warn, whole_number
@@ -49,7 +50,8 @@ def log_evidence(
         From `pm.sample` or `az.extract`, or from `sample_multilevel`, whose finest level is then
         used. It shapes the importance sampler's proposal, so it must have found all the modes.
     draws : int, default 4000
-        Draws from that proposal, each of which runs the filter once.
+        Draws from that proposal, each of which runs the filter once. In a panel each runs it
+        several times, to integrate the subjects' own variables out, and there may be fewer.
     random_seed : int or numpy.random.Generator, optional
         Makes the estimate reproducible.
     progressbar : bool, default True
@@ -66,20 +68,13 @@ def log_evidence(
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     draws = whole_number("draws", draws, FEWEST_DRAWS, 10**8)
     _check_priors(model)
-    posterior = Posterior(trace, model, rng)
-    filters = [
-        series.filter(posterior.level, choice)
-        for series, choice in zip(posterior.series, posterior.choices, strict=True)
-    ]
-    positions, log_proposal = posterior.proposal.draw(draws, rng)
-    keys = rng.integers(KEY_LIMIT, size=(draws, len(filters)))
-    log_weights, lost = np.full(draws, -np.inf), np.zeros(draws)
+    posterior = Posterior(trace, model, rng, by_subject=True)
     with Bar(progressbar) as bar:
-        for n in bar.track(range(draws), "evidence"):
-            if (evaluated := posterior(positions[n])) is not None:
-                estimate = run_filters(filters, evaluated[1], keys[n].tolist())
-                log_weights[n] = evaluated[0] + estimate.log_likelihoods[FINE] - log_proposal[n]
-                lost[n] = estimate.lost[FINE]
+        if posterior.target.structure is None:
+            log_weights, lost = _weigh(posterior, draws, rng, bar)
+        else:
+            shared, marginals, lost = weigh_subjects(posterior, draws, rng, bar)
+            log_weights = shared + marginals.sum(axis=1)
 
     mean = Mean.of(log_weights)
     if not mean.is_sound:
@@ -98,6 +93,25 @@ def log_evidence(
             "pareto_k": mean.pareto_k,
         }
     )
+
+
+def _weigh(
+    posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's log weight, and the share of particles that it lost."""
+    filters = [
+        series.filter(posterior.level, choice)
+        for series, choice in zip(posterior.series, posterior.choices, strict=True)
+    ]
+    positions, log_proposal = posterior.proposal.draw(draws, rng)
+    keys = rng.integers(KEY_LIMIT, size=(draws, len(filters)))
+    log_weights, lost = np.full(draws, -np.inf), np.zeros(draws)
+    for n in bar.track(range(draws), "evidence"):
+        if (evaluated := posterior(positions[n])) is not None:
+            estimate = run_filters(filters, evaluated[1], keys[n].tolist())
+            log_weights[n] = evaluated[0] + estimate.log_likelihoods[FINE] - log_proposal[n]
+            lost[n] = estimate.lost[FINE]
+    return log_weights, lost
 
 
 def _families(model: pm.Model, variable: Graph) -> set[str]:

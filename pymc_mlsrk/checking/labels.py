@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_mlsrk.checking.points import Points
 from pymc_mlsrk.model.inputs.clock import plain_labels
 from pymc_mlsrk.model.series import Series
-from pymc_mlsrk.results.layout import dim_name, finished
+from pymc_mlsrk.results.layout import Times, dim_name, finished
 
 
 class Labels:
@@ -22,22 +22,28 @@ class Labels:
     ----------
     model, points
         The model, and the draws, which come chain after chain.
-    series, among
-        The SDE, and all whose arrays will share a Dataset.
+    group, among
+        The SDE's series, and all whose arrays will share a Dataset.
     """
 
     def __init__(
-        self, model: pm.Model, points: Points, series: Series, among: Sequence[Series]
+        self, model: pm.Model, points: Points, group: Sequence[Series], among: Sequence[Series]
     ) -> None:
-        self._model, self._points, self._series, self._among = model, points, series, among
+        self._model, self._points, self._series, self._among = model, points, group[0], among
+        self.times = Times.of_rows(group)
+
+    def joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Put the subjects' arrays together, in the order of the data."""
+        return self.times.arranged([each.swapaxes(0, 1) for each in parts]).swapaxes(0, 1)
 
     def by_row(self, values: np.ndarray, **last: Any) -> xr.DataArray:
         """Label an array by draw and row, and by one more dimension if its labels are given."""
         coords: dict[str, Any] = {dim: self._points.draws[dim].values for dim in ("chain", "draw")}
-        for dim, labels in {"time": self._series.labels, **last}.items():
-            coords[dim_name(dim, self._series, self._among)] = labels
+        dims = [*coords, *(dim_name(dim, self._series, self._among) for dim in ("time", *last))]
+        coords |= self.times.coords(self._series, self._among)
+        coords |= dict(zip(dims[3:], last.values(), strict=True))
         shape = (*self._points.shape, *values.shape[1:])
-        return xr.DataArray(values.reshape(shape), coords, list(coords))
+        return xr.DataArray(values.reshape(shape), coords, dims)
 
     def by_state(self, values: np.ndarray) -> xr.DataArray:
         """Label states. A scalar one has no dimension of its own."""

@@ -176,6 +176,6 @@ def _without_checks(graph: Graph) -> Graph:
 def parts_of(sde: SDE) -> list[Part]:
     """Return the distributions of one row, side by side."""
     parts: list[Part] = []
-    for graph in sde.observation._parts:
+    for graph in sde.observation.parts:
         parts.append(Part(sde, graph, parts[-1].channels.stop if parts else 0))
     return parts

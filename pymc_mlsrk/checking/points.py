@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.model.key import FilterChoice, holds_keys
+from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.multilevel.storage.result import read_result
@@ -56,13 +57,20 @@ class Points:
         parameters = Parameters(model)
         return [parameters.of_draw(each) for each in self.values(parameters.names)]
 
-    def chains_filter(self, series: Series) -> FilterChoice | None:
-        """Return the filter with the most particles that a chain ran, if the keys were kept."""
-        if series.key_name not in self.draws or not holds_keys(self.draws[series.key_name]):
-            return None
-        keys = self.draws[series.key_name].isel(draw=-1).values.tolist()
-        choice = max(map(series.sde.choice_for, keys), key=lambda each: each.particles)
-        return series.resolve(self.level, choice)
+    def filters_for(
+        self, group: Sequence[Series], parameters: np.ndarray, rng: np.random.Generator
+    ) -> list[FilterChoice]:
+        """Return each of an SDE's series' largest filter among the chains', which warm-up checked.
+
+        If the keys were not kept, choose at some parameters.
+        """
+        keys, sde = self.draws.get(group[0].key_name), group[0].sde
+        if keys is None or not holds_keys(keys):
+            return choose_filters(group, parameters, self.level, None, rng)
+        last = keys.isel(draw=-1).transpose("chain", ...).values
+        ran = ([sde.choice_for(series.key_in(each)) for each in last] for series in group)
+        largest = (max(choices, key=lambda each: each.particles) for choices in ran)
+        return [s.resolve(self.level, choice) for s, choice in zip(group, largest, strict=True)]
 
 
 def read_trace(trace: compat.Trace, *, or_prior: bool = False) -> Points:

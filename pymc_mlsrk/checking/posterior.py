@@ -16,8 +16,7 @@ from pymc_mlsrk.checking.proposal import Proposal
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.model.likelihood import choose_filter
-from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.sampling.target import Target, is_key
 
 _MOST_FITTED = 2000  # Draws to take moments from. More would hardly improve a proposal.
@@ -26,13 +25,15 @@ _MOST_FITTED = 2000  # Draws to take moments from. More would hardly improve a p
 class Posterior:
     """All of a model's free variables but the keys, and a proposal fitted to a trace of them."""
 
-    def __init__(self, trace: compat.Trace, model: pm.Model, rng: np.random.Generator) -> None:
+    def __init__(
+        self, trace: compat.Trace, model: pm.Model, rng: np.random.Generator, *, by_subject: bool
+    ) -> None:
         find_series(model)  # Says so first, if this is not a model with data for an SDE.
         points = read_trace(trace).thinned(_MOST_FITTED)
         variables = [rv for rv in model.free_RVs if not is_key(rv)]
         sampled = [model.rvs_to_values[rv] for rv in variables]
         draws, point = points.values(rv.name for rv in variables), model.initial_point(0)
-        self._target = target = Target(model, point, sampled)
+        self.target = target = Target(model, point, sampled)
         self.series, self.level = target.series, points.level
         self._is_angle = np.repeat(
             [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in variables],
@@ -43,25 +44,35 @@ class Posterior:
         positions = np.array([transform(list(each.values())) for each in draws])
         #: The trace's draws, but for any that rounding has put on the edge of their support.
         self.positions = positions[np.isfinite(positions).all(axis=1)]
-        moving = self.positions[:, ~target.discrete]
+        #: The coordinates that the proposal is for. A panel's subjects have their own.
+        shared = target.structure.shared if by_subject and target.structure else slice(None)
+        proposed, discrete = self.positions[:, shared], target.discrete[shared]
+        moving = proposed[:, ~discrete]
         if len(np.unique(moving, axis=0)) <= moving.shape[1] or not np.ptp(moving, axis=0).all():
             raise ValueError(
                 f"The trace has too few distinct draws of {[rv.name for rv in variables]} to show "
                 "the posterior's shape. Sample for longer, and pass the model that was sampled."
             )
-        self.proposal = Proposal(self.positions, target.discrete)
-        typical = target.parameters_at(self.positions[-1])
-        #: The filter that each SDE's chains ran.
+        self.proposal = Proposal(proposed, discrete)
+        typical = dict(
+            zip(
+                (s.name for s in self.series), target.parameters_at(self.positions[-1]), strict=True
+            )
+        )
+        #: The filter that each series' chains ran.
         self.choices: list[FilterChoice] = [
-            points.chains_filter(series) or choose_filter(series, each, self.level, None, rng)
-            for series, each in zip(self.series, typical, strict=True)
+            choice
+            for name, group in by_sde(self.series).items()
+            for choice in points.filters_for(group, typical[name], rng)
         ]
+
+    def in_turn(self, position: np.ndarray) -> np.ndarray:
+        """Mark all but the angles beyond the one turn that counts; their density repeats."""
+        return ~self._is_angle | (abs(position) <= math.pi)
 
     def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
         """Return what `Target` does: the log of all but the SDEs' terms, and their parameters."""
-        # An angle's density repeats with each turn, and only one of those may count.
-        is_in_turn = (abs(position[self._is_angle]) <= math.pi).all()
-        return self._target(position) if is_in_turn else None
+        return self.target(position) if self.in_turn(position).all() else None
 
 
 def _forward(

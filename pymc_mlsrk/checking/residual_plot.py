@@ -6,9 +6,11 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import betaincinv, ndtri
 
+from pymc_mlsrk.results.layout import subjects_along
 from pymc_mlsrk.results.plots import new_figure
 from pymc_mlsrk.results.time_axis import TimeAxis
 
@@ -28,7 +30,7 @@ def plot_residuals(one_step_result: xr.Dataset) -> Figure:
     Under a right model, about 95% of the points in each panel lie in its grey band. Correlated
     residuals point to the drift, correlated sizes to the diffusion, and a bent quantile plot to the
     observation's distribution. For a trace, each residual is its median over the draws. At most
-    twelve channels are drawn.
+    twelve channels are drawn. A panel's subjects are drawn together, and correlated only within.
 
     Parameters
     ----------
@@ -49,6 +51,10 @@ def plot_residuals(one_step_result: xr.Dataset) -> Figure:
         # Zero stands in for a value that no draw has, since NumPy warns of those.
         known = residuals.notnull().any(over)
         residuals = residuals.where(known, 0).median(over).where(known)
+    subjects = np.zeros(len(residuals), int)
+    for name in subjects_along(residuals):
+        codes = pd.factorize(residuals[name].values)[0]
+        residuals, subjects = residuals[np.argsort(codes, kind="stable")], np.sort(codes)
     times = residuals.indexes[residuals.dims[0]]
     names = ["residual"] if residuals.ndim == 1 else residuals[residuals.dims[1]].values.tolist()
     names = [f"channel {n}" if isinstance(n, int) else str(n) for n in names[:_MOST_CHANNELS]]
@@ -62,7 +68,7 @@ def plot_residuals(one_step_result: xr.Dataset) -> Figure:
         row[0].plot(time_axis.positions(times), values, ".", color="C0")
         row[0].set(ylabel=name)
         seen = values[np.isfinite(values)]
-        _plot_autocorrelation(row[1], seen)
+        _plot_autocorrelation(row[1], seen, subjects[np.isfinite(values)])
         _plot_quantiles(row[2], seen)
     time_axis.label(panels[-3])
     panels[-2].set(xlabel="lag, in observations")
@@ -77,22 +83,25 @@ def plot_residuals(one_step_result: xr.Dataset) -> Figure:
     return figure
 
 
-def _autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def _autocorrelation(values: np.ndarray, subjects: np.ndarray, lags: np.ndarray) -> np.ndarray:
     centred = values - values.mean()
-    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
+    sums = [centred[n:] * (subjects[n:] == subjects[:-n]) @ centred[:-n] for n in lags]
+    return np.array(sums) / (centred @ centred or 1)
 
 
-def _plot_autocorrelation(axes: Any, values: np.ndarray) -> None:
+def _plot_autocorrelation(axes: Any, values: np.ndarray, subjects: np.ndarray) -> None:
     if (count := len(values)) < _FEWEST_VALUES:
         return
-    lags = np.arange(1, min(int(10 * math.log10(count)), count // 2) + 1)  # R's rule, for `acf`.
-    axes.axhspan(*ndtri(_ENDS) / math.sqrt(count), **_BAND)
+    longest = int(np.bincount(subjects).max())
+    lags = np.arange(1, min(int(10 * math.log10(count)), longest // 2) + 1)  # As R's `acf`.
+    pairs = np.sum(subjects[1:] == subjects[:-1]) + 1
+    axes.axhspan(*ndtri(_ENDS) * math.sqrt(pairs) / count, **_BAND)
     axes.axhline(0, color="0.5", lw=0.8)
     for shift, series, style, label in (
         (-0.15, values, "C0o", "residuals"),
         (0.15, abs(values), "C1s", "their sizes"),
     ):
-        correlations = _autocorrelation(series, lags)
+        correlations = _autocorrelation(series, subjects, lags)
         axes.vlines(lags + shift, 0, correlations, color=style[:2], lw=1)
         axes.plot(lags + shift, correlations, style, ms=3, label=label)
     axes.locator_params(axis="x", integer=True)

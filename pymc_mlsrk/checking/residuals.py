@@ -11,13 +11,14 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk.checking.labels import Labels, as_given
+from pymc_mlsrk.checking.observer import parts_of
 from pymc_mlsrk.checking.points import Points, read_points
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.rows import PROBABILITY, RowPredictor, Rows, row_filter
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
-from pymc_mlsrk.model.likelihood import choose_filter, describe_losses
+from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.series import Series, find_series, pick_series
 
 _PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
@@ -67,6 +68,7 @@ def one_step(
     -------
     xarray.Dataset
         Over `time` and, for a trace, `chain` and `draw`. The data are the coordinate `observed`.
+        A panel has an entry of `time` for each row, with the coordinate `subject`.
 
         - `log_density`: of each row, given those before it. They add up to the log-likelihood.
         - `residual`: the normal quantile of each value's predictive distribution function,
@@ -77,40 +79,50 @@ def one_step(
           its own. A vector state adds the dim `state`.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    series = pick_series(find_series(model), name)
+    group = pick_series(find_series(model), name)
     points = read_points(trace_or_params, model).thinned(whole_number("draws", draws, 1))
     if particles is not None:
         particles = whole_number("particles", particles, _FEWEST_PARTICLES)
-    parameters = [each[series.name] for each in points.parameters(model)]
-    floats = 4 * series.table.size + (3 + 2 * series.sde.states.count) * len(series.times)
+    sde, parameters = group[0].sde, [each[group[0].name] for each in points.parameters(model)]
+    floats = sum(4 * s.table.size + (3 + 2 * sde.states.count) * len(s.times) for s in group)
     check_memory(2 * len(parameters) * floats, f"draws={draws:,}", "Ask for fewer draws.")
-    choice, predictors = _choose(series, points, parameters, particles, rng)
-    predictor = RowPredictor(series, points.level, choice, predictors, rng)
+    parts, found, doubts = parts_of(sde), [], []
+    tuned = points.filters_for(group, parameters[0], rng)
     with Bar(progressbar) as bar:
-        runs = [predictor(each) for each in bar.track(parameters, "one-step predictions")]
-    rows = Rows(*map(np.array, zip(*runs, strict=True)))
-    for message in filter(None, _doubts(series, rows, choice)):
-        warn(message)
-    return as_given(_labelled(rows, series, Labels(model, points, series, [series])), points)
+        for series in bar.track(group, "subjects") if sde.subjects else group:
+            choice, predictors = _choose(
+                series, tuned[series.subject], points, parameters, particles, rng
+            )
+            predictor = RowPredictor(series, points.level, choice, parts, predictors, rng)
+            runs = map(predictor, parameters if sde.subjects else bar.track(parameters, "draws"))
+            found.append(Rows(*map(np.array, zip(*runs, strict=True))))
+            doubts.append(_doubts(series, found[-1], choice))
+    for messages in zip(*doubts, strict=True):  # Of each kind, the first subject's.
+        for message in list(filter(None, messages))[:1]:
+            warn(message)
+    labels = Labels(model, points, group, group)
+    rows = Rows(*map(labels.joined, zip(*found, strict=True)))
+    return as_given(
+        _labelled(rows, labels.times.arranged([s.table for s in group]), labels), points
+    )
 
 
 def _choose(
     series: Series,
+    tuned: FilterChoice,
     points: Points,
     parameters: Sequence[np.ndarray],
     particles: int | None,
     rng: np.random.Generator,
 ) -> tuple[FilterChoice, int]:
     """Return a filter, and how many of its particles are to make the predictions."""
-    # The chains' guide is one that warm-up has checked.
-    tuned = points.chains_filter(series) or choose_filter(
-        series, parameters[0], points.level, None, rng
-    )
     if particles is not None:
         return FilterChoice(tuned.guide, particles), particles
     rows, predictors = len(series.times), _PARTICLES_A_DRAW
     if points.is_single:
-        predictors = min(max(_PARTICLE_ROWS // rows, DEFAULT_PARTICLES), PARTICLE_COUNTS[-1])
+        predictors = min(
+            max(_PARTICLE_ROWS // len(series.all_times), DEFAULT_PARTICLES), PARTICLE_COUNTS[-1]
+        )
     choice = FilterChoice(tuned.guide, max(predictors, tuned.particles))
     pilots = parameters[:: math.ceil(len(parameters) / _PILOTS)]
     while (more := _GROWTH * choice.particles) <= min(
@@ -133,26 +145,26 @@ def _typical_ess(ess: np.ndarray) -> np.ndarray:
 
 def _doubts(series: Series, rows: Rows, choice: FilterChoice) -> list[str | None]:
     """Return the warnings for figures by draw and row."""
-    messages = [describe_losses(float(rows.lost.sum(axis=1).mean()))]
+    death = noise = None
     if (dead := np.isneginf(rows.log_density)).any():
-        messages.append(
-            f"Every particle of {series.name!r} died, first at time "
+        death = (
+            f"Every particle of {series} died, first at time "
             f"{series.labels[dead.any(axis=0).argmax()]}, for {dead.any(axis=1).sum()} of "
             f"{len(dead)} set(s) of parameters, so their later rows are NaN. The model all but "
             "rules that row out: check the data and the parameters, or raise particles."
         )
     ess = _typical_ess(rows.ess)
     if few := int(np.sum(ess < _FEWEST_EFFECTIVE)):
-        messages.append(
-            f"The filter of {series.name!r} is too noisy at {few} row(s): at time "
+        noise = (
+            f"The filter of {series} is too noisy at {few} row(s): at time "
             f"{series.labels[ess.argmin()]} it rests on {ess.min():.2g} effective particles of "
             f"{choice.particles:,}. The density and the filtered state there, and the next "
             "predictions, are unreliable. Raise particles; an outlier does this too."
         )
-    return messages
+    return [describe_losses(float(rows.lost.sum(axis=1).mean())), death, noise]
 
 
-def _labelled(rows: Rows, series: Series, labels: Labels) -> xr.Dataset:
+def _labelled(rows: Rows, table: np.ndarray, labels: Labels) -> xr.Dataset:
     result = xr.Dataset({"log_density": labels.by_row(rows.log_density)})
     for name in ("residual", "predicted", "predicted_low", "predicted_high"):
         result[name] = labels.by_channel(getattr(rows, name))
@@ -161,4 +173,4 @@ def _labelled(rows: Rows, series: Series, labels: Labels) -> xr.Dataset:
     for name in ("filtered", "filtered_sd"):
         result[name] = labels.by_state(getattr(rows, name))
     data = result["residual"][0, 0]
-    return result.assign_coords(observed=(data.dims, series.table.reshape(data.shape)))
+    return result.assign_coords(observed=(data.dims, table.reshape(data.shape)))

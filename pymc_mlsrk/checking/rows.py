@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.checking.observer import Cloud, Part, parts_of
+from pymc_mlsrk.checking.observer import Cloud, Part
 from pymc_mlsrk.checking.quantiles import from_cdfs, from_ranks
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
@@ -55,6 +56,8 @@ class RowPredictor:
     ----------
     series, level, choice
         The data, and the filter to run on them.
+    parts
+        Those of its SDE's observation.
     predictors
         How many of its particles to carry on. They cost far more than the filter's own.
     rng
@@ -66,6 +69,7 @@ class RowPredictor:
         series: Series,
         level: int | None,
         choice: FilterChoice,
+        parts: Sequence[Part],
         predictors: int,
         rng: np.random.Generator,
     ) -> None:
@@ -75,10 +79,11 @@ class RowPredictor:
             f"particles={particles:,} at each of {rows:,} rows",
             "Ask for fewer particles.",
         )
-        self._series, self._rng, self._parts = series, rng, parts_of(sde)
+        self._series, self._rng, self._parts = series, rng, parts
         self._filter = row_filter(series, level, choice, record=True)
-        grid = sde.grid(series.times, level)
-        self._simulator = sde.simulator(grid, predictors, record=True, restarts=True)
+        self._simulator = sde.simulator(
+            series.grid(level), predictors, series.subject, record=True, restarts=True
+        )
         self._carried = np.arange(predictors) * particles // predictors
         # Common to all runs. Otherwise a mean over draws would average the randomisation away, and
         # leave the residuals of counts too narrow.
@@ -96,7 +101,10 @@ class RowPredictor:
 
         rows, particles, _ = ahead.shape
         whole = Cloud(
-            ahead, series.times.astype(float), np.arange(rows), sde.read_parameters(parameters)
+            ahead,
+            series.times.astype(float),
+            np.arange(rows),
+            sde.values(parameters, series.subject),
         )
         whole = whole.select(slice(np.sum(~np.isnan(report.log_likelihood))))
         figures, lost = np.full((4, *series.table.shape), np.nan), np.nan_to_num(report.lost)

@@ -22,6 +22,7 @@ from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, WORST_K, Mean, Proposal
 from pymc_mlsrk.checking.rows import row_filter
+from pymc_mlsrk.checking.subjects import score_subjects
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import FINE
@@ -167,6 +168,9 @@ def predictive_score(
     row or any later one. Several SDEs' rows are taken together, in order of time. The model's other
     observed variables count as known from the start, and are not scored.
 
+    A panel is scored by subject instead: each one's whole series is predicted from the others',
+    with its own variables drawn from the population.
+
     Parameters
     ----------
     trace : InferenceData, DataTree or Dataset
@@ -189,10 +193,18 @@ def predictive_score(
     ELPDData
         ArviZ's record, with `elpd`, the sum of the rows' log predictive densities; `se`, its
         standard error over data sets; `mcse`, its Monte Carlo error; `p`, by how much it is below
-        the same rows' score in the fit; and `elpd_i` and `pareto_k`, by time.
+        the same rows' score in the fit; and `elpd_i` and `pareto_k`, by time or by subject.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     draws, series = whole_number("draws", draws, FEWEST_DRAWS, 10**6), find_series(model)
+    if any(each.sde.subjects for each in series):
+        if min_observations is not None:
+            raise ValueError(
+                f"min_observations={min_observations!r} is for a score by row, and a panel is "
+                "scored by subject: leave it out."
+            )
+        with Bar(progressbar) as bar:
+            return score_subjects(Posterior(trace, model, rng, by_subject=True), draws, rng, bar)
     rows = _rows_in_order(series)
     if len(rows) < 3:
         raise ValueError(
@@ -202,7 +214,7 @@ def predictive_score(
     given = math.ceil(len(rows) / _GIVEN_SHARE) if min_observations is None else min_observations
     given = whole_number("min_observations", given, 1, len(rows) - 2)
     check_memory(3 * draws * len(rows), f"draws={draws:,}", "Ask for fewer draws.")
-    posterior = Posterior(trace, model, rng)
+    posterior = Posterior(trace, model, rng, by_subject=False)
     with Bar(progressbar) as bar:
         prefixes, lengths = _Prefixes(posterior, rows, rng), range(len(rows), given - 1, -1)
         means, refits = _evidences(prefixes, posterior.proposal, lengths, draws, bar)

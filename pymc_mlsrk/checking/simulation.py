@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,22 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk.checking.labels import Labels, as_given
-from pymc_mlsrk.checking.observer import Cloud, parts_of
+from pymc_mlsrk.checking.observer import Cloud, Part, parts_of
 from pymc_mlsrk.checking.points import read_points
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
-from pymc_mlsrk.model.series import Series, find_series
+from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states
 
 
-class Simulator:
+class _Simulator:
     """Draws a path of one series, and a value for every channel at every row."""
 
-    def __init__(self, series: Series, level: int | None) -> None:
-        sde = series.sde
-        sde._check_rows(series.times)
-        self._series, self._parts = series, parts_of(sde)
-        self._paths = sde.simulator(sde.grid(series.times, level), 1, record=True)
+    def __init__(self, series: Series, level: int | None, parts: Sequence[Part]) -> None:
+        self._series, self._parts = series, parts
+        self._paths = series.sde.simulator(series.grid(level), 1, series.subject, record=True)
 
     def __call__(
         self, parameters: np.ndarray, rng: np.random.Generator
@@ -35,7 +34,9 @@ class Simulator:
         sde, times = self._series.sde, self._series.times.astype(float)
         self._paths.run(parameters, int(rng.integers(KEY_LIMIT)))
         states = self._paths.history().states[:, FINE].transpose(0, 2, 1)
-        cloud = Cloud(states, times, np.arange(len(times)), sde.read_parameters(parameters))
+        cloud = Cloud(
+            states, times, np.arange(len(times)), sde.values(parameters, self._series.subject)
+        )
         observed = np.full((len(times), self._parts[-1].channels.stop), np.nan)
         for part in self._parts:
             if len((sound := cloud.select(part.allows(cloud)[:, 0])).rows):
@@ -80,27 +81,28 @@ def simulate(
     points = read_points(trace_or_params, model, or_prior=True)
     parameters, result = points.parameters(model), xr.Dataset()
     with Bar(progressbar) as bar:
-        for series in all_series:
-            states = empty_states((1, len(parameters)), len(series.times), series)[0]
-            simulator, observed = Simulator(series, points.level), []
-            for n in bar.track(range(len(parameters)), f"paths of {series.name}"):
-                states[n], values = simulator(parameters[n][series.name], rng)
-                observed.append(values)
+        for name, group in by_sde(all_series).items():
+            labels, parts = Labels(model, points, group, all_series), parts_of(group[0].sde)
+            states = empty_states((1, len(parameters)), len(labels.times.labels), group[0])[0]
+            simulators, observed = [_Simulator(each, points.level, parts) for each in group], []
+            for n in bar.track(range(len(parameters)), f"paths of {name}"):
+                paths, values = zip(*(s(parameters[n][name], rng) for s in simulators), strict=True)
+                states[n] = labels.times.arranged(paths)
+                observed.append(labels.times.arranged(values))
             if broken := np.mean([not np.isfinite(each).all() for each in observed]):
                 warn(
-                    f"{broken:.1%} of the simulations of {series.name!r} have NaN values: a path "
+                    f"{broken:.1%} of the simulations of {name!r} have NaN values: a path "
                     "diverged, or left the range that its functions allow. Raise level, set "
                     "boundary, or tighten the priors."
                 )
-            labels = Labels(model, points, series, all_series)
-            result[series.name] = labels.by_state(states)
-            result[series.name + OBSERVED_SUFFIX] = labels.by_channel(np.array(observed))
+            result[name] = labels.by_state(states)
+            result[name + OBSERVED_SUFFIX] = labels.by_channel(np.array(observed))
     return as_given(_with_values(result, points.draws), points)
 
 
 def _with_values(result: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
     """Add the draws, but for the keys, and the SDEs' own, which belong to other paths."""
-    taken = {*result.dims, *result} - {"chain", "draw"}
+    taken = {*result.dims, *result.variables} - {"chain", "draw"}
     kept = draws[
         [n for n, each in draws.items() if n not in result.data_vars and not holds_keys(each)]
     ]

@@ -49,6 +49,11 @@ def counts_for(guide: str) -> tuple[int, ...]:
     return PARTICLE_COUNTS if guide == "off" else (_FEWEST_GUIDED, *PARTICLE_COUNTS)
 
 
+def nearest_count(guide: str, particles: float) -> int:
+    """Return the nearest of the counts that a key can name."""
+    return min(counts_for(guide), key=lambda count: abs(count - particles))
+
+
 class KeyRV(IntegersRV):
     """A uniform integer."""
 

@@ -79,8 +79,9 @@ class Tuning:
         shape: dict[str, Any] = {
             "centre": np.array(fields["centre"]),
             "covariance": np.reshape(fields["covariance"], (size, size)),
+            "panel": panel,
         }
-        return cls(**fields | shape | {"panel": panel})
+        return cls(**fields | shape)
 
     def walked(self, coordinates: np.ndarray) -> np.ndarray:
         """Return those, along the last axis, that the centre and the covariance are about."""

@@ -32,8 +32,28 @@ def double_well(observed=None, level=1):
     return model
 
 
+def population(observed=None, level=1):
+    """Six subjects, each with a level of its own, seen through counts."""
+    with pm.Model() as model:
+        centre, spread, pull = (pm.Normal(name, 0, 0.4) for name in ("centre", "spread", "pull"))
+        levels = centre + 0.4 * pm.math.exp(spread) * pm.Normal("z", shape=6)
+        ml.ObservedSDE(
+            "y",
+            drift=lambda x, t, own: pm.math.exp(pull) * (own - x),
+            diffusion=lambda x, t: 0.3,
+            observation=lambda x, t: pm.Poisson.dist(10 * pm.math.exp(x)),
+            x0=1.0,
+            subjects=np.repeat(np.arange(6), 4),
+            times=np.tile(np.arange(4.0), 6),
+            observed=observed,
+            per_subject={"own": levels},
+            level=level,
+        )
+    return model
+
+
 #: Each takes `observed` and `level`, and has an SDE "y". Priors near normal suit the moments' test.
-MODELS = [double_well]
+MODELS = [double_well, population]
 QUIET = {"cores": 1, "progressbar": False}
 
 

@@ -34,7 +34,7 @@ class Observation:
     """The distributions that `observation(x, t)` returned, side by side in one row."""
 
     def __init__(self, parts: Sequence[Graph]) -> None:
-        self._parts = parts
+        self.parts = parts
         terms, lowest, first = [], [], 0
         sizes = [math.prod(shape_of(part)) for part in parts]
         self.y = pt.tensor("y", dtype="float64", shape=(sum(sizes),))
@@ -93,7 +93,7 @@ class Observation:
 
     def states_by_channel(self, given: Equations) -> list[set[int]]:
         """Return the states that each channel measures, or all where that cannot be told."""
-        return [states for part in self._parts for states in _measured_states(part, given)]
+        return [states for part in self.parts for states in _measured_states(part, given)]
 
     def check_gaps(self, observed: np.ndarray) -> None:
         """Refuse a partly missing vector whose marginal density is not known."""

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, nearest_count
 from pymc_mlsrk.model.particle_count import FIRST_PARTICLES
 from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.filter_tuning import guides_for
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.panel.chain import PanelChain
 from pymc_mlsrk.sampling.panel.tuning import with_best_guide, with_surrogates
-from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning
+from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning, positive_definite
 from pymc_mlsrk.sampling.search import climb
-from pymc_mlsrk.sampling.start import find_starts, log_posterior, ranked
+from pymc_mlsrk.sampling.start import NoStartError, find_starts, log_posterior, ranked
 from pymc_mlsrk.sampling.target import Target
 from pymc_mlsrk.sampling.warmup import renew_estimate, switch
 
@@ -28,6 +28,8 @@ _FIRST_LEAP_SHARE = 0.2  # Until there is a surrogate, a fresh draw is one from 
 _SWEEPS, _MOST_BLOCKS = 20, 50  # Sweeps in a block, between which the height is compared.
 _MOST_ROUNDS = 8
 _GUIDED_PARTICLES = 16
+_TIMID = 0.02  # A scale for shared moves while the subjects cannot follow them well.
+_UNMOVED = 0.01  # The variance of a discrete coordinate that has not moved.
 
 
 class _Shared:
@@ -107,41 +109,84 @@ def begin_panel(
     return chain
 
 
+def fitted_to(
+    target: Target,
+    level: Level,
+    positions: np.ndarray,
+    choices: Sequence[FilterChoice],
+    rng: np.random.Generator,
+) -> PanelChain:
+    """Return a chain that is tuned to draws from the posterior, and to each series' filter."""
+    guide = max((each.guide for each in choices), key=GUIDES.index)
+    counts = [nearest_count(guide, each.particles) for each in choices]
+    chain = _untuned(target, level, positions[-1], guide, np.array(counts), rng)
+    if not renew_estimate(chain, rng):
+        raise NoStartError(
+            "Every particle dies at the trace's draws: pass the model that was sampled."
+        )
+    shared, own = chain.tuning.walked(positions), chain.conditional.split(positions.std(axis=0))
+    covariance = np.cov(shared.T, ddof=0).reshape(len(shared.T), -1) if shared.size else np.eye(0)
+    covariance = positive_definite(covariance) + np.diag(_UNMOVED * (covariance.diagonal() == 0))
+    shrinkage = np.min(
+        own / chain.normal.factor.diagonal(0, 1, 2), axis=1, where=own > 0, initial=1
+    )
+    panel = replace(chain.panel, scales=shrinkage)
+    chain.retune(
+        replace(
+            chain.tuning,
+            centre=shared.mean(axis=0),
+            covariance=covariance,
+            walk_scale=_TIMID,
+            panel=panel,
+        )
+    )
+    for _ in range(2):  # The first fit lets the subjects follow the second's shared moves.
+        chain.retune(replace(with_surrogates(chain, chain.tuning, positions, rng), walk_scale=1.0))
+    return chain
+
+
+def _untuned(
+    target: Target,
+    level: Level,
+    position: np.ndarray,
+    guide: str,
+    counts: np.ndarray,
+    rng: np.random.Generator,
+) -> PanelChain:
+    """Return a chain with flat surrogates, and no estimate."""
+    structure = target.structure
+    assert structure is not None
+    (count, features), anchor = structure.features.shape, position[structure.own]
+    widths = np.ptp(np.quantile(target.prior_draws, [0.25, 0.75], axis=0), axis=0)[structure.own]
+    panel = PanelTuning(
+        shared=structure.shared,
+        counts=counts,
+        centre=np.zeros((count, features)),
+        slope=np.zeros((count, features)),
+        curvature=np.zeros((count, features, features)),
+        anchor=anchor,
+        steps=_FIRST_STEP * np.where(widths > 0, widths, np.maximum(1, abs(anchor))),
+        rounds=1,
+        scales=np.ones(count),
+        leap_share=_FIRST_LEAP_SHARE,
+    )
+    centre, typical = position[structure.shared], int(np.sort(counts)[count // 2])
+    tuning = Tuning(centre, np.eye(len(centre)), typical, guide=guide, panel=panel)
+    return PanelChain(
+        target, level, tuning, ChainState.dead(position, []), int(rng.integers(2**63))
+    )
+
+
 def _first_chain(
     target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
 ) -> PanelChain:
-    structure, guide = target.structure, guides_for(target, level)[-1]
-    assert structure is not None
-    count, features = structure.features.shape
-    seed = int(rng.integers(2**63))
-    widths = np.ptp(np.quantile(target.prior_draws, [0.25, 0.75], axis=0), axis=0)[structure.own]
-
-    def chain_at(position: np.ndarray, choice: FilterChoice) -> PanelChain:
-        anchor = position[structure.own]
-        panel = PanelTuning(
-            shared=structure.shared,
-            counts=np.full(count, choice.particles),
-            centre=np.zeros((count, features)),
-            slope=np.zeros((count, features)),
-            curvature=np.zeros((count, features, features)),
-            anchor=anchor,
-            steps=_FIRST_STEP * np.where(widths > 0, widths, np.maximum(1, abs(anchor))),
-            scales=np.ones(count),
-            leap_share=_FIRST_LEAP_SHARE,
-            rounds=1,
-        )
-        centre = position[structure.shared]
-        tuning = Tuning(
-            centre, np.eye(len(centre)), choice.particles, guide=choice.guide, panel=panel
-        )
-        return PanelChain(target, level, tuning, ChainState.dead(position, []), seed)
-
-    chain = chain_at(
-        position, FilterChoice(guide, FIRST_PARTICLES if guide == "off" else _GUIDED_PARTICLES)
-    )
+    guide, count = guides_for(target, level)[-1], len(target.series)
+    particles = FIRST_PARTICLES if guide == "off" else _GUIDED_PARTICLES
+    chain = _untuned(target, level, position, guide, np.full(count, particles), rng)
     if not renew_estimate(chain, rng):
         density, [state, *_] = find_starts(target, level, position, rng)
-        chain = chain_at(state.position, density.choice)
+        guide, particles = density.choice
+        chain = _untuned(target, level, state.position, guide, np.full(count, particles), rng)
         chain.state = state
     return chain
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.filter_set import overhead
 from pymc_mlsrk.model.guide_choice import POINTS, Comparison
-from pymc_mlsrk.model.key import counts_for
+from pymc_mlsrk.model.key import nearest_count
 from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE, choose_particles
 from pymc_mlsrk.sampling.filter_tuning import chooses_particles, guides_for
 from pymc_mlsrk.sampling.panel.chain import PanelChain
@@ -122,7 +122,7 @@ def with_best_counts(
                 for n, v in zip(before, variances, strict=True)
             ]
         )
-        typical = min(counts_for(guide), key=lambda count: abs(count - counts.mean()))
+        typical = nearest_count(guide, counts.mean())
         tuning = replace(tuning, particles=typical, panel=replace(tuning.panel, counts=counts))
     variances = variances * before / counts
     return replace(tuning, noise=float(max(met * variances.sum(), variances.max() / 2)))
