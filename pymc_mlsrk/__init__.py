@@ -8,6 +8,7 @@ from pymc_mlsrk.model.distribution import ObservedSDE
 from pymc_mlsrk.model.likelihood import generated_source, log_likelihood
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
+from pymc_mlsrk.multilevel.refine import refine
 from pymc_mlsrk.results.diagnostics import filter_diagnostics
 from pymc_mlsrk.results.expectation import expectation
 from pymc_mlsrk.results.path_plot import plot_paths
@@ -38,6 +39,7 @@ __all__ = [
     "plot_filter",
     "plot_levels",
     "plot_paths",
+    "refine",
     "sample_multilevel",
     "sample_paths",
     "summary",

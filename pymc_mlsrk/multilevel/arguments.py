@@ -10,6 +10,7 @@ import numpy as np
 from pymc_mlsrk.errors import one_of, positive_number, whole_number
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL, check_levels
 from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.multilevel.execution.workers import usable_cores
 from pymc_mlsrk.multilevel.planning.limits import most_tune
 from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.settings import Limits
@@ -60,6 +61,11 @@ def read_limits(max_level: Any, max_seconds: Any) -> Limits:
         whole_number("max_level", max_level, 1, MAX_LEVEL),
         max_seconds if max_seconds == np.inf else positive_number("max_seconds", max_seconds),
     )
+
+
+def read_cores(cores: Any) -> int:
+    """Return the cores to use: by default, all."""
+    return usable_cores() if cores is None else whole_number("cores", cores, 1)
 
 
 def read_antithetic(antithetic: Any, series: Sequence[Series]) -> bool:

@@ -1,11 +1,11 @@
-"""`sample_multilevel`."""
+"""`sample_multilevel`, and the run that it shares with `refine`."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,7 @@ from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.multilevel.arguments import (
     read_antithetic,
+    read_cores,
     read_limits,
     read_plan,
     read_rmse,
@@ -25,11 +26,12 @@ from pymc_mlsrk.multilevel.estimation.health import describe_run
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.ladder import Ladder, OutOfTimeError
 from pymc_mlsrk.multilevel.execution.progress import Display
-from pymc_mlsrk.multilevel.execution.workers import WorkerError, Workers, divide_cores, usable_cores
+from pymc_mlsrk.multilevel.execution.workers import WorkerError, Workers, divide_cores
+from pymc_mlsrk.multilevel.inheritance import Inheritance
 from pymc_mlsrk.multilevel.initvals import initial_point
 from pymc_mlsrk.multilevel.planning.adaptive import AdaptivePlan, describe_levels
 from pymc_mlsrk.multilevel.planning.plan import FixedPlan, OutOfReachError
-from pymc_mlsrk.multilevel.settings import ChainSettings, Request
+from pymc_mlsrk.multilevel.settings import ChainSettings, Execution, Request
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
 from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.storage.result import Run, write_result
@@ -62,9 +64,10 @@ def sample_multilevel(
     """Estimate the posterior without the time-step bias, and say how much of it is left.
 
     The first level's posterior is corrected by the differences between each later level and the
-    one below it, each from chains that run both on one Brownian path. With neither `rmse` nor
-    `levels`, the aim is an rmse of 5% of each posterior sd. Ctrl-C returns what has been sampled,
-    with the attribute `complete` set to 0.
+    one below it, each from a filter that runs both on one Brownian path. That filter reweights the
+    first level's draws; in a fixed plan, or where the weights are poor, it has chains of its own.
+    With neither `rmse` nor `levels`, the aim is an rmse of 5% of each posterior sd. Ctrl-C returns
+    what has been sampled, with the attribute `complete` set to 0.
 
     Parameters
     ----------
@@ -84,8 +87,8 @@ def sample_multilevel(
     chains : int, default 4
         Chains at each level.
     cores : int, optional
-        By default, all. Each runs a chain; any left over help with large filters. Results do not
-        depend on it.
+        By default, all. Each runs a chain, or its share of a correction's filter calls; any beyond
+        the chains help with large filters. Results do not depend on it.
     coupling : {"mixture", "max"}, default "mixture"
         How a pair of paths is weighted. "max" is the paper's, and collapses at coarse levels.
     antithetic : bool, optional
@@ -120,40 +123,34 @@ def sample_multilevel(
     model = pm.modelcontext(model)
     fixed, limits = read_plan(rmse, levels, draws), read_limits(max_level, max_seconds)
     chains = whole_number("chains", chains, 1, _MOST_CHAINS)
-    cores = usable_cores() if cores is None else whole_number("cores", cores, 1)
-    processes, threads = divide_cores(cores, chains * len(fixed or [0]))
+    processes, threads = divide_cores(read_cores(cores), chains * len(fixed or [0]))
     antithetic = read_antithetic(antithetic, find_series(model))
 
-    target, quantities, position = _prepare(model, initvals, threads if executor is None else 1)
-    _check_grids(target, max(fixed or [0]))
-    request = Request(fixed, read_rmse(rmse, quantities.names), limits)
+    problem = prepare(model, initvals, threads if executor is None else 1)
+    _check_grids(problem.target, max(fixed or [0]))
+    request = Request(fixed, read_rmse(rmse, problem.quantities.names), limits)
     settings = ChainSettings(
         random_seed=read_seed(random_seed),
         chains=chains,
-        tune=read_tune(tune, target.size, chains),
+        tune=read_tune(tune, problem.target.size, chains),
         coupling=one_of("coupling", coupling, ("mixture", "max")),
         antithetic=antithetic,
     )
-    identity = asdict(settings) | ({} if checkpoint is None else fingerprint(target, position))
-
-    with (
-        Workers(target, processes, executor, mp_ctx) as workers,
-        Checkpoint(checkpoint, identity) as store,
-        Display(progressbar) as display,
-    ):
-        settings = replace(settings, random_seed=_settle_seed(store))
-        ladder = Ladder(target, quantities, workers, store, display, position, settings)
-        plan = _make_plan(ladder, request, resumable=checkpoint is not None)
-        stopped = _run(plan, limits.max_seconds)
-
-    run = _collect(plan, ladder, request)
-    result = write_result(run, model, complete=stopped is None)
-    for message in filter(None, [plan.shortfall(stopped), *describe_run(run)]):
-        warn(message)
-    return result
+    execution = Execution(processes, executor, mp_ctx, checkpoint, progressbar)
+    return drive(problem, request, settings, execution)
 
 
-def _prepare(model: pm.Model, initvals: Any, threads: int) -> tuple[Target, Quantities, np.ndarray]:
+class Problem(NamedTuple):
+    """A model as the driver sees it, and the position from which a cold warm-up starts."""
+
+    model: pm.Model
+    target: Target
+    quantities: Quantities
+    position: np.ndarray
+
+
+def prepare(model: pm.Model, initvals: Any, threads: int) -> Problem:
+    """Compile a model for chains that sample all of its variables."""
     sampled = [model.rvs_to_values[rv] for rv in model.free_RVs if not is_key(rv)]
     if not sampled:
         raise ValueError(
@@ -161,7 +158,41 @@ def _prepare(model: pm.Model, initvals: Any, threads: int) -> tuple[Target, Quan
         )
     point = initial_point(model, initvals)
     target = Target(model, point, sampled, threads=threads)
-    return target, Quantities(model, point, sampled), target.gather(point, target.names)
+    quantities = Quantities(model, point, sampled)
+    return Problem(model, target, quantities, target.gather(point, target.names))
+
+
+def drive(
+    problem: Problem,
+    request: Request,
+    settings: ChainSettings,
+    execution: Execution,
+    inheritance: Inheritance | None = None,
+) -> compat.Trace:
+    """Run a plan, perhaps from a trace's draws; return its result, and give its warnings."""
+    model, target, quantities, position = problem
+    resumable = execution.checkpoint is not None
+    identity = asdict(settings) | (fingerprint(target, position) if resumable else {})
+    identity["trace"] = inheritance.digest if inheritance else None
+
+    with (
+        Checkpoint(execution.checkpoint, identity) as store,
+        Workers(target, execution.processes, execution.executor, execution.mp_ctx) as workers,
+        Display(execution.progressbar) as display,
+    ):
+        settings = replace(settings, random_seed=_settle_seed(store))
+        ladder = Ladder(target, quantities, workers, store, display, position, settings)
+        origin = inheritance.hand_to(ladder, request.limits.max_level) if inheritance else None
+        plan = _make_plan(ladder, request, resumable=resumable)
+        stopped = _run(plan, request.limits.max_seconds)
+
+    run = _collect(plan, ladder, request)
+    if origin:
+        run.settings["trace"] = origin
+    result = write_result(run, model, complete=stopped is None)
+    for message in filter(None, [plan.shortfall(stopped), *describe_run(run)]):
+        warn(message)
+    return result
 
 
 def _check_grids(target: Target, level: int) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -31,3 +32,14 @@ class Request:
     draws: dict[int, int] | None
     rmse: float | dict[str, float] | None
     limits: Limits
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where a run's tasks are done, kept and shown. None of it changes the draws, or is stored."""
+
+    processes: int
+    executor: Any
+    mp_ctx: Any
+    checkpoint: Any
+    progressbar: bool

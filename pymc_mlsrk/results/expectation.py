@@ -89,23 +89,37 @@ def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarr
     return np.array(values)[samples], weights[samples]
 
 
+def _log_mixture(record: LevelDraws) -> np.ndarray:
+    """Return each draw's weight for the law that a replay assumes: that of a level's own chains."""
+    if not record.source:
+        return np.zeros((record.draws.sizes["chain"], record.draws.sizes["draw"]))
+    return np.logaddexp(*record.log_weights) - np.log(2)
+
+
 def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
-    replay = Replay(model, record.draws, record.stats)
+    stats, mixture = record.stats, _log_mixture(record)
+    if record.source:
+        with np.errstate(invalid="ignore"):
+            stats = stats.assign(log_weight_fine=stats["log_weight_fine"] - mixture)
+    replay = Replay(model, record.draws, stats)
     stored = [sample.log_weights for _, sample in record.term(record.free_names).signed_samples]
     values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
     for place, places in replay.distinct():
+        if mixture[place] == -np.inf:  # Every particle died, so there is no path and no weight.
+            continue
         pair, weights = _evaluate(function, _LazyDraw(replay, place))
         if weights is not None:
             with np.errstate(divide="ignore"):
-                log_weights[places] = np.log(weights)
+                log_weights[places] = np.log(weights) + mixture[places][:, None]
         if values is None:
-            values = np.empty((*replay.shape, *pair.shape))
+            values = np.full((*replay.shape, *pair.shape), np.nan)
         _check_shapes({values.shape[3:], pair.shape[1:]})
         values[places] = pair
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
-    samples = [WeightedSample(columns[:, :, n], log_weights[..., n]) for n in range(len(stored))]
-    return Term(record.level, *samples), values.shape[3:]
+    fine, coarse = (WeightedSample(columns[:, :, n], log_weights[..., n]) for n in (FINE, COARSE))
+    term = Term(record.level, fine, coarse if record.coupled else None, record.source)
+    return term, values.shape[3:]
 
 
 def expectation(

@@ -134,7 +134,9 @@ def level_summary(
         included, in units of roughly a CPU second), `acceptance`, `weight_ess` (a share of the
         draws), `ess` and `r_hat` (the worst variable's). For each scalar `v` there are
         `correction_v` (at the first level, the mean), `mcse_v` and `variance_v` (for one draw,
-        with autocorrelation).
+        with autocorrelation). Last comes `source`: the level whose draws are reweighted, or NaN
+        for a level with chains of its own. A reweighted level's draws are filter calls, so it has
+        no `acceptance`. Its errors are correlated with its source's, which `summary` allows for.
     """
     run = read_multilevel(result)
     names = choose_names(run, run.settings["free_variables"] if var_names is None else var_names)
@@ -149,7 +151,7 @@ def _describe(record: LevelDraws, names: Sequence[str]) -> dict[str, float]:
         "draws": record.stats.sizes["draw"],
         "particles": int(attrs["particles"]),
         "cost": float(attrs["cost"]),
-        "acceptance": float(record.stats["accepted"].mean()),
+        "acceptance": np.nan if record.source else float(record.stats["accepted"].mean()),
         "weight_ess": record.weight_ess,
         "ess": record.ess,
         "r_hat": record.r_hat,
@@ -157,14 +159,15 @@ def _describe(record: LevelDraws, names: Sequence[str]) -> dict[str, float]:
     for n, label in enumerate(as_columns(record.draws, names)[0]):
         parts = {"correction": term.value, "mcse": term.mcse, "variance": term.variance}
         row |= {f"{part}_{label}": values[n] for part, values in parts.items()}
-    return row
+    return row | {"source": record.source.level if record.source else np.nan}
 
 
 def level_trace(result: compat.Trace, level: int) -> compat.Trace:
     """Return one level's chains, for ArviZ's convergence diagnostics.
 
-    Above the first level the chains follow a mixture of two levels' posteriors, so their plain
-    means estimate neither. The weights are in `sample_stats`.
+    Above the first level the draws follow a mixture of two levels' posteriors, or are a thinned
+    copy of a plain level's, so their plain means estimate neither. The weights are in
+    `sample_stats`.
 
     Parameters
     ----------

@@ -32,6 +32,7 @@ from pymc_mlsrk.sampling.density import ChainState, work_per_update
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
+from pymc_mlsrk.sampling.step_check import StepCheck
 from pymc_mlsrk.sampling.target import Target, is_key
 from pymc_mlsrk.sampling.warmup import Warmup, begin_chain
 
@@ -46,6 +47,7 @@ class _Record:
     """A chain's running account of its draws after warm-up."""
 
     updates_per_draw: int
+    step_check: StepCheck
     draws: int = 0
     lost: float = 0.0
     rejections: int = 0
@@ -72,11 +74,13 @@ class MLSRK(BlockedStep):
 
     A bare `pm.sample()` picks this step for every variable that an SDE depends on, and leaves the
     rest to PyMC's own. Warm-up finds a start, learns the proposal and, where an SDE leaves them
-    open, chooses the guide and the particle count.
+    open, chooses the guide and the particle count. It then compares the declared level with the
+    next, and warns if the time step moves the posterior by more than about a third of an sd.
 
     The sampler stats are `acceptance` (the share of a draw's updates), `log_likelihood_estimate`,
-    `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all"), `updates` (in the draw) and
-    `lost` (the shares of particles that turned NaN, summed over the observations). Those named
+    `log_prior` (the other terms of the density that the step's variables enter), `particles`,
+    `guide` (0 for "off", 1 for "next" and 2 for "all"), `updates` (in the draw) and `lost` (the
+    shares of particles that turned NaN, summed over the observations). Those named
     `exact_<variable>` serve the replay of paths.
 
     Parameters
@@ -101,6 +105,7 @@ class MLSRK(BlockedStep):
     stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "acceptance": (np.float64, []),
         "log_likelihood_estimate": (np.float64, []),
+        "log_prior": (np.float64, []),
         "particles": (np.int64, []),
         "guide": (np.int64, []),
         "updates": (np.int64, []),
@@ -169,6 +174,11 @@ class MLSRK(BlockedStep):
             self._model, point, self._sampled, self._compile_kwargs, self._threads
         )
         self._prepared_for = self._data_as_bytes()
+        self._names_by_coordinate = [
+            self._model.values_to_rvs[variable].name
+            for variable in self._sampled
+            for _ in range(np.size(point[variable.name]))
+        ]
 
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
@@ -251,6 +261,7 @@ class MLSRK(BlockedStep):
         stats = {
             "acceptance": accepted / updates,
             "log_likelihood_estimate": state.log_likelihood,
+            "log_prior": state.log_prior,
             "particles": particles,
             "guide": GUIDES.index(guide),
             "updates": updates,
@@ -265,11 +276,12 @@ class MLSRK(BlockedStep):
 
     def _end_warmup(self, chain: Chain) -> _Record:
         self.warmup.finish(chain, self.rng)
+        step_check = StepCheck.after(self.warmup.recent(chain))
         self.warmup = Warmup()
         work = work_per_update(self._target, chain.level, chain.tuning.choice)
         span = chain.tuning.autocorrelation
         cheap = min(_WORK_PER_DRAW / work, _MOST_CHEAP_UPDATES, _INDEPENDENT * span)
-        return _Record(self._updates(max(span, cheap)))
+        return _Record(self._updates(max(span, cheap)), step_check)
 
     @staticmethod
     def _draw(chain: Chain, record: _Record) -> int:
@@ -277,13 +289,13 @@ class MLSRK(BlockedStep):
         for _ in range(record.updates_per_draw):
             accepted += chain.update()[1]
         record.draws += 1
+        record.step_check.offer(chain.state.position)
         record.lost += chain.state.lost_fine
         record.rejections = 0 if accepted else record.rejections + record.updates_per_draw
         record.longest_rejections = max(record.longest_rejections, record.rejections)
         return accepted
 
-    @staticmethod
-    def _check(chain: Chain, record: _Record) -> SamplerWarning | None:
+    def _check(self, chain: Chain, record: _Record) -> SamplerWarning | None:
         """Give each kind of warning once. The step is not told which draw is the last."""
         if record.draws % 25 != 1:
             return None
@@ -294,6 +306,7 @@ class MLSRK(BlockedStep):
             "guide": describe_shortfall(guide, tuning.shortfall),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
+            "step": record.step_check.advance(chain, self._names_by_coordinate),
         }
         new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
         record.said.update(new)

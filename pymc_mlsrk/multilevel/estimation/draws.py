@@ -10,7 +10,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, effective_size
+from pymc_mlsrk import compat
+from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, WeightedSample, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 
 
@@ -32,22 +33,33 @@ class LevelDraws:
         """Whether the chains serve a difference between levels."""
         return "log_weight_coarse" in self.stats
 
+    @property
+    def source(self) -> Source | None:
+        """The draws that the level reweights, unless it has chains of its own."""
+        attrs = self.stats.attrs
+        if attrs.get("kind") != "reweighted":
+            return None
+        return Source(int(attrs["source"]), int(attrs["stride"]))
+
     def term(self, names: Sequence[str]) -> Term:
         """Return the level's part in the estimate of these variables."""
         _, values = as_columns(self.draws, names)
         if not self.coupled:
             return Term(self.level, WeightedSample(values, np.zeros(values.shape[:2])))
-        samples = (
-            WeightedSample(values, self.stats[f"log_weight_{s}"].values) for s in ("fine", "coarse")
-        )
-        return Term(self.level, *samples)
+        fine, coarse = (WeightedSample(values, each) for each in self.log_weights)
+        return Term(self.level, fine, coarse, self.source)
+
+    @functools.cached_property
+    def log_weights(self) -> list[np.ndarray]:
+        """A coupled level's log weights, the fine and the coarse."""
+        return [self.stats[f"log_weight_{side}"].values for side in ("fine", "coarse")]
 
     @functools.cached_property
     def _series(self) -> np.ndarray:
         """What must mix, by quantity, chain and draw: the variables, and which level is ahead."""
         series = np.moveaxis(as_columns(self.draws, self.free_names)[1], 2, 0)
-        if self.coupled:
-            fine, coarse = (self.stats[f"log_weight_{s}"].values for s in ("fine", "coarse"))
+        if self.coupled and not self.source:
+            fine, coarse = self.log_weights
             series = np.concatenate([series, np.tanh((fine - coarse)[None] / 2)])
         return series
 
@@ -65,13 +77,23 @@ class LevelDraws:
 
     @functools.cached_property
     def ess(self) -> float:
-        """The smallest effective sample size."""
-        return min(map(effective_size, self._series))
+        """The smallest effective sample size; at a reweighted level, that of the weighted draws."""
+        return min(map(effective_size, self._series)) * (self.weight_ess if self.source else 1)
+
+    @functools.cached_property
+    def weight_sizes(self) -> list[float]:
+        """The effective size of the fine and the coarse weights, as a share of the draws."""
+        return [each.weight_ess for _, each in self.term(self.free_names).signed_samples]
 
     @property
     def weight_ess(self) -> float:
-        """The smaller of the two levels' effective weight sizes, as a share of the draws."""
-        return min(each.weight_ess for _, each in self.term(self.free_names).signed_samples)
+        """The smaller of those."""
+        return min(self.weight_sizes)
+
+    @functools.cached_property
+    def pareto_k(self) -> float:
+        """The shape of the heavier of the two weights' upper tails."""
+        return max(map(compat.pareto_k, self.log_weights))
 
     @property
     def fine_share(self) -> float:

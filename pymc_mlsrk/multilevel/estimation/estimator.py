@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -26,6 +27,19 @@ def effective_size(series: np.ndarray) -> float:
         return series.size
     # Scaled, since ArviZ takes a series with a tiny range for a constant.
     return min(float(az.ess(series / np.ptp(series), method="mean")), series.size)
+
+
+def _long_run_variance(series: np.ndarray) -> np.ndarray:
+    """Return the variance for one draw, with autocorrelation, of an array by chain and draw."""
+    sizes = [effective_size(each) for each in np.moveaxis(series, 2, 0)]
+    return series.var(axis=(0, 1)) * math.prod(series.shape[:2]) / np.array(sizes)
+
+
+class Source(NamedTuple):
+    """Where a reweighted level's draws are from: draw j is draw `j * stride` of a plain level."""
+
+    level: int
+    stride: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +85,7 @@ class Term:
     level: int
     fine: WeightedSample
     coarse: WeightedSample | None = None
+    source: Source | None = None  #: None if the level has chains of its own.
 
     @property
     def signed_samples(self) -> list[tuple[int, WeightedSample]]:
@@ -82,19 +97,64 @@ class Term:
         """The estimate."""
         return self.fine.mean - (0 if self.coarse is None else self.coarse.mean)
 
+    @property
+    def draws(self) -> int:
+        """The draws in each chain."""
+        return self.fine.log_weights.shape[1]
+
+    def influence(self) -> np.ndarray:
+        """Return each draw's part in the estimate's error, to first order."""
+        return np.sum([sign * sample.influence() for sign, sample in self.signed_samples], axis=0)
+
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """The variance for one draw, with autocorrelation: the squared error times the draws."""
-        influence = np.sum(
-            [sign * sample.influence() for sign, sample in self.signed_samples], axis=0
-        )
-        sizes = [effective_size(series) for series in np.moveaxis(influence, 2, 0)]
-        return influence.var(axis=(0, 1)) * self.fine.log_weights.size / np.array(sizes)
+        return _long_run_variance(self.influence())
 
     @property
     def mcse(self) -> np.ndarray:
         """The Monte Carlo standard error."""
         return np.sqrt(self.variance / self.fine.log_weights.size)
+
+
+def squared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
+    """Return the squared Monte Carlo error of a sum of terms, each with a factor.
+
+    Terms are independent unless they share draws: a plain level, and those that reweight it.
+    """
+    sources = {term.source.level: term.source for _, term in parts if term.source}
+    groups: dict[Source | int, list[tuple[Any, Term]]] = {}
+    for number, (factor, term) in enumerate(parts):
+        source = sources.get(term.level) if term.coarse is None else term.source
+        groups.setdefault(source or number, []).append((factor, term))
+    errors = [
+        _shared_error(group, key.stride)
+        if isinstance(key, Source) and len(group) > 1
+        else (group[0][0] * group[0][1].mcse) ** 2
+        for key, group in groups.items()
+    ]
+    return np.sum(errors, axis=0)
+
+
+def _shared_error(parts: Sequence[tuple[Any, Term]], stride: int) -> np.ndarray:
+    """Return the squared error of terms that share a source, from their summed influence.
+
+    The terms begin together and end apart. So each stretch between two ends has a variance of its
+    own: that of the terms which cover it, measured on all the draws that those have in common.
+    """
+    ends = sorted({term.draws for _, term in parts if term.source})
+    total, series = np.zeros_like(parts[0][1].value), []
+    for factor, term in parts:
+        influence = factor * term.influence() / term.fine.log_weights.size
+        if term.source is None:
+            shared = ends[-1] * stride
+            total = total + (factor * term.mcse) ** 2 * (1 - shared / term.draws)
+            influence = influence[:, :shared].reshape(len(influence), ends[-1], stride, -1).sum(2)
+        series.append(influence)
+    for start, end in zip([0, *ends], ends, strict=False):
+        summed = np.sum([each[:, :end] for each in series if each.shape[1] >= end], axis=0)
+        total = total + _long_run_variance(summed) * len(summed) * (end - start)
+    return total
 
 
 def shrink_factor(below: Term, top: Term) -> tuple[np.ndarray, np.ndarray]:
@@ -124,8 +184,8 @@ def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -
         size = np.maximum(size, (abs(earlier[-1].value) - 2 * earlier[-1].mcse) / (2 * fastest))
     measured = [term for term in corrections if term.level > level]
     total = abs(sum(term.value for term in measured)) + size / (ratio - 1)
-    noise = sum(term.mcse**2 for term in measured if term is not top)
-    return np.sqrt(total**2 + noise + (top.mcse * (bool(measured) + 1 / (ratio - 1))) ** 2)
+    parts = [(1.0, term) for term in measured if term is not top]
+    return np.sqrt(total**2 + squared_error([*parts, (bool(measured) + 1 / (ratio - 1), top)]))
 
 
 @dataclass(frozen=True)
@@ -141,10 +201,10 @@ class TelescopingSum:
         """The estimate of the finest level's posterior mean."""
         return np.sum([term.value for term in self.terms], axis=0)
 
-    @property
+    @functools.cached_property
     def mcse(self) -> np.ndarray:
-        """Its Monte Carlo standard error; the levels are independent."""
-        return np.sqrt(np.sum([term.mcse**2 for term in self.terms], axis=0))
+        """Its Monte Carlo standard error."""
+        return np.sqrt(squared_error([(1.0, term) for term in self.terms]))
 
     @property
     def sd(self) -> np.ndarray:
@@ -161,7 +221,7 @@ class TelescopingSum:
         coupled = (term for term in (*self.terms, *self.checks) if term.coarse is not None)
         return sorted(coupled, key=lambda term: term.level)
 
-    @property
+    @functools.cached_property
     def bias(self) -> np.ndarray:
         """The estimated size of the time-step error; NaN if no two levels were compared."""
         if not self.corrections:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,11 +26,41 @@ _LEAST_SHRINKAGE = 1.1  # From level to level; even a weak order of a half gives
 _CLEAR_ERRORS = 4  # From zero, so that noise among many quantities raises no false alarm.
 _MOST_NAMED = 5  # Quantities in one message.
 
+# Reweighting. Noise alone leaves weights an ESS of exp(-2 noise), as a share of the draws.
+_LEAST_OVERLAP = 0.35  # Of that: what is left by a shift of one sd.
+_LEAST_REWEIGHTED = 0.05  # Whatever the noise, chains are cheaper than weights as poor as this.
+_HEAVY_TAIL = (
+    0.7  # Pareto k, from which a weighted mean has no usable error (Vehtari et al., 2024).
+)
+_NEARLY_EQUAL = 0.9  # Weights with this ESS have no tail that matters, whatever its shape.
+LOW_REWEIGHTED_ESS = 30  # The draws are nearly independent, so fewer give a usable error.
+
+
+def _has_heavy_tail(record: LevelDraws) -> bool:
+    """Return whether k is too high by more than its own error, which is large in a pilot."""
+    size = record.log_weights[0].size
+    error = (1 + _HEAVY_TAIL) / math.sqrt(min(size / 5, 3 * math.sqrt(size)))
+    return record.weight_ess < _NEARLY_EQUAL and record.pareto_k > _HEAVY_TAIL + error
+
+
+def _describe_reweighting(record: LevelDraws, source: int) -> str | None:
+    least = _LEAST_OVERLAP * math.exp(-2 * record.stats.attrs["noise"])
+    if record.weight_ess >= max(least, _LEAST_REWEIGHTED) and not _has_heavy_tail(record):
+        return None
+    return (
+        f"The weights on the draws of level {source} are poor: their ESS is "
+        f"{record.weight_ess:.1%} of the draws and their Pareto k is {record.pareto_k:.2f}, so the "
+        "correction and its error bar cannot be trusted. Let the run finish, or declare a higher "
+        "level."
+    )
+
 
 def describe_weights(record: LevelDraws) -> str | None:
-    """Return a warning if a coupled chain does not serve both of its levels."""
+    """Return a warning if a coupled level's draws do not serve both of its levels."""
     if not record.coupled:
         return None
+    if record.source:
+        return _describe_reweighting(record, record.source.level)
     mixture = record.stats.attrs["coupling"] == "mixture"
     finer = f"This level and the one below are too far apart: start from level {record.level}."
     if mixture and not (_LOPSIDED < record.fine_share < 1 - _LOPSIDED):
@@ -55,14 +86,14 @@ def describe_weights(record: LevelDraws) -> str | None:
 def _describe_level(record: LevelDraws) -> Iterator[str | None]:
     attrs, updates = record.stats.attrs, record.stats.sizes["draw"]
     yield describe_weights(record)
-    if record.r_hat > HIGH_R_HAT:
+    if record.r_hat > HIGH_R_HAT and not record.source:  # A source's own chains say more.
         yield (
             f"R-hat is {record.r_hat:.3f}, above {HIGH_R_HAT}: the chains disagree. Raise draws or "
             "tune, and look at az.plot_trace(level_trace(result, level)) for separate modes."
         )
-    if not record.ess >= LOW_ESS:
+    if not record.ess >= (low := LOW_REWEIGHTED_ESS if record.source else LOW_ESS):
         yield (
-            f"The ESS is only {record.ess:.0f}, below {LOW_ESS}, so the error bars are unreliable. "
+            f"The ESS is only {record.ess:.0f}, below {low}, so the error bars are unreliable. "
             "Raise draws."
         )
     yield describe_shortfall(attrs["guide"], attrs["shortfall"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from scipy.special import logsumexp
 from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
-from pymc_mlsrk.multilevel.execution.tasks import STATS, Segment
+from pymc_mlsrk.multilevel.execution.tasks import STATS, Origins, Segment
 from pymc_mlsrk.sampling.density import most_used
 from pymc_mlsrk.sampling.filter_tuning import chooses_particles, with_best_count
 from pymc_mlsrk.sampling.level import Level
@@ -77,12 +78,21 @@ class LevelChains:
     level: Level
     tuning: Tuning
     starts: list[np.ndarray]
-    work_per_update: float
+    work_per_draw: float
     warmup_work: float
     segments: list[list[Segment]]  #: By chain.
     wanted: int = 0
+    thinning: int = 1  #: Updates for each draw: more than one where a trace's chains go on.
+    inherited: int = 0  #: The draws in each chain that came from a trace, and cost nothing.
+    stride: int = 1  #: The spacing at which draws are reweighted. It is set once, after the pilot.
     _record: LevelDraws | None = field(default=None, repr=False)
     _values: list[list[np.ndarray]] = field(default_factory=list, repr=False)
+
+    @property
+    def number(self) -> int:
+        """The level's number."""
+        assert self.level.number is not None
+        return self.level.number
 
     def length(self, chain: int) -> int:
         """Return how many draws a chain has."""
@@ -96,7 +106,16 @@ class LevelChains:
     @property
     def work(self) -> float:
         """All the work done so far."""
-        return self.warmup_work + self.work_per_update * self.draws * len(self.segments)
+        made = (self.draws - self.inherited) * len(self.segments)
+        return self.warmup_work + self.work_per_draw * made
+
+    def origins(self, chain: int) -> Origins:
+        """Return the draws of a chain that other levels reweight."""
+        segments, picks = self.segments[chain], slice(None, None, self.stride)
+        return Origins(
+            np.concatenate([each.positions for each in segments])[picks],
+            np.concatenate([each.stat("log_likelihood") for each in segments])[picks],
+        )
 
     def _joined(self, name: str) -> np.ndarray:
         return np.array(
@@ -125,11 +144,15 @@ class LevelChains:
                     "autocorrelation": self.tuning.autocorrelation,
                     "log_balance": self.tuning.log_balance,
                     "cost": self.work * 1e-9,
-                    "cost_per_draw": self.work_per_update * 1e-9,
+                    "cost_per_draw": self.work_per_draw * 1e-9,
+                    **self._kind(),
                 },
             )
             self._record = LevelDraws(draws, stats, quantities.free_names)
         return self._record
+
+    def _kind(self) -> dict[str, Any]:
+        return {"kind": "chains"}
 
     def _exact_values(self, target: Target, draws: xr.Dataset) -> dict[str, xr.DataArray]:
         """Return the transformed variables to the bit that the filters ran at, for replays."""

@@ -5,16 +5,25 @@ from __future__ import annotations
 import functools
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
+from pymc_mlsrk.multilevel.execution.calls import LevelCalls
 from pymc_mlsrk.multilevel.execution.chains import LevelChains, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.execution.progress import Display
-from pymc_mlsrk.multilevel.execution.tasks import DRAWS, STATS, Segment, Task, TaskId
+from pymc_mlsrk.multilevel.execution.tasks import (
+    DRAWS,
+    REVIEW,
+    STATS,
+    Origins,
+    Segment,
+    Task,
+    TaskId,
+)
 from pymc_mlsrk.multilevel.execution.workers import Follower, Workers
 from pymc_mlsrk.multilevel.settings import ChainSettings
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
@@ -31,6 +40,7 @@ _SHORTEST_ROUND, _SHORTEST_COLD_ROUND = 25, 50  # Updates: whatever `tune` is, a
 _SETTLED_PARTICLES = 2  # If the count grows more, the round was too noisy to tune by.
 #: Filter calls in a round of warm-up besides its updates, mostly to measure the noise.
 OTHER_CALLS = 50
+_REVIEW_CALLS = 65  # About the work of checking a guide, in coupled calls.
 _BALANCED = 0.7  # A log ratio: neither side has less than a third of the weight.
 _LARGEST_SHIFT = 4.0  # Beyond it the rare side was hardly seen, and the estimate is wild.
 
@@ -53,6 +63,7 @@ class Ladder:
     deadline: float = math.inf
     plain: dict[int, LevelChains] = field(default_factory=dict)
     coupled: dict[int, LevelChains] = field(default_factory=dict)
+    _opened: list[LevelChains] = field(default_factory=list)  # With those since replaced.
 
     @property
     def chains(self) -> int:
@@ -89,7 +100,12 @@ class Ladder:
     @property
     def work(self) -> float:
         """All the work done so far."""
-        return sum(chains.work for chains in (*self.plain.values(), *self.coupled.values()))
+        return sum(chains.work for chains in self._opened)
+
+    def add(self, chains: LevelChains) -> None:
+        """Put a level in its place."""
+        (self.coupled if chains.level.coupled else self.plain)[chains.number] = chains
+        self._opened.append(chains)
 
     def _run(self, tasks: Iterable[Task | None], follow: Follower) -> None:
         def unless_stored(task: Task | None) -> Task | None:
@@ -118,8 +134,10 @@ class Ladder:
         self._run(tasks, lambda task, segment: results.__setitem__(task.id.chain, segment))
         return [results[chain] for chain in range(self.chains)]
 
-    def open(self, number: int, *, coupled: bool, neighbour: LevelChains | None) -> LevelChains:
-        """Warm a level up: from cold, or in short rounds from a neighbour's draws and tuning."""
+    def open(
+        self, number: int, *, coupled: bool, neighbour: LevelChains | None, rounds: int = 1
+    ) -> LevelChains:
+        """Warm a level up: from cold, or in at least so many short rounds from a neighbour."""
         level, work = self.level(number, coupled=coupled), 0.0
         self.display.show(level, 0, None)
         starts = neighbour.starts if neighbour else [self.position] * self.chains
@@ -135,33 +153,73 @@ class Ladder:
             tuning = replace(tuning, log_balance=used.log_balance + damped)
             same_guide = not neighbour or phase or tuning.guide == neighbour.tuning.guide
             settled = same_guide and tuning.particles <= _SETTLED_PARTICLES * used.particles
-            if abs(shift) < _BALANCED and settled:
+            if abs(shift) < _BALANCED and settled and phase + 1 >= rounds:
                 break
         assert tuning is not None
         per_update = work_per_update(self.target, level, tuning.choice)
         chains = LevelChains(
             level, tuning, starts, per_update, work, [[] for _ in range(self.chains)]
         )
-        (self.coupled if coupled else self.plain)[number] = chains
+        self.add(chains)
         return chains
 
-    def _next_task(self, chains: LevelChains, chain: int) -> Task | None:
-        self.display.show(
-            chains.level,
-            sum(min(chains.length(c), chains.wanted) for c in range(self.chains)),
-            chains.wanted * self.chains,
+    def reweight(self, number: int, source: LevelChains) -> LevelCalls:
+        """Open a coupled level that reweights a plain one's draws, and so needs no warm-up."""
+        level, tuning = self.level(number, coupled=True), replace(source.tuning, shortfall=0.0)
+        per_call = work_per_update(self.target, level, tuning.choice)
+        calls = LevelCalls(
+            level, tuning, source.starts, per_call, 0.0, [[] for _ in source.starts], source=source
         )
+        self.add(calls)
+        return calls
+
+    def review_guide(self, calls: LevelCalls) -> float:
+        """Return by how much the source's guide falls short at a reweighted level, or zero."""
+        origins = Origins(*(each[:_SHORTEST_SEGMENT] for each in calls.source.origins(0)))
+        task = Task(calls.task_id(0, REVIEW), 1, self.seed, tuning=calls.tuning, origins=origins)
+        results: list[Segment] = []
+        self._run([task], lambda _, segment: results.append(segment))
+        calls.warmup_work = _REVIEW_CALLS * calls.work_per_draw
+        return results[0].snapshot.tuning.shortfall
+
+    def _show(self, chains: LevelChains) -> None:
+        done = sum(min(chains.length(c), chains.wanted) for c in range(self.chains))
+        self.display.show(chains.level, done, chains.wanted * self.chains)
+
+    def _next_task(self, chains: LevelChains, chain: int) -> Task | None:
+        self._show(chains)
         first = chains.length(chain)
         if first >= chains.wanted:
             return None
         task_id = TaskId(chains.level, chain, DRAWS, first)
-        length = max(_SHORTEST_SEGMENT, int(_WORK_PER_SEGMENT / chains.work_per_update))
+        length = max(_SHORTEST_SEGMENT, int(_WORK_PER_SEGMENT / chains.work_per_draw))
         updates = min(chains.wanted - first, length)
         snapshot = chains.segments[chain][-1].snapshot if first else None
-        return Task(task_id, updates, self.seed, snapshot, chains.starts[chain], chains.tuning)
+        start = chains.starts[chain]
+        return Task(task_id, updates, self.seed, snapshot, start, chains.tuning, chains.thinning)
+
+    def _batches(self, calls: LevelCalls, chain: int) -> Iterator[Task]:
+        """Yield all the tasks that a chain of calls lacks. None of them waits for another."""
+        first, origins = calls.length(chain), calls.source.origins(chain)
+        most = max(int(_WORK_PER_SEGMENT / calls.work_per_draw), 1)
+        while (left := calls.wanted - first) > 0:
+            task_id = calls.task_id(chain, DRAWS, first)
+            stored = self.checkpoint.stored.get(task_id)
+            size = len(stored) if stored else math.ceil(left / math.ceil(left / most))
+            batch = Origins(*(each[first : first + size] for each in origins))
+            yield Task(task_id, size, self.seed, tuning=calls.tuning, origins=batch)
+            first += size
 
     def extend(self, draws: Mapping[LevelChains, int]) -> None:
-        """Run the levels' chains on, until each has at least so many draws."""
+        """Run the levels on, until each has at least so many draws a chain."""
+        reweighted = {k: count for k, count in draws.items() if isinstance(k, LevelCalls)}
+        own = {chains: count for chains, count in draws.items() if chains not in reweighted}
+        for calls, count in reweighted.items():
+            own[calls.source] = max(own.get(calls.source, 0), count * calls.source.stride)
+        self._extend_chains(own)
+        self._extend_calls(reweighted)
+
+    def _extend_chains(self, draws: Mapping[LevelChains, int]) -> None:
         by_level = {chains.level: chains for chains in draws}
 
         def follow(task: Task, segment: Segment) -> Task | None:
@@ -175,3 +233,16 @@ class Ladder:
             [self._next_task(chains, chain) for chains in draws for chain in range(self.chains)],
             follow,
         )
+
+    def _extend_calls(self, draws: Mapping[LevelCalls, int]) -> None:
+        by_level = {calls.level: calls for calls in draws}
+
+        def follow(task: Task, segment: Segment) -> None:
+            by_level[task.id.level].add(task.id, segment)
+            self._show(by_level[task.id.level])
+
+        for calls, count in draws.items():
+            calls.wanted = max(calls.wanted, count)
+        tasks = [t for calls in draws for c in range(self.chains) for t in self._batches(calls, c)]
+        # Levels and chains advance together, so that a run that is cut short has lost little.
+        self._run(sorted(tasks, key=lambda t: t.id.first / by_level[t.id.level].wanted), follow)

@@ -85,6 +85,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
         self.identity = identity
         self.stored: dict[TaskId, Segment] = {}
         self._unsaved: dict[TaskId, Segment] = {}
+        self._oldest_format = FORMAT_VERSION
         self._opened = self._saved_at = time.monotonic()
         self._warned = False
         self._folder = None if folder is None else Path(folder)
@@ -110,6 +111,11 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
             self._lock.release()
             raise
 
+    @property
+    def holds_format_1(self) -> bool:
+        """Whether the run began in format 1, and so must go on by the methods that it has."""
+        return self._oldest_format == 1
+
     def _files(self) -> list[Path]:
         assert self._folder is not None
         return sorted(self._folder.glob("draws-" + "[0-9]" * 6 + ".npz"))
@@ -132,6 +138,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
                     "pymc_mlsrk."
                 )
             self._check(header["identity"])
+            self._oldest_format = min(self._oldest_format, header["format_version"])
             self.stored |= segments
         for file in damaged:
             warn(f"{file} is damaged. The run falls back on the other files, and redoes that part.")

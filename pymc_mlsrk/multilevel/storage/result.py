@@ -142,8 +142,9 @@ def _finest_filter(settings: dict[str, Any]) -> dict[str, Any]:
 def _single_level(posterior: xr.Dataset, stats: xr.Dataset) -> Run:
     if "log_weight_coarse" in stats:
         raise ValueError(
-            "These are one coupled level's raw chains, which follow a mixture of two posteriors. "
-            "They are for diagnosis; pass the whole result of sample_multilevel."
+            "These are one coupled level's raw draws, which follow a mixture of two posteriors, or "
+            "a coarser level's. They are for diagnosis; pass the whole result of "
+            "sample_multilevel."
         )
     names = [str(name) for name, draws in posterior.items() if not holds_keys(draws)]
     record = LevelDraws(posterior, stats, names)

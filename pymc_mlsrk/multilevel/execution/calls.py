@@ -1,0 +1,49 @@
+"""A coupled level with no chains of its own: it reweights the draws of a plain level.
+
+That is the estimator of Franks, Jasra, Law and Vihola (2021). Call j of a chain runs the coupled
+filter, with fresh keys, at draw `j * stride` of the source's chain. Each of its two estimates is
+then divided by the source's own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.tasks import Segment, TaskId
+
+
+@dataclass(eq=False, kw_only=True)
+class LevelCalls(LevelChains):
+    """A reweighted level. Its "draws" are independent filter calls, which finish in any order."""
+
+    source: LevelChains
+    #: The source's and the fine level's log posteriors at the probes of the tails, once made.
+    tails: tuple[np.ndarray, np.ndarray] | None = None
+    _early: dict[tuple[int, int], Segment] = field(default_factory=dict, repr=False)
+
+    @property
+    def looks_down(self) -> bool:
+        """Whether the coarse level is below the source's.
+
+        A coarse step can add a far mode that the source never visits. That does not harm a check
+        of the bias, but such a correction cannot be added to the coarse level's own mean.
+        """
+        return self.number <= self.source.number
+
+    def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
+        """Return the place of a batch of calls."""
+        return TaskId(self.level, chain, phase, first, self.source.number)
+
+    def add(self, task_id: TaskId, segment: Segment) -> None:
+        """Take a finished batch, which counts once all those before it have finished."""
+        chain = task_id.chain
+        self._early[chain, task_id.first] = segment
+        while following := self._early.pop((chain, self.length(chain)), None):
+            self.segments[chain].append(following)
+
+    def _kind(self) -> dict[str, Any]:
+        return {"kind": "reweighted", "source": self.source.number, "stride": self.source.stride}

@@ -1,0 +1,234 @@
+"""Turn the draws of a `pm.sample` trace into a ladder's first level, if they follow its law."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, shape_of
+from pymc_mlsrk.compiler.graphs import replace as replace_in
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
+from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.multilevel.estimation.estimator import effective_size
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.ladder import Ladder
+from pymc_mlsrk.multilevel.execution.tasks import Segment
+from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
+from pymc_mlsrk.sampling.chain import Snapshot
+from pymc_mlsrk.sampling.density import ChainState, Density, work_per_update
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.proposal import Tuning, positive_definite
+from pymc_mlsrk.sampling.stats import may_be_stale
+from pymc_mlsrk.sampling.target import Target, is_key
+
+_PROBES = 8  # Draws of each chain that are run again. A changed model shows at nearly all of them.
+_ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
+_CLEAR_ERRORS = 5  # So that a sound trace is hardly ever turned down.
+_NOISE_PROBES = 16  # Positions, which give the noise to about a quarter.
+_LEAP_SHARE = 0.5  # No warm-up has compared the two kinds of proposal, so each gets half.
+_SEED = 2000  # Sets these random numbers apart from those of any task.
+
+
+class _UnusableError(Exception):
+    """The draws are not known to follow the first level's posterior. The text says why."""
+
+
+def read_trace(trace: compat.Trace, model: pm.Model) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return a trace's draws and sampler stats, or say why it is not one of this model."""
+    groups = compat.groups_of(trace)
+    if "posterior" not in groups:
+        raise ValueError("trace has no posterior group: pass what pm.sample returned.")
+    draws, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
+    if "mlsrk_format_version" in draws.attrs or "paths" in stats.attrs:
+        raise ValueError(
+            "trace is from sample_multilevel or refine: pass what pm.sample returned. To make such "
+            "a result more accurate, repeat its call with checkpoint= and a smaller rmse."
+        )
+    for rv in model.free_RVs:
+        if is_key(rv):
+            continue
+        if rv.name not in draws:
+            raise ValueError(
+                f"trace lacks {rv.name!r}: pass the model that was sampled, and keep all its free "
+                "variables in var_names when sampling."
+            )
+        values = draws[rv.name].transpose("chain", "draw", ...).values
+        if values.shape[2:] != shape_of(rv) or not values.size:
+            raise ValueError(
+                f"trace has draws of shape {values.shape} for {rv.name!r}, whose own is "
+                f"{shape_of(rv)}: pass the model that was sampled, and at least one draw."
+            )
+    draws = draws.transpose("chain", "draw", ...)
+    same = all(stats.sizes.get(dim) == draws.sizes[dim] for dim in ("chain", "draw"))
+    return draws, stats.transpose("chain", "draw", ...) if same else xr.Dataset()
+
+
+def _positions(model: pm.Model, draws: xr.Dataset) -> np.ndarray:
+    """Return the transformed draws, by chain, draw and coordinate."""
+    free = [rv for rv in model.free_RVs if not is_key(rv)]
+    forms = [pt.tensor(dtype=rv.dtype, shape=shape_of(rv)) for rv in free]
+    transformed = [
+        rv if (rule := model.rvs_to_transforms[rv]) is None else rule.forward(rv, *rv.owner.inputs)
+        for rv in free
+    ]
+    given = dict(zip(free, forms, strict=True))
+    given |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    forward = interpreted(forms, replace_in(transformed, given))
+    arrays = [draws[rv.name].values.astype(rv.dtype) for rv in free]
+    shape = arrays[0].shape[:2]
+    with np.errstate(all="ignore"):
+        rows = [
+            np.concatenate([np.ravel(v) for v in forward(*(each[place] for each in arrays))])
+            for place in np.ndindex(shape)
+        ]
+    return np.array(rows, dtype=float).reshape(*shape, -1)
+
+
+def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
+    """Return the keys by chain, draw and SDE."""
+    if any(series.key_name not in draws for series in target.series):
+        raise _UnusableError("the trace has no keys")
+    return np.stack([draws[series.key_name].values for series in target.series], axis=2)
+
+
+def _density_for(target: Target, level: Level, keys: np.ndarray) -> Density:
+    """Return the filters that a chain's keys, by draw and SDE, all stand for."""
+    named = {tuple(map(choice_in, each)) for each in keys.tolist()}
+    if len(named) == 1 and None not in (choices := named.pop()):
+        ran = [
+            s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
+        ]
+        particles = min(choice.particles for choice in choices if choice)
+        for guide in GUIDES:
+            choice = FilterChoice(guide, particles)
+            if [series.resolve(level.number, choice) for series in target.series] == ran:
+                return Density(target, level, choice)
+    raise _UnusableError("its keys do not name one filter of this model")
+
+
+def _check_agreement(stored: np.ndarray, fresh: np.ndarray, what: str) -> None:
+    if not np.allclose(stored, fresh, rtol=0, atol=_ROUNDING):
+        raise _UnusableError(f"this model does not give the {what} that the trace holds")
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """A trace's draws, as the driver's chains would hold them."""
+
+    model: pm.Model
+    draws: xr.Dataset
+    stats: xr.Dataset
+    positions: np.ndarray  #: By chain, draw and coordinate.
+
+    @classmethod
+    def of(cls, model: pm.Model, draws: xr.Dataset, stats: xr.Dataset) -> Inheritance:
+        """Take what `read_trace` returned."""
+        return cls(model, draws, stats, _positions(model, draws))
+
+    @property
+    def digest(self) -> str:
+        """A mark by which a checkpoint knows the trace again."""
+        arrays = (self.draws[rv.name].values for rv in self.model.free_RVs if not is_key(rv))
+        return hashlib.sha256(b"".join(each.astype("<f8").tobytes() for each in arrays)).hexdigest()
+
+    def hand_to(self, ladder: Ladder, max_level: int) -> str:
+        """Give a ladder its first level, or else a start; return which, in words."""
+        try:
+            ladder.add(self._as_chains(ladder, max_level))
+            return "The trace's draws are reused."
+        except _UnusableError as reason:
+            if np.isfinite(start := self.positions[0, -1]).all():
+                ladder.position = start
+            ladder.display.say(text := f"The trace serves only as a start: {reason}.")
+            return text
+
+    def _as_chains(self, ladder: Ladder, max_level: int) -> LevelChains:
+        target, positions = ladder.target, self.positions
+        number, *others = {series.sde.numerics.level for series in target.series}
+        if others or number > max_level:
+            raise _UnusableError("its SDEs do not share one level up to max_level")
+        if not {"log_likelihood_estimate", "updates", "lost"}.issubset(self.stats):
+            raise _UnusableError("it lacks the sampler stats of MLSRK")
+        if not np.isfinite(positions).all():
+            raise _UnusableError("some draws are outside this model's priors")
+        if positions.shape[1] < FEWEST_DRAWS or (np.ptp(positions, axis=(0, 1)) == 0).any():
+            raise _UnusableError("it has too few distinct draws")
+
+        level, keys = ladder.level(number, coupled=False), _keys(target, self.draws)
+        densities = [_density_for(target, level, each) for each in keys]
+        states = [self._states(density, n, keys[n]) for n, density in enumerate(densities)]
+        rng = np.random.default_rng([ladder.seed, _SEED])
+        thinning = math.ceil(np.median(self.stats["updates"]))
+        tuning = self._tuning(densities, thinning, rng)
+        segments = []
+        for density, chain in zip(densities, states, strict=True):
+            # Each chain goes on under the filter that its own warm-up chose.
+            own = replace(tuning, guide=density.choice.guide, particles=density.choice.particles)
+            snapshot = Snapshot(own, chain[-1], int(rng.integers(2**63)), 0)
+            segments.append([Segment.of(None, chain, snapshot)])
+        work, length = thinning * work_per_update(target, level, tuning.choice), positions.shape[1]
+        starts = list(positions[:, -1])
+        return LevelChains(
+            level, tuning, starts, work, 0.0, segments, length, thinning, inherited=length
+        )
+
+    def _states(self, density: Density, chain: int, keys: np.ndarray) -> list[ChainState]:
+        """Return a chain's states, once some have been run again and found to be this model's."""
+        positions, all_keys = self.positions[chain], keys.tolist()
+        stored, lost = (self.stats[n].values[chain] for n in ("log_likelihood_estimate", "lost"))
+        stale = may_be_stale(self.stats)
+        tried = np.linspace(0, len(keys) - 1, len(keys) if stale else _PROBES).round().astype(int)
+        fresh = [state for n in tried if (state := density(positions[n], all_keys[n]))]
+        if len(fresh) < len(tried):
+            raise _UnusableError("this model gives some of its draws no density")
+        estimates = np.array([state.log_likelihood for state in fresh])
+        if stale:
+            # Another step moved after each estimate was stored. That leaves their law as it was.
+            changes = estimates - stored
+            error = changes.std() / math.sqrt(effective_size(changes[None]))
+            if not abs(changes.mean()) <= _ROUNDING + _CLEAR_ERRORS * error:
+                raise _UnusableError("this model does not give the likelihood that the trace holds")
+            return fresh
+        _check_agreement(stored[tried], estimates, "likelihood")
+        if "log_prior" in self.stats and self._has_one_step():
+            priors = np.array([state.log_prior for state in fresh])
+            _check_agreement(self.stats["log_prior"].values[chain, tried], priors, "prior")
+        states: list[ChainState] = []
+        for position, own, log, share in zip(positions, all_keys, stored, lost, strict=True):
+            # Only the last state, from which the chain goes on, needs its prior.
+            state = ChainState(position, own, math.nan, log, log, log, share, share)
+            stayed = states and states[-1].keys == own and (states[-1].position == position).all()
+            states.append(states[-1] if stayed else state)
+        return [*states[:-1], fresh[-1]]
+
+    def _has_one_step(self) -> bool:
+        """Return whether the SDEs depend on every variable, so that MLSRK saw the whole prior."""
+        free = [rv for rv in self.model.free_RVs if not is_key(rv)]
+        return len(inputs_among(map(parameters_of, sde_variables(self.model)), free)) == len(free)
+
+    def _tuning(
+        self, densities: Sequence[Density], thinning: int, rng: np.random.Generator
+    ) -> Tuning:
+        """Return the settings that a warm-up would have found."""
+        flat = self.positions.reshape(-1, self.positions.shape[2])
+        # A guide that any chain has turned down may be failing.
+        density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
+        ess = min(map(effective_size, np.moveaxis(self.positions, 2, 0)))
+        return Tuning(
+            flat.mean(axis=0),
+            positive_definite(np.atleast_2d(np.cov(flat.T))),
+            density.choice.particles,
+            leap_scale=1.0,
+            leap_share=_LEAP_SHARE,
+            noise=density.measure_noise(rng.choice(flat, _NOISE_PROBES), rng),
+            autocorrelation=thinning * len(flat) / ess,
+            guide=density.choice.guide,
+        )

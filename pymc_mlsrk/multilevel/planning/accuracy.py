@@ -1,0 +1,96 @@
+"""What the draws so far say of a run's error, beside the error that was asked for."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Mapping
+
+import numpy as np
+
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, remaining_bias
+from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.planning.levels import Levels
+
+#: With no `rmse`, the goal is this share of each posterior sd.
+DEFAULT_SHARE_OF_SD = 0.05
+BIAS_SHARE = 0.6  # Of the rmse; it leaves two thirds of the squared error for sampling.
+_ROUNDING = 1e-12  # A quantity whose sd is a smaller share of its mean is a constant.
+_RESOLVED = 3  # A correction can be judged once its error is a third of the size that matters,
+_NOISE_ERRORS = 1.5  # or once it exceeds that size by so many errors.
+
+
+class Bias(enum.Enum):
+    """A verdict on the finest level that is open."""
+
+    SMALL = enum.auto()
+    UNSURE = enum.auto()  #: The last correction may be only noise.
+    TOO_LARGE = enum.auto()
+
+
+class Accuracy:
+    """The estimates and errors of the quantities that have a goal."""
+
+    def __init__(
+        self, levels: Levels, rmse: float | Mapping[str, float] | None, weak_order: float
+    ) -> None:
+        self.levels, self.rmse, self.weak_order = levels, rmse, weak_order
+        self._names = list(rmse) if isinstance(rmse, Mapping) else levels.ladder.quantities.names
+        self._terms: dict[LevelChains, Term] = {}
+        self._biases: dict[tuple[object, ...], np.ndarray] = {}
+
+    def term(self, chains: LevelChains) -> Term:
+        """Return a level's part in the estimate."""
+        if chains not in self._terms or self._terms[chains].draws != chains.draws:
+            self._terms[chains] = self.levels.ladder.record(chains).term(self._names)
+        return self._terms[chains]
+
+    def telescope(self) -> TelescopingSum:
+        """Return the estimator as it stands."""
+        levels, checks = (list(map(self.term, part)) for part in self.levels.outcome())
+        return TelescopingSum(levels, checks, self.weak_order)
+
+    def label(self, quantity: int) -> str:
+        """Return a quantity's name."""
+        draws = self.levels.ladder.record(self.levels.outcome()[0][0]).draws
+        return as_columns(draws, self._names)[0][quantity]
+
+    def goal(self) -> np.ndarray:
+        """Return each quantity's rmse; infinity for one that is constant or not finite."""
+        telescope = self.telescope()
+        sd = telescope.sd
+        if isinstance(self.rmse, Mapping):
+            draws = self.levels.ladder.record(self.levels.outcome()[0][0]).draws
+            goal = np.repeat(
+                [self.rmse[n] for n in self._names], [draws[n][0, 0].size for n in self._names]
+            )
+        else:
+            goal = DEFAULT_SHARE_OF_SD * sd if self.rmse is None else np.full_like(sd, self.rmse)
+        return np.where(sd > _ROUNDING * abs(telescope.mean), goal, np.inf)
+
+    def bias(self, last: int) -> np.ndarray:
+        """Return the bias of a ladder that ends at a level."""
+        corrections = self.levels.corrections()
+        key = (last, *((chains, chains.draws) for chains in corrections))
+        if key not in self._biases:
+            terms = list(map(self.term, corrections))
+            self._biases[key] = np.nan_to_num(remaining_bias(last, terms, self.weak_order))
+        return self._biases[key]
+
+    def budgets(self, goal: np.ndarray, last: int) -> np.ndarray:
+        """Return the squared error that a level's bias leaves for sampling."""
+        return goal**2 * (1 - np.minimum(self.bias(last) / goal, BIAS_SHARE) ** 2)
+
+    def judge_bias(self, goal: np.ndarray) -> Bias:
+        """Say whether the finest level that is open is fine enough."""
+        top = self.levels.top
+        if top <= self.levels.floor:
+            return Bias.TOO_LARGE
+        term, allowed = self.term(self.levels.ladder.coupled[top]), BIAS_SHARE * goal
+        too_large = self.bias(top) > allowed
+        visible = allowed * self.weak_order  # The correction whose tail is the allowed bias.
+        unresolved = term.mcse > visible / _RESOLVED
+        may_be_noise = unresolved & (abs(term.value) < visible + _NOISE_ERRORS * term.mcse)
+        if (too_large & ~may_be_noise).any():
+            return Bias.TOO_LARGE
+        return Bias.UNSURE if too_large.any() else Bias.SMALL

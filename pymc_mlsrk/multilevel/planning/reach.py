@@ -1,0 +1,118 @@
+"""See when a goal is out of reach, and say what was reached or could be."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_mlsrk.multilevel.execution.calls import LevelCalls
+from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
+from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
+from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
+from pymc_mlsrk.multilevel.planning.pricing import Choice, spacing
+from pymc_mlsrk.sampling.density import work_per_update
+
+_MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
+_NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rmse itself.
+_HOPELESS_BIAS = 3  # Times the rmse asked for: more draws could only shrink the lesser error.
+_CLEAR_ERRORS = 3  # Taken off a correction before it may end a run.
+_ADVICE_MARGIN = 1.4  # On the rmse said to be within reach: a pilot may see half the variance.
+
+
+class Reach:
+    """Holds a plan against the limits on memory, time and level."""
+
+    def __init__(self, accuracy: Accuracy, seconds: float) -> None:
+        self._accuracy, self._seconds = accuracy, seconds
+        self._levels, self._ladder = accuracy.levels, accuracy.levels.ladder
+
+    @property
+    def most_draws(self) -> int:
+        """How long a chain may grow before memory becomes a concern."""
+        return _MOST_NUMBERS // (self._ladder.numbers_per_draw * self._ladder.chains)
+
+    @property
+    def _allowance(self) -> Allowance:
+        return Allowance(self.most_draws, self._seconds)
+
+    def check_any_ladder(self, goal: np.ndarray) -> None:
+        """Give up if the first level alone, were it the cheapest one, would need far too much."""
+        ladder, base = self._ladder, self._ladder.plain[self._levels.first]
+        cheapest = ladder.level(self._levels.floor, coupled=False)
+        costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.choice)])
+        with np.errstate(over="ignore"):
+            draws = np.max((np.sqrt(np.nan_to_num(self._accuracy.term(base).variance)) / goal) ** 2)
+        if obstacle := self._allowance.obstacle(np.array([draws / ladder.chains]), costs):
+            raise OutOfReachError(obstacle)
+
+    def check_choice(self, choice: Choice, goal: np.ndarray) -> None:
+        """Give up if the chosen ladder needs far too much, or its bias dwarfs the goal."""
+        levels, used = self._levels, self._levels.outcome()[0]
+        # Enough workers can make any number of calls in time, but not the chain that they reweight.
+        costs = np.array(
+            [(c.source if isinstance(c, LevelCalls) else c).work_per_draw for c in used]
+        )
+        if obstacle := self._allowance.obstacle(choice.draws * list(map(spacing, used)), costs):
+            raise OutOfReachError(obstacle)
+        if levels.floor < choice.last == levels.max_level:
+            top = self._accuracy.term(self._ladder.coupled[choice.last])
+            fastest = 2 ** math.ceil(self._accuracy.weak_order)
+            least_bias = (abs(top.value) - _CLEAR_ERRORS * top.mcse) / (fastest - 1)
+            if (least_bias > _HOPELESS_BIAS * goal).any():
+                raise OutOfReachError(
+                    f"the bias at max_level={levels.max_level} is far larger (raise that, or use a "
+                    "scheme of higher order)"
+                )
+
+    def _reachable(self) -> np.ndarray:
+        """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
+        accuracy, last = self._accuracy, self._levels.last
+        levels, nearest = self._levels.outcome()[0], self._levels.corrections()[-1]
+        variances = [accuracy.term(chains).variance for chains in levels]
+        costs = [chains.work_per_draw for chains in levels]
+        bias, best = accuracy.bias(last), np.inf
+        for number in range(last + 1, self._levels.max_level + 2):
+            mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
+            best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / BIAS_SHARE))
+            # A level doubles the cost and, at the slowest usual rate, halves the variance.
+            growth = 2.0 ** (number - nearest.number)
+            variances.append(accuracy.term(nearest).variance / growth)
+            costs.append(nearest.work_per_draw * growth)
+            bias = bias / 2**accuracy.weak_order
+        return np.asarray(best)
+
+    def advice(self) -> str:
+        """Say what to ask for in place of a goal that is out of reach."""
+        goal, reachable = self._accuracy.goal(), self._reachable()
+        usable = np.isfinite(goal) & np.isfinite(reachable) & (reachable > 0)
+        if not usable.any():
+            return "Ask for a larger rmse"
+        # One number serves every quantity; otherwise each has a goal of its own.
+        shared = isinstance(self._accuracy.rmse, float)
+        worst = int(np.where(usable, reachable / (1 if shared else goal), 0).argmax())
+        whose = "" if shared else f" for {self._accuracy.label(worst)}"
+        return (
+            f"About rmse={rounded_up(_ADVICE_MARGIN * reachable[worst]):g}{whose} is within reach"
+        )
+
+    def shortfall(self, stopped: str | None) -> str | None:
+        """Say what accuracy was reached, and why, if it is not what was asked for."""
+        telescope, goal = self._accuracy.telescope(), self._accuracy.goal()
+        excess = np.where(np.isfinite(goal), np.nan_to_num(telescope.rmse, nan=np.inf), 0) / goal
+        if excess.max(initial=0) <= _NEAR_ENOUGH:
+            return stopped
+        opened = (*self._ladder.plain.values(), *self._ladder.coupled.values())
+        if not stopped and any(each.draws >= self.most_draws // spacing(each) for each in opened):
+            stopped = "The draws reached the limit on memory. Ask for a larger rmse."
+        stopped = stopped or (
+            f"The driver reached max_level={self._levels.max_level}. Raise it, or use a scheme of "
+            "higher order."
+        )
+        worst = int(excess.argmax())
+        label = self._accuracy.label(worst)
+        return (
+            f"{stopped} The accuracy reached for {label} is rmse {telescope.rmse[worst]:.3g} (mcse "
+            f"{telescope.mcse[worst]:.3g}, bias {telescope.bias[worst]:.3g}), not the "
+            f"{goal[worst]:.3g} asked for."
+        )

@@ -1,0 +1,136 @@
+"""Measure how far the time step moves a chain's posterior, by comparing its level with the next.
+
+To first order, a finer level moves a mean by the covariance of the variable with
+`log L_fine - log L_coarse`. A coupled filter gives that difference with little noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.sampling.chain import Chain
+from pymc_mlsrk.sampling.density import Density, work_per_update
+from pymc_mlsrk.sampling.level import Level
+
+_SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
+_SHIFT_TO_ADVISE = 0.1  # In sds: about the Monte Carlo error of a default run's quantiles.
+_SHARE_OF_WORK = 0.1  # Of the chain's own so far, since a step is not told how long it will run.
+_FIRST_CALLS, _MOST_CALLS = 32, 256  # Fewer give no error to trust; more hardly change a verdict.
+_GROWTH = 1.5  # Of the calls between two verdicts, so that there are few chances for a false one.
+_ERRORS_TO_PASS = 1.5  # Below the shift that matters: one that passes by luck is not much larger.
+_ERRORS_TO_WARN = 3  # Above half of it, so that many variables and chains raise no false alarm.
+_WIDEST_DIFFERENCE = 10.0  # From the median, in log-likelihood: a path that died counts as this.
+_SEED = 2**40  # Beyond any block of the chain's own random numbers.
+
+
+class _NextLevel(Level):
+    """Each SDE's declared level, coupled to the one above; or at the limit, to the one below."""
+
+    def filter(self, series: Series, choice: FilterChoice, **options: Any) -> ParticleFilter:
+        number = min(series.sde.numerics.level + 1, MAX_LEVEL)
+        return Level(number, self.paths).filter(series, choice, **options)
+
+
+def _shifts(positions: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the next level moves each coordinate, in sds, and the error of that."""
+    bounded = np.nan_to_num(differences, posinf=1e100, neginf=-1e100)
+    centred = np.clip(bounded - np.median(bounded), -_WIDEST_DIFFERENCE, _WIDEST_DIFFERENCE)
+    centred = (centred - centred.mean())[:, None]
+    spread = np.where(np.ptp(positions, axis=0) > 0, positions.std(axis=0), np.inf)
+    scores = (positions - positions.mean(axis=0)) / spread
+    shifts = (centred * scores).mean(axis=0)
+    # The errors of the regression's slope, and of the sd that it is measured in.
+    variances = (((centred - shifts * scores) * scores) ** 2).mean(axis=0) + shifts**2 / 2
+    return abs(shifts), np.sqrt(variances / len(positions))
+
+
+@dataclass
+class StepCheck:
+    """A sequential test that stops once its answer is clear. It leaves the chain as it was.
+
+    It begins at the end of warm-up. If it is still in doubt, it goes on at later draws as the
+    chain's work allows.
+    """
+
+    waiting: list[list[float]]  #: Typical positions that have not been tried.
+    positions: list[list[float]] = field(default_factory=list)
+    differences: list[float] = field(default_factory=list)
+    calls: int = 0
+    done: bool = False
+
+    @classmethod
+    def after(cls, typical: np.ndarray) -> StepCheck:
+        """Begin with some of warm-up's later positions."""
+        spaced = typical[:: max(len(typical) // (2 * _FIRST_CALLS), 1)]
+        return cls(spaced.tolist(), done=typical.shape[1] == 0)
+
+    def offer(self, position: np.ndarray) -> None:
+        """Keep a draw, in case it is needed."""
+        if not self.done and len(self.waiting) < _MOST_CALLS:
+            self.waiting.append(position.tolist())
+
+    def advance(self, chain: Chain, names: Sequence[str]) -> str | None:
+        """Make the calls that can be afforded; return a warning if the step is too long."""
+        if self.done:
+            return None
+        target, level, choice = chain.target, _NextLevel(paths=2), chain.tuning.choice
+        # The next level has twice the steps of the one that is counted.
+        cost = 2 * work_per_update(target, level, choice)
+        earned = _SHARE_OF_WORK * chain.updates * work_per_update(target, chain.level, choice)
+        while not self.done:
+            wanted = min(max(_FIRST_CALLS, math.ceil(_GROWTH * self.calls)), _MOST_CALLS)
+            if wanted * cost > earned or wanted - self.calls > len(self.waiting):
+                return None
+            try:
+                density = Density(target, level, choice)
+            except (ValueError, MemoryError):  # The next level is beyond a limit on size.
+                self.done = True
+                return None
+            self._call(density, wanted, np.random.default_rng([chain.seed, _SEED, self.calls]))
+            if message := self._judge(target.series, names):
+                return message
+        return None
+
+    def _call(self, density: Density, wanted: int, rng: np.random.Generator) -> None:
+        picks = np.linspace(0, len(self.waiting) - 1, wanted - self.calls).round().astype(int)
+        for pick, keys in zip(picks[::-1], density.draw_keys(rng, len(picks)), strict=True):
+            position = self.waiting.pop(pick)
+            if state := density(np.array(position), keys):
+                self.positions.append(position)
+                self.differences.append(state.log_fine - state.log_coarse)
+        self.calls, self.done = wanted, wanted == _MOST_CALLS
+
+    def _judge(self, series: Sequence[Series], names: Sequence[str]) -> str | None:
+        if len(self.positions) < _FIRST_CALLS / 2:  # Most filters died.
+            return None
+        # A boundary gives an order below one only if paths reach it, and then errs on the low side.
+        ratio = 2 ** max(min(each.sde.weak_order for each in series), 1)
+        measured = _shifts(np.array(self.positions), np.array(self.differences))
+        shifts, errors = (each * ratio / (ratio - 1) for each in measured)  # All finer levels.
+        is_clear = shifts - _ERRORS_TO_WARN * errors > _SHIFT_THAT_MATTERS / 2
+        alarms = np.where(is_clear & (shifts > _SHIFT_THAT_MATTERS), shifts, 0)
+        passes = (shifts + _ERRORS_TO_PASS * errors < _SHIFT_THAT_MATTERS).all()
+        self.done = bool(self.done or passes or alarms.any())
+        if not alarms.any():
+            return None
+        worst = int(alarms.argmax())
+        more = math.ceil(math.log(shifts[worst] / _SHIFT_TO_ADVISE, ratio))
+        levels = (
+            f"level={min(each.sde.numerics.level + more, MAX_LEVEL)} in {each.name!r}"
+            for each in series
+        )
+        return (
+            f"The time step is too long: a shorter one moves the posterior of {names[worst]!r} by "
+            f"about {shifts[worst]:.1f} sd, or more if the scheme is near its limit of stability. "
+            f"Set at least {' and '.join(levels)}, or call ml.refine(trace) for the "
+            "continuous-time answer."
+        )
