@@ -29,9 +29,7 @@ _MOST_NAMED = 5  # Quantities in one message.
 # Reweighting. Noise alone leaves weights an ESS of exp(-2 noise), as a share of the draws.
 _LEAST_OVERLAP = 0.35  # Of that: what is left by a shift of one sd.
 _LEAST_REWEIGHTED = 0.05  # Whatever the noise, chains are cheaper than weights as poor as this.
-_HEAVY_TAIL = (
-    0.7  # Pareto k, from which a weighted mean has no usable error (Vehtari et al., 2024).
-)
+_HEAVY_TAIL = 0.7  # A Pareto k from which a weighted mean is unreliable (Vehtari et al., 2024).
 _NEARLY_EQUAL = 0.9  # Weights with this ESS have no tail that matters, whatever its shape.
 LOW_REWEIGHTED_ESS = 30  # The draws are nearly independent, so fewer give a usable error.
 

@@ -9,16 +9,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.calls import LevelCalls
 from pymc_mlsrk.multilevel.execution.chains import LevelChains, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.execution.progress import Display
+from pymc_mlsrk.multilevel.execution.tails import hides_mass, probe_positions
 from pymc_mlsrk.multilevel.execution.tasks import (
     DRAWS,
     REVIEW,
     STATS,
+    TAILS,
     Origins,
     Segment,
     Task,
@@ -122,6 +125,12 @@ class Ladder:
 
         self.workers.run(list(filter(None, map(unless_stored, tasks))), store)
 
+    def _gather(self, tasks: Sequence[Task]) -> list[Segment]:
+        """Run tasks from which none follows; return their results in order."""
+        results: dict[TaskId, Segment] = {}
+        self._run(tasks, lambda task, segment: results.__setitem__(task.id, segment))
+        return [results[task.id] for task in tasks]
+
     def _warm_round(
         self, level: Level, phase: int, starts: Sequence[np.ndarray], tuning: Tuning | None
     ) -> list[Segment]:
@@ -130,9 +139,7 @@ class Ladder:
             Task(TaskId(level, chain, phase), updates, self.seed, None, start, tuning)
             for chain, start in enumerate(starts)
         ]
-        results: dict[int, Segment] = {}
-        self._run(tasks, lambda task, segment: results.__setitem__(task.id.chain, segment))
-        return [results[chain] for chain in range(self.chains)]
+        return self._gather(tasks)
 
     def open(
         self, number: int, *, coupled: bool, neighbour: LevelChains | None, rounds: int = 1
@@ -173,14 +180,42 @@ class Ladder:
         self.add(calls)
         return calls
 
+    def misses_a_tail(self, calls: LevelCalls) -> bool:
+        """Return whether a reweighted level's posterior has mass that its source never visits."""
+        log_weights = self.record(calls).log_weights[0]
+        usual = float(logsumexp(log_weights, b=1 / log_weights.size))
+        calls.tails = source, fine = calls.tails or self._probe_tails(calls, usual)
+        return hides_mass(source, fine - usual, log_weights.size)
+
+    def _probe_tails(self, calls: LevelCalls, usual: float) -> tuple[np.ndarray, np.ndarray]:
+        draws = [calls.source.origins(c).positions[: calls.draws] for c in range(self.chains)]
+        positions = probe_positions(np.vstack(draws), self.target.discrete)
+        tasks = [
+            Task(
+                calls.task_id(chain, TAILS),
+                len(part),
+                self.seed,
+                tuning=calls.tuning,
+                origins=Origins(part, np.full(len(part), usual)),
+            )
+            for chain, part in enumerate(np.array_split(positions, self.chains))
+            if len(part)
+        ]
+        segments = self._gather(tasks)
+        calls.warmup_work += len(positions) * calls.work_per_draw
+        source, fine = (
+            np.concatenate([each.stat("log_prior") + each.stat(name) for each in segments])
+            for name in ("log_likelihood", "log_fine")
+        )
+        return source, fine
+
     def review_guide(self, calls: LevelCalls) -> float:
         """Return by how much the source's guide falls short at a reweighted level, or zero."""
         origins = Origins(*(each[:_SHORTEST_SEGMENT] for each in calls.source.origins(0)))
         task = Task(calls.task_id(0, REVIEW), 1, self.seed, tuning=calls.tuning, origins=origins)
-        results: list[Segment] = []
-        self._run([task], lambda _, segment: results.append(segment))
-        calls.warmup_work = _REVIEW_CALLS * calls.work_per_draw
-        return results[0].snapshot.tuning.shortfall
+        [result] = self._gather([task])
+        calls.warmup_work += _REVIEW_CALLS * calls.work_per_draw
+        return result.snapshot.tuning.shortfall
 
     def _show(self, chains: LevelChains) -> None:
         done = sum(min(chains.length(c), chains.wanted) for c in range(self.chains))

@@ -122,7 +122,7 @@ class Levels:
         return record
 
     def _source_for(self, number: int) -> LevelChains | None:
-        """Return the usable plain level that is nearest below a correction, or for a check its own."""
+        """Return the usable plain level nearest below a correction, or for a check its own."""
         usable = {
             n: chains
             for n, chains in self.ladder.plain.items()
@@ -157,12 +157,12 @@ class Levels:
     def _mend(self, calls: LevelCalls) -> bool:
         """Do without a reweighted level if it is unsound; return whether it was."""
         record = self.ladder.record(calls)
-        unstable = _is_unstable(record)
-        if not (unstable or describe_weights(record)):
+        unstable, poor = _is_unstable(record), describe_weights(record)
+        if not (unstable or poor) and (calls.looks_down or not self.ladder.misses_a_tail(calls)):
             return False
         if calls.looks_down and calls.number < self.max_level:
             self.floor = max(self.floor, calls.number)
-        elif not calls.looks_down and (unstable or self._source_is_too_coarse(calls)):
+        elif not calls.looks_down and (unstable or not poor or self._source_is_too_coarse(calls)):
             self._start_from(calls.number if unstable else calls.source.number + 1)
         else:
             self._open_chains(calls.number)
