@@ -11,7 +11,7 @@ BENCH = $(BENCH_VENV)/bin/python -m
 # pypomp and the current JAX need Python 3.12.
 BENCH_PYTHON ?= $(shell sh .ci/find-python)
 
-.PHONY: demo test test-arm test-lowest studies lint docs bench bench-schemes bench-real paper
+.PHONY: demo test test-arm test-lowest studies lint docs bench bench-schemes bench-ladder bench-real paper
 
 demo: $(VENV)/with-examples
 	$(RUN) examples.nile
@@ -52,6 +52,9 @@ bench: $(BENCH_VENV)/with-bench
 
 bench-schemes: $(VENV)/with-examples
 	$(RUN) benchmarks.schemes
+
+bench-ladder: $(VENV)/with-test
+	$(RUN) benchmarks.ladder $(PARTS)
 
 bench-real: $(VENV)/with-examples
 	$(RUN) benchmarks.real_data

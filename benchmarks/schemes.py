@@ -88,37 +88,62 @@ def correction_rates(seeds=8):
         } | variances.mean().to_dict()
 
 
-def time_to_accuracy(name, scheme, antithetic, rmse=0.005):
-    """Also give the time for the finest level alone, from a short run's variance and speed."""
-    model, rows = with_data(name, scheme), []
-    for seed in range(3):
-        began = time.process_time()
-        result = ml.sample_multilevel(
-            rmse=rmse, antithetic=antithetic, random_seed=seed, model=model, **QUIET
-        )
-        seconds = time.process_time() - began
-        rows.append(
-            (
-                seconds,
-                json.loads(result.posterior.attrs["mlsrk_settings"])["levels"],
-                ml.summary(result).loc["a"],
-            )
-        )
-    seconds, levels, table = sorted(rows, key=lambda row: row[0])[1]
+def timed(model, seed, **options):
+    """Return a run of the driver, and its CPU seconds."""
     began = time.process_time()
-    alone = ml.sample_multilevel(
-        levels=(levels[-1],) * 2, draws=1000, tune=200, random_seed=0, model=model, **QUIET
-    )
-    squared_error = ml.summary(alone).loc["a", "mcse"] ** 2
-    single = (time.process_time() - began) * squared_error / (rmse**2 - table["bias"] ** 2)
+    result = ml.sample_multilevel(**options, random_seed=seed, model=model, **QUIET)
+    return result, time.process_time() - began
+
+
+def settings_of(result):
+    return json.loads(result.posterior.attrs["mlsrk_settings"])
+
+
+def best_single_level(results, rmse):
+    """Return the cheapest plan of one level that meets an rmse, with hindsight from these runs.
+
+    Its bias is the best guess from all their corrections, with no margin for caution.
+    """
+    settings, table = settings_of(results[0]), pd.concat(map(ml.summary, results))
+    names = list(table.index.unique())
+    goal = rmse or 0.05 * table["sd"].groupby(level=0).median()[names].to_numpy()
+    firsts, coupled, costs = [], [], {}
+    for result in results:
+        used, checks = (ml.level_summary(result, settings["variables"], checks=c) for c in (0, 1))
+        firsts.append(used[[f"variance_{name}" for name in names]].iloc[0])
+        coupled += [used.iloc[1:], checks]
+        for n in (*used.index[1:], *checks.index):
+            costs[n] = ml.level_trace(result, n).sample_stats.attrs["cost_per_draw"]
+    by_level = pd.concat(each for each in coupled if len(each)).groupby(level=0)
+    corrections = by_level[[f"correction_{name}" for name in names]].mean()
+    corrections = corrections[by_level.size() >= len(results) / 2]
+    tail = corrections.iloc[-1] / (2 ** settings["weak_order"] - 1)
+    plans, chains = [], settings["chains"]
+    for level in corrections.index:
+        bias = (corrections.loc[level + 1 :].sum() + tail).to_numpy()
+        if (abs(bias) < goal).all():
+            draws = int((np.median(firsts, axis=0) / (goal**2 - bias**2)).max() / chains)
+            plans.append((costs[level] * (settings["tune"] + draws), level, draws))
+    _, level, draws = min(plans)
+    return {"levels": (level, level), "draws": draws}
+
+
+def time_to_accuracy(name, scheme, antithetic, rmse=0.005, seeds=range(3)):
+    """Also time full runs of the best single level."""
+    model = with_data(name, scheme)
+    runs = [timed(model, seed, rmse=rmse, antithetic=antithetic) for seed in seeds]
+    results, seconds = zip(*sorted(runs, key=lambda run: run[1]), strict=True)
+    plan, middle = best_single_level(results, rmse), results[len(results) // 2]
+    levels = settings_of(middle)["levels"]
     return {
         "model": name,
         "scheme": scheme + ", antithetic" * antithetic,
         "levels": f"{levels[0]}-{levels[-1]}",
-        "mean": table["mean"],
-        "seconds": seconds,
-        "range": f"{min(row[0] for row in rows):.1f}-{max(row[0] for row in rows):.1f}",
-        "finest level alone": single,
+        "mean": ml.summary(middle).loc["a", "mean"],
+        "seconds": np.median(seconds),
+        "range": f"{seconds[0]:.1f}-{seconds[-1]:.1f}",
+        "best single level": plan["levels"][0],
+        "its seconds": np.median([timed(model, seed, **plan)[1] for seed in seeds]),
     }
 
 

@@ -87,8 +87,8 @@ def sample_multilevel(
     chains : int, default 4
         Chains at each level.
     cores : int, optional
-        By default, all. Each runs a chain, or its share of a correction's filter calls; any beyond
-        the chains help with large filters. Results do not depend on it.
+        By default, all. Each runs a chain, or helps one that has a large filter; all share the
+        filter calls of reweighting. Results do not depend on it.
     coupling : {"mixture", "max"}, default "mixture"
         How a pair of paths is weighted. "max" is the paper's, and collapses at coarse levels.
     antithetic : bool, optional
@@ -123,7 +123,10 @@ def sample_multilevel(
     model = pm.modelcontext(model)
     fixed, limits = read_plan(rmse, levels, draws), read_limits(max_level, max_seconds)
     chains = whole_number("chains", chains, 1, _MOST_CHAINS)
-    processes, threads = divide_cores(read_cores(cores), chains * len(fixed or [0]))
+    coupling = one_of("coupling", coupling, ("mixture", "max"))
+    processes, threads = divide_cores(
+        read_cores(cores), chains * len(fixed or [0]), reweights=not fixed and coupling == "mixture"
+    )
     antithetic = read_antithetic(antithetic, find_series(model))
 
     problem = prepare(model, initvals, threads if executor is None else 1)
@@ -133,7 +136,7 @@ def sample_multilevel(
         random_seed=read_seed(random_seed),
         chains=chains,
         tune=read_tune(tune, problem.target.size, chains),
-        coupling=one_of("coupling", coupling, ("mixture", "max")),
+        coupling=coupling,
         antithetic=antithetic,
     )
     execution = Execution(processes, executor, mp_ctx, checkpoint, progressbar)

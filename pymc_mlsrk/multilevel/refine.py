@@ -77,7 +77,7 @@ def refine(
     antithetic = read_antithetic(antithetic, find_series(model))
     draws, stats = read_trace(trace, model)
     chains = draws.sizes["chain"]
-    processes, threads = divide_cores(read_cores(cores), chains)
+    processes, threads = divide_cores(read_cores(cores), chains, reweights=True)
 
     problem = prepare(model, None, threads if executor is None else 1)
     request = Request(None, read_rmse(rmse, problem.quantities.names), limits)

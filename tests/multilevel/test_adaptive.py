@@ -10,7 +10,7 @@ import pytest
 import pymc_mlsrk as ml
 from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, remaining_bias
 from pymc_mlsrk.multilevel.execution import ladder
-from pymc_mlsrk.multilevel.planning import adaptive
+from pymc_mlsrk.multilevel.planning import adaptive, reach
 from pymc_mlsrk.multilevel.planning.plan import allocate
 from tests import models
 
@@ -143,7 +143,7 @@ def test_the_bias_is_the_geometric_tail(corrections, order, level, bias):
 
 
 def test_the_limit_on_memory_stops_it_with_the_accuracy_reached(monkeypatch):
-    monkeypatch.setattr(adaptive, "_MOST_NUMBERS", 10**5)
+    monkeypatch.setattr(reach, "_MOST_NUMBERS", 10**5)
     with pytest.warns(ml.MLSRKWarning, match="reached the limit on memory.*accuracy reached"):
         models.multilevel(models.ou(), rmse=0.004)
 
@@ -168,7 +168,7 @@ def test_a_hopeless_accuracy_stops_after_the_pilots_even_with_no_time_limit(rmse
 
 
 def test_the_accuracy_said_to_be_within_reach_is_reached(monkeypatch):
-    monkeypatch.setattr(adaptive, "_MOST_NUMBERS", 2 * 10**5)
+    monkeypatch.setattr(reach, "_MOST_NUMBERS", 2 * 10**5)
     _, message = given_up(models.ou(), rmse=1e-9)
     offered = float(re.search(r"About rmse=(\S+) is", message)[1])
     result = models.multilevel(models.ou(), rmse=offered)

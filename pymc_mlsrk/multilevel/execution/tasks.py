@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import threading
 from collections.abc import Sequence
@@ -130,6 +131,8 @@ def _call(target: Target, task: Task, origins: Origins) -> Segment:
     assert level.number is not None
     assert source is not None
     seed = [task.seed, level.number, level.paths, chain, _CALLS + source, -phase]
+    target = copy.copy(target)
+    target.threads = 1  # The other cores have batches of their own.
     density, rng = Density(target, level, tuning.choice), np.random.default_rng(seed)
     if phase == REVIEW:
         shortfall = quick_shortfall(target, level, tuning.choice, origins.positions, rng)

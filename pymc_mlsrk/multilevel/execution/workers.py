@@ -43,12 +43,15 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def divide_cores(cores: int, chains: int) -> tuple[int, int]:
-    """Return the processes for so many chains at once, and the threads for each one's filter."""
-    processes = min(cores, chains)
+def divide_cores(cores: int, chains: int, *, reweights: bool) -> tuple[int, int]:
+    """Return the processes for so many chains at once, and the threads for each one's filter.
+
+    Reweighting has work for a process on every core, however few the chains.
+    """
+    processes = cores if reweights else min(cores, chains)
     if sys.platform == "win32":
         processes = min(processes, _MOST_PROCESSES_ON_WINDOWS)
-    return processes, max(min(cores, usable_cores()) // processes, 1)
+    return processes, max(min(cores, usable_cores()) // min(processes, chains), 1)
 
 
 def _as_executor(executor: Any) -> futures.Executor | None:
