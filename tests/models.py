@@ -1,6 +1,7 @@
 """Small linear models, each beside its exact twin, and the checks that compare them."""
 
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -76,6 +77,10 @@ def ou(**options):
     return model
 
 
+def seen_exactly(**options):
+    return ou(observation=lambda x, t: pm.DiracDelta.dist(x), guide="auto", **options)
+
+
 def oscillator(**options):
     with pm.Model(model=None) as model:
         rate, sigma = (pm.math.exp(pm.Normal(name, 0, 0.5)) for name in NAMES)
@@ -93,7 +98,11 @@ def oscillator(**options):
 
 @functools.cache
 def posterior(model, scheme="exact", level=0):
-    exact, y = {ou: (ou_exact, OU_DATA), oscillator: (oscillator_exact, OSCILLATOR_DATA)}[model]
+    exact, y = {
+        ou: (ou_exact, OU_DATA),
+        seen_exactly: (functools.partial(ou_exact, R=0.0), OU_DATA),
+        oscillator: (oscillator_exact, OSCILLATOR_DATA),
+    }[model]
     return Grid(functools.partial(exact, scheme=scheme, level=level), y, points=101)
 
 
@@ -104,6 +113,10 @@ def sample(model, draws=1000, **options):
 
 def multilevel(model, **options):
     return ml.sample_multilevel(model=model, **QUIET | options)
+
+
+def settings(result):
+    return json.loads(result.posterior.attrs["mlsrk_settings"])
 
 
 def assert_close(estimate, exact, error, *, error_below):
@@ -199,3 +212,16 @@ def assert_unbiased(logs, exact, *, error_below):
     mean = logsumexp(logs, axis=0) - np.log(len(logs))
     error = np.exp(logs - mean).std(axis=0) / len(logs) ** 0.5
     assert_close(mean, exact, error, error_below=error_below)
+
+
+def stiff(**options):
+    """A rate near 60, whose posterior a level's limit of stability cuts off; and its exact mean."""
+    y = np.random.default_rng(0).normal(0, np.sqrt(16 / 80 + 0.09), 30)
+    with pm.Model(model=None) as model:
+        data = {"times": np.arange(1.0, 31), "observed": y, "guide": "auto"}
+        noise = {"observation": lambda x, t: pm.Normal.dist(x, 0.3)}
+        declare_ou(pm.LogNormal("rate", 2.5, 1), 4.0, **data | noise | options)
+    rates = np.exp(np.linspace(1.5, 8, 1000))  # At these rates the rows are independent.
+    variances = 8 / rates + 0.09
+    logs = -(y @ y / variances + len(y) * np.log(variances) + (np.log(rates) - 2.5) ** 2) / 2
+    return model, np.average(rates, weights=np.exp(logs - logs.max()))

@@ -1,5 +1,4 @@
 import itertools
-import json
 import re
 import types
 
@@ -13,15 +12,12 @@ from pymc_mlsrk.multilevel.execution import ladder
 from pymc_mlsrk.multilevel.planning import adaptive, reach
 from pymc_mlsrk.multilevel.planning.plan import allocate
 from tests import models
+from tests.models import settings
 
 
-def settings(result):
-    return json.loads(result.posterior.attrs["mlsrk_settings"])
-
-
-def accuracy(model, scheme, rmse, seeds):
+def accuracy(model, scheme, rmse, seeds, **options):
     """Return the realised over the asked error for each variable, and the share of runs covered."""
-    declared, exact = model(scheme=scheme), models.posterior(model).mean
+    declared, exact = model(scheme=scheme, **options), models.posterior(model).mean
     tables = [
         ml.summary(models.multilevel(declared, rmse=rmse, random_seed=seed)) for seed in seeds
     ]
@@ -39,12 +35,18 @@ def test_the_accuracy_asked_for_is_reached(model, scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["euler", "heun"])
-@pytest.mark.parametrize("model", [models.ou, models.oscillator])
-def test_accuracy_over_many_seeds(model, scheme):
-    ratio, covered = accuracy(model, scheme, 0.01, range(100, 148))
+@pytest.mark.parametrize(
+    ("model", "scheme", "options"),
+    [
+        *itertools.product([models.ou, models.oscillator], ["euler", "heun"], [{}]),
+        (models.seen_exactly, "euler", {}),
+        (models.ou, "euler", {"level": 0, "guide": "auto"}),  # Its first level is a poor match.
+    ],
+)
+def test_accuracy_over_many_seeds(model, scheme, options):
+    ratio, covered = accuracy(model, scheme, 0.01, range(100, 148), **options)
     print(
-        f"\n{model.__name__}, {scheme}: realised / asked {ratio.round(2)}, covered "
+        f"\n{model.__name__}, {scheme}, {options}: realised / asked {ratio.round(2)}, covered "
         f"{covered.round(2)}"
     )
     assert (ratio <= 1.2).all()
@@ -69,18 +71,21 @@ def test_a_dict_sets_the_accuracy_by_variable_and_a_ladder_pays_for_a_small_one(
     assert abs(table["mean"]["log_sigma"] - models.posterior(models.ou).mean[1]) < 3 * 0.004
 
 
-def test_unstable_levels_are_passed_over():
+@pytest.mark.parametrize("guide", ["off", "auto"])
+def test_unstable_levels_are_passed_over(guide):
     with pm.Model() as model:  # Euler's scheme explodes for steps above 2 / 12.
         models.declare_ou(
             12.0,
             pm.LogNormal("sigma", 1.5, 0.5),
             scheme="euler",
             level=1,
+            guide=guide,
             times=models.TIMES[:10],
             observed=models.OU_DATA[:10],
         )
     result = models.multilevel(model, rmse=0.15)
-    assert min(settings(result)["levels"]) >= 3
+    # A guide follows an exploding path exactly, so such a level can still be corrected.
+    assert settings(result)["levels"][0 if guide == "off" else -1] >= 3
     sigma = np.exp(np.linspace(-1, 4, 400))
     weights = np.exp(
         models.ou_exact(
