@@ -89,11 +89,11 @@ def test_a_call_in_which_every_particle_died_has_no_weight(model, result):
 
 
 def test_the_error_allows_for_shared_draws():
-    rng, stride, estimates, errors, apart = np.random.default_rng(0), 3, [], [], []
+    rng, estimates, errors, apart = np.random.default_rng(0), [], [], []
     for _ in range(150):
         x = lfilter([0.75**0.5], [1, -0.5], rng.normal(size=(2, 650)))[:, 50:]
         terms = [Term(0, WeightedSample(x[..., None], 0 * x))]
-        for level, calls in enumerate((150, 100, 100), 1):
+        for level, (calls, stride) in enumerate([(251, 2), (100, 4), (100, 4)], 1):
             picked = x[:, ::stride][:, :calls]
             # Tilts that widen the law, and so move with the source's own error.
             fine, coarse = (

@@ -39,7 +39,7 @@ class Source(NamedTuple):
     """Where a reweighted level's draws are from: draw j is draw `j * stride` of a plain level."""
 
     level: int
-    stride: int
+    stride: int  #: A power of two, so that the levels' draws fall into common blocks.
 
 
 @dataclass(frozen=True)
@@ -122,38 +122,36 @@ def squared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
 
     Terms are independent unless they share draws: a plain level, and those that reweight it.
     """
-    sources = {term.source.level: term.source for _, term in parts if term.source}
-    groups: dict[Source | int, list[tuple[Any, Term]]] = {}
-    for number, (factor, term) in enumerate(parts):
-        source = sources.get(term.level) if term.coarse is None else term.source
-        groups.setdefault(source or number, []).append((factor, term))
-    errors = [
-        _shared_error(group, key.stride)
-        if isinstance(key, Source) and len(group) > 1
-        else (group[0][0] * group[0][1].mcse) ** 2
-        for key, group in groups.items()
-    ]
-    return np.sum(errors, axis=0)
+    sources = {term.source.level for _, term in parts if term.source}
+    groups: dict[int, list[tuple[Any, Term]]] = {}
+    errors = []
+    for factor, term in parts:
+        if term.source or (term.coarse is None and term.level in sources):
+            groups.setdefault((term.source or term).level, []).append((factor, term))
+        else:
+            errors.append((factor * term.mcse) ** 2)
+    return np.sum([*errors, *map(_shared_error, groups.values())], axis=0)
 
 
-def _shared_error(parts: Sequence[tuple[Any, Term]], stride: int) -> np.ndarray:
+def _shared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
     """Return the squared error of terms that share a source, from their summed influence.
 
-    The terms begin together and end apart. So each stretch between two ends has a variance of its
-    own: that of the terms which cover it, measured on all the draws that those have in common.
+    It is summed over blocks of the source's draws, as long as the longest stride. The terms begin
+    together and end apart. So each stretch between two ends has a variance of its own: that of the
+    terms which cover it, measured on all the blocks that those have in common.
     """
-    ends = sorted({term.draws for _, term in parts if term.source})
-    total, series = np.zeros_like(parts[0][1].value), []
+    if len(parts) == 1:
+        return (parts[0][0] * parts[0][1].mcse) ** 2
+    block = max(term.source.stride for _, term in parts if term.source)
+    series = []
     for factor, term in parts:
+        starts = np.arange(0, term.draws, block // (term.source.stride if term.source else 1))
         influence = factor * term.influence() / term.fine.log_weights.size
-        if term.source is None:
-            shared = ends[-1] * stride
-            total = total + (factor * term.mcse) ** 2 * (1 - shared / term.draws)
-            influence = influence[:, :shared].reshape(len(influence), ends[-1], stride, -1).sum(2)
-        series.append(influence)
+        series.append(np.add.reduceat(influence, starts, axis=1))
+    ends, total = sorted({each.shape[1] for each in series}), np.zeros(series[0].shape[2])
     for start, end in zip([0, *ends], ends, strict=False):
         summed = np.sum([each[:, :end] for each in series if each.shape[1] >= end], axis=0)
-        total = total + _long_run_variance(summed) * len(summed) * (end - start)
+        total += _long_run_variance(summed) * len(summed) * (end - start)
     return total
 
 

@@ -7,13 +7,25 @@ then divided by the source's own.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pymc_mlsrk.multilevel.execution.chains import LevelChains
-from pymc_mlsrk.multilevel.execution.tasks import Segment, TaskId
+from pymc_mlsrk.multilevel.execution.tasks import Origins, Segment, TaskId
+
+_WIDEST_STRIDE = 256  # A stuck pilot must not make the source endless.
+
+
+def choose_stride(source: LevelChains, work_per_call: float) -> int:
+    """Return a spacing that makes a source's draws nearly independent, or else as dear as a call.
+
+    Much of a correction's variance is the filter's fresh noise, which no spacing reduces.
+    """
+    spacing = min(source.autocorrelation, work_per_call / source.work_per_draw, _WIDEST_STRIDE)
+    return 2 ** round(math.log2(max(spacing, 1)))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -21,6 +33,7 @@ class LevelCalls(LevelChains):
     """A reweighted level. Its "draws" are independent filter calls, which finish in any order."""
 
     source: LevelChains
+    stride: int
     #: The source's and the fine level's log posteriors at the probes of the tails, once made.
     tails: tuple[np.ndarray, np.ndarray] | None = None
     _early: dict[tuple[int, int], Segment] = field(default_factory=dict, repr=False)
@@ -34,6 +47,10 @@ class LevelCalls(LevelChains):
         """
         return self.number <= self.source.number
 
+    def places(self, chain: int) -> Origins:
+        """Return the draws at which a chain's calls are made, as far as the source has them."""
+        return self.source.origins(chain, self.stride)
+
     def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
         """Return the place of a batch of calls."""
         return TaskId(self.level, chain, phase, first, self.source.number)
@@ -46,4 +63,4 @@ class LevelCalls(LevelChains):
             self.segments[chain].append(following)
 
     def _kind(self) -> dict[str, Any]:
-        return {"kind": "reweighted", "source": self.source.number, "stride": self.source.stride}
+        return {"kind": "reweighted", "source": self.source.number, "stride": self.stride}

@@ -84,7 +84,7 @@ class LevelChains:
     wanted: int = 0
     thinning: int = 1  #: Updates for each draw: more than one where a trace's chains go on.
     inherited: int = 0  #: The draws in each chain that came from a trace, and cost nothing.
-    stride: int = 1  #: The spacing at which draws are reweighted. It is set once, after the pilot.
+    autocorrelation: float = 1.0  #: In draws, as the pilot measured it.
     _record: LevelDraws | None = field(default=None, repr=False)
     _values: list[list[np.ndarray]] = field(default_factory=list, repr=False)
 
@@ -109,9 +109,9 @@ class LevelChains:
         made = (self.draws - self.inherited) * len(self.segments)
         return self.warmup_work + self.work_per_draw * made
 
-    def origins(self, chain: int) -> Origins:
-        """Return the draws of a chain that other levels reweight."""
-        segments, picks = self.segments[chain], slice(None, None, self.stride)
+    def origins(self, chain: int, stride: int) -> Origins:
+        """Return the draws of a chain that another level reweights."""
+        segments, picks = self.segments[chain], slice(None, None, stride)
         return Origins(
             np.concatenate([each.positions for each in segments])[picks],
             np.concatenate([each.stat("log_likelihood") for each in segments])[picks],

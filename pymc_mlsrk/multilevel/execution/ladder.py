@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls
+from pymc_mlsrk.multilevel.execution.calls import LevelCalls, choose_stride
 from pymc_mlsrk.multilevel.execution.chains import LevelChains, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.execution.progress import Display
 from pymc_mlsrk.multilevel.execution.tails import hides_mass, probe_positions
@@ -174,8 +174,10 @@ class Ladder:
         """Open a coupled level that reweights a plain one's draws, and so needs no warm-up."""
         level, tuning = self.level(number, coupled=True), replace(source.tuning, shortfall=0.0)
         per_call = work_per_update(self.target, level, tuning.choice)
+        segments: list[list[Segment]] = [[] for _ in range(self.chains)]
+        stride = choose_stride(source, per_call)
         calls = LevelCalls(
-            level, tuning, source.starts, per_call, 0.0, [[] for _ in source.starts], source=source
+            level, tuning, source.starts, per_call, 0.0, segments, source=source, stride=stride
         )
         self.add(calls)
         return calls
@@ -188,7 +190,7 @@ class Ladder:
         return hides_mass(source, fine - usual, log_weights.size)
 
     def _probe_tails(self, calls: LevelCalls, usual: float) -> tuple[np.ndarray, np.ndarray]:
-        draws = [calls.source.origins(c).positions[: calls.draws] for c in range(self.chains)]
+        draws = [calls.places(c).positions[: calls.draws] for c in range(self.chains)]
         positions = probe_positions(np.vstack(draws), self.target.discrete)
         tasks = [
             Task(
@@ -211,7 +213,7 @@ class Ladder:
 
     def review_guide(self, calls: LevelCalls) -> float:
         """Return by how much the source's guide falls short at a reweighted level, or zero."""
-        origins = Origins(*(each[:_SHORTEST_SEGMENT] for each in calls.source.origins(0)))
+        origins = Origins(*(each[:_SHORTEST_SEGMENT] for each in calls.places(0)))
         task = Task(calls.task_id(0, REVIEW), 1, self.seed, tuning=calls.tuning, origins=origins)
         [result] = self._gather([task])
         calls.warmup_work += _REVIEW_CALLS * calls.work_per_draw
@@ -235,7 +237,7 @@ class Ladder:
 
     def _batches(self, calls: LevelCalls, chain: int) -> Iterator[Task]:
         """Yield all the tasks that a chain of calls lacks. None of them waits for another."""
-        first, origins = calls.length(chain), calls.source.origins(chain)
+        first, origins = calls.length(chain), calls.places(chain)
         most = max(int(_WORK_PER_SEGMENT / calls.work_per_draw), 1)
         while (left := calls.wanted - first) > 0:
             task_id = calls.task_id(chain, DRAWS, first)
@@ -250,7 +252,7 @@ class Ladder:
         reweighted = {k: count for k, count in draws.items() if isinstance(k, LevelCalls)}
         own = {chains: count for chains, count in draws.items() if chains not in reweighted}
         for calls, count in reweighted.items():
-            own[calls.source] = max(own.get(calls.source, 0), count * calls.source.stride)
+            own[calls.source] = max(own.get(calls.source, 0), count * calls.stride)
         self._extend_chains(own)
         self._extend_calls(reweighted)
 

@@ -117,8 +117,7 @@ class Levels:
         self.ladder.extend({chains: pilot(chains)})
         record = self.ladder.record(chains)
         if not chains.level.coupled and record.ess > 0:
-            spacing = round(chains.draws * self.ladder.chains / record.ess)
-            chains.stride = min(max(spacing, 1), _LONGEST_AUTOCORRELATION)
+            chains.autocorrelation = chains.draws * self.ladder.chains / record.ess
         return record
 
     def _source_for(self, number: int) -> LevelChains | None:

@@ -70,10 +70,10 @@ def _quote(accuracy: Accuracy, number: int, first: int, last: int) -> _Quote:
     fewest = _wanted_ess(like, finest=number == last) * like.draws / max(ladder.record(like).ess, 1)
     fewest, source = max(fewest, pilot(like)), like.source
     if not serves_the_sum(chains):
-        return _Quote(variance, cost, fewest, 0, source.stride)
+        return _Quote(variance, cost, fewest, 0, like.stride)
     if source.number == first:
-        return _Quote(variance, cost, fewest, like.draws, source.stride)
-    return _Quote(variance, cost + source.stride * source.work_per_draw, fewest, like.draws)
+        return _Quote(variance, cost, fewest, like.draws, like.stride)
+    return _Quote(variance, cost + like.stride * source.work_per_draw, fewest, like.draws)
 
 
 def _allocate(accuracy: Accuracy, first: int, last: int, budgets: np.ndarray) -> Choice:
@@ -148,4 +148,4 @@ def wanted_draws(
 
 def spacing(chains: LevelChains) -> int:
     """Return how many draws of some chain each of a level's draws takes."""
-    return chains.source.stride if isinstance(chains, LevelCalls) else 1
+    return chains.stride if isinstance(chains, LevelCalls) else 1
