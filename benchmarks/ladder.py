@@ -4,6 +4,7 @@ Name some of `PARTS` to run only those; `--seeds=2` gives a quick look. It needs
 `../shared/cases`, the git history and Dask.
 """
 
+import functools
 import heapq
 import json
 import os
@@ -113,6 +114,7 @@ def one_level_is_enough():
         yield {"cost": 1 / row.pop("saving")} | row
 
 
+@functools.cache
 def rate_and_trace():
     model, _ = compiled("one-month rate")
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # Of its step.
@@ -142,7 +144,7 @@ def two_workers():
         ):
             options = {"executor": client, "progressbar": False, "model": model}
             ml.refine(trace, rmse=1.0, random_seed=0, **options)  # The workers load the code.
-            for seed in SEEDS[:3]:
+            for seed in SEEDS[:2]:
                 spent.clear()
                 began = time.perf_counter()
                 ml.refine(trace, random_seed=seed, **options)
