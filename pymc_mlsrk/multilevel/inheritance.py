@@ -155,8 +155,9 @@ class Inheritance:
         number, *others = {series.sde.numerics.level for series in target.series}
         if others or number > max_level:
             raise _UnusableError("its SDEs do not share one level up to max_level")
-        if not {"log_likelihood_estimate", "updates", "lost"}.issubset(self.stats):
-            raise _UnusableError("it lacks the sampler stats of MLSRK")
+        needed = ("log_likelihood_estimate", "updates", "lost")
+        if not all(name in self.stats and self.stats[name].ndim == 2 for name in needed):
+            raise _UnusableError("it lacks the sampler stats of one MLSRK step")
         if not np.isfinite(positions).all():
             raise _UnusableError("some draws are outside this model's priors")
         if positions.shape[1] < FEWEST_DRAWS or (np.ptp(positions, axis=(0, 1)) == 0).any():

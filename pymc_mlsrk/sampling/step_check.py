@@ -1,7 +1,8 @@
 """Measure how far the time step moves a chain's posterior, by comparing its level with the next.
 
 To first order, a finer level moves a mean by the covariance of the variable with
-`log L_fine - log L_coarse`. A coupled filter gives that difference with little noise.
+`log L_fine - log L_coarse`, and a variance by that of its square. A coupled filter gives that
+difference with little noise. Near a limit of stability it is the sd that moves most.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ _GROWTH = 1.5  # Of the calls between two verdicts, so that there are few chance
 _ERRORS_TO_PASS = 1.5  # Below the shift that matters: one that passes by luck is not much larger.
 _ERRORS_TO_WARN = 3  # Above half of it, so that many variables and chains raise no false alarm.
 _WIDEST_DIFFERENCE = 10.0  # From the median, in log-likelihood: a path that died counts as this.
+_LEAST_FREEDOM = 0.01  # A lone point is fitted exactly, and must not divide by zero.
 _SEED = 2**40  # Beyond any block of the chain's own random numbers.
 
 
@@ -40,17 +42,28 @@ class _NextLevel(Level):
         return Level(number, self.paths).filter(series, choice, **options)
 
 
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+    return (columns - columns.mean(axis=0)) / spread
+
+
 def _shifts(positions: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far the next level moves each coordinate, in sds, and the error of that."""
+    """Return how far the next level moves each coordinate's mean and sd, in sds, and the errors."""
     bounded = np.nan_to_num(differences, posinf=1e100, neginf=-1e100)
     centred = np.clip(bounded - np.median(bounded), -_WIDEST_DIFFERENCE, _WIDEST_DIFFERENCE)
     centred = (centred - centred.mean())[:, None]
-    spread = np.where(np.ptp(positions, axis=0) > 0, positions.std(axis=0), np.inf)
-    scores = (positions - positions.mean(axis=0)) / spread
-    shifts = (centred * scores).mean(axis=0)
-    # The errors of the regression's slope, and of the sd that it is measured in.
-    variances = (((centred - shifts * scores) * scores) ** 2).mean(axis=0) + shifts**2 / 2
-    return abs(shifts), np.sqrt(variances / len(positions))
+    linear = _standardised(positions)
+    square = linear**2 - (linear**3).mean(axis=0) * linear  # Uncorrelated with `linear`.
+    scores = np.stack([linear, _standardised(square.round(9))])
+    slopes = (centred * scores).mean(axis=1)
+    residuals = centred - (slopes[:, None] * scores).sum(axis=0)
+    # A residual understates the noise at a point that pulls the fit, and a slope is measured in an
+    # sd that is itself estimated.
+    free = np.maximum(1 - (1 + (scores**2).sum(axis=0)) / len(positions), _LEAST_FREEDOM)
+    variances = (scores**2 * residuals**2 / free).mean(axis=1) + slopes**2 / 2
+    # A normal's sd grows by the coefficient of its square, whose own sd is the root of two.
+    units = np.array([[1], [math.sqrt(0.5)]])
+    return abs(slopes) * units, np.sqrt(variances / len(positions)) * units
 
 
 @dataclass
@@ -117,20 +130,20 @@ class StepCheck:
         measured = _shifts(np.array(self.positions), np.array(self.differences))
         shifts, errors = (each * ratio / (ratio - 1) for each in measured)  # All finer levels.
         is_clear = shifts - _ERRORS_TO_WARN * errors > _SHIFT_THAT_MATTERS / 2
-        alarms = np.where(is_clear & (shifts > _SHIFT_THAT_MATTERS), shifts, 0)
+        alarms = np.where(is_clear & (shifts > _SHIFT_THAT_MATTERS), shifts, 0).max(axis=0)
         passes = (shifts + _ERRORS_TO_PASS * errors < _SHIFT_THAT_MATTERS).all()
         self.done = bool(self.done or passes or alarms.any())
         if not alarms.any():
             return None
         worst = int(alarms.argmax())
-        more = math.ceil(math.log(shifts[worst] / _SHIFT_TO_ADVISE, ratio))
+        more = math.ceil(math.log(alarms[worst] / _SHIFT_TO_ADVISE, ratio))
         levels = (
             f"level={min(each.sde.numerics.level + more, MAX_LEVEL)} in {each.name!r}"
             for each in series
         )
         return (
             f"The time step is too long: a shorter one moves the posterior of {names[worst]!r} by "
-            f"about {shifts[worst]:.1f} sd, or more if the scheme is near its limit of stability. "
+            f"about {alarms[worst]:.1f} sd, or more if the scheme is near its limit of stability. "
             f"Set at least {' and '.join(levels)}, or call ml.refine(trace) for the "
             "continuous-time answer."
         )

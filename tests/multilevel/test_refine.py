@@ -84,6 +84,18 @@ def test_another_models_trace_is_only_a_start(trace, other, reason):
     assert not np.isin(ml.level_trace(result, 2).posterior["y_key"], trace.posterior["y_key"]).any()
 
 
+def test_variables_of_other_steps_go_through_their_transforms():
+    with positive() as model:
+        pm.Dirichlet("shares", [2, 3, 5])
+        pm.Uniform("below", 0, model["rate"])
+        steps = [ml.MLSRK(), pm.Slice([model["shares"], model["below"]])]
+    trace = models.sample(model, 150, step=steps, tune=100)
+    result = refine(trace, model, rmse=0.05)
+    for name in ("shares", "below"):
+        first = ml.level_trace(result, 2).posterior[name]
+        np.testing.assert_allclose(first[:, :150], trace.posterior[name], rtol=1e-9)
+
+
 def test_draws_without_their_stats_are_only_a_start(model, trace):
     result = refine(az.extract(trace), model, rmse=0.05)
     assert "lacks the sampler stats" in models.settings(result)["trace"]

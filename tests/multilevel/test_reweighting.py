@@ -41,6 +41,12 @@ def sources(result):
     return ml.level_summary(result)["source"].iloc[1:]
 
 
+def assert_has_only_chains(result):
+    run = read_result(result)
+    coupled = [record for record in (*run.levels, *run.checks) if record.coupled]
+    assert {record.source for record in coupled} == {None}
+
+
 def assert_each_level_is_right(result):
     used = models.settings(result)["levels"]
     assert len(used) >= 3
@@ -143,17 +149,12 @@ def test_a_checkpoint_of_format_1_goes_on_with_chains(model, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "FORMAT_VERSION", 1)
         models.multilevel(model, levels=(2, 2), draws=300, checkpoint=tmp_path)
-    result = models.multilevel(model, rmse=0.05, checkpoint=tmp_path)
-    run = read_result(result)
-    assert [record.source for record in (*run.levels, *run.checks) if record.coupled]
-    assert not any(record.source for record in (*run.levels, *run.checks))
+    assert_has_only_chains(models.multilevel(model, rmse=0.05, checkpoint=tmp_path))
 
 
 @pytest.mark.filterwarnings("ignore:.*proposals in a row")
 def test_a_filter_too_noisy_to_reweight_gets_chains():
-    result = models.multilevel(models.ou(scheme="euler", level=2, particles=24), rmse=0.04)
-    assert len(sources(result))
-    assert sources(result).isna().all()
+    assert_has_only_chains(models.multilevel(models.ou(particles=24), rmse=0.04))
 
 
 def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):

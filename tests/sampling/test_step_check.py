@@ -33,7 +33,7 @@ def test_the_shift_is_the_exact_one_and_the_level_advised_will_do():
     check = step.record.step_check
     shifts, errors = step_check._shifts(np.array(check.positions), np.array(check.differences))
     exact = abs(fine.mean - coarse.mean) / coarse.sd
-    models.assert_close(shifts[1], exact[1], errors[1], error_below=exact[1] / 4)
+    models.assert_close(shifts[0, 1], exact[1], errors[0, 1], error_below=exact[1] / 4)
     level = int(re.search(r"level=(\d+)", str(said[0].message))[1])
     advised, limit = models.posterior(models.ou, "euler", level), models.posterior(models.ou)
     assert (abs(advised.mean - limit.mean) < limit.sd / 5).all()

@@ -53,7 +53,7 @@ class LevelCalls(LevelChains):
 
     def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
         """Return the place of a batch of calls."""
-        return TaskId(self.level, chain, phase, first, self.source.number)
+        return TaskId(self.level, chain, phase, first, self.source.number, self.stride)
 
     def add(self, task_id: TaskId, segment: Segment) -> None:
         """Take a finished batch, which counts once all those before it have finished."""

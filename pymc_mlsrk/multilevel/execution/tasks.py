@@ -39,7 +39,8 @@ class TaskId(NamedTuple):
     chain: int
     phase: int
     first: int = 0
-    source: int | None = None  #: The plain level whose draws are reweighted, if any.
+    source: int | None = None  #: The plain level whose draws are reweighted, if any,
+    stride: int = 1  #: and their spacing.
 
 
 class Origins(NamedTuple):
@@ -126,7 +127,7 @@ def _call(target: Target, task: Task, origins: Origins) -> Segment:
 
     Each state has the source's estimate as `log_likelihood`: that is the law it was drawn from.
     """
-    (level, chain, phase, first, source), tuning = task.id, task.tuning
+    (level, chain, phase, first, source, _), tuning = task.id, task.tuning
     assert tuning is not None
     assert level.number is not None
     assert source is not None

@@ -214,6 +214,19 @@ class Levels:
                 self._open_chains(number)
         return False
 
+    def _open_plain(self, number: int) -> None:
+        """Open a level that might be the first, and rule it out if it is of no use."""
+        near = (self.ladder.coupled.get(n) for n in (number + 1, number, number + 2))
+        try:
+            chains = self.ladder.open(number, coupled=False, neighbour=next(filter(None, near)))
+            is_usable = not self._run_pilot(chains).r_hat > _UNMIXED_R_HAT
+        except NoStartError:
+            if number >= self.first:
+                raise
+            is_usable = False
+        if not is_usable and number < self.top:
+            self.floor = number + 1
+
     def adopt(self, first: int, last: int) -> bool:
         """Open one level that a ladder lacks; return whether it has them all."""
         ladder = self.ladder
@@ -222,10 +235,7 @@ class Levels:
         if lacking and (first in ladder.plain or not self._source_for(self.top + 1)):
             self.couple(lacking[0])
         elif first not in ladder.plain:
-            near = (ladder.coupled.get(n) for n in (first + 1, first, first + 2))
-            chains = ladder.open(first, coupled=False, neighbour=next(filter(None, near)))
-            if self._run_pilot(chains).r_hat > _UNMIXED_R_HAT and first < self.top:
-                self.floor = first + 1
+            self._open_plain(first)
         else:
             self.first, self.last = first, last
             return True
