@@ -84,12 +84,12 @@ def test_another_models_trace_is_only_a_start(trace, other, reason):
     assert not np.isin(ml.level_trace(result, 2).posterior["y_key"], trace.posterior["y_key"]).any()
 
 
-def test_variables_of_other_steps_go_through_their_transforms():
+def test_transforms_may_change_the_shape_or_depend_on_other_variables():
     with positive() as model:
         pm.Dirichlet("shares", [2, 3, 5])
         pm.Uniform("below", 0, model["rate"])
-        steps = [ml.MLSRK(), pm.Slice([model["shares"], model["below"]])]
-    trace = models.sample(model, 150, step=steps, tune=100)
+        step = ml.MLSRK([model[name] for name in ("rate", "sigma", "shares", "below")])
+    trace = models.sample(model, 150, step=step)
     result = refine(trace, model, rmse=0.05)
     for name in ("shares", "below"):
         first = ml.level_trace(result, 2).posterior[name]
