@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, remaining_bias
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.multilevel.execution.calls import LevelCalls
 from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from pymc_mlsrk.multilevel.planning.levels import Levels
 
@@ -18,6 +19,7 @@ BIAS_SHARE = 0.6  # Of the rmse; it leaves two thirds of the squared error for s
 _ROUNDING = 1e-12  # A quantity whose sd is a smaller share of its mean is a constant.
 _RESOLVED = 3  # A correction can be judged once its error is a third of the size that matters,
 _NOISE_ERRORS = 1.5  # or once it exceeds that size by so many errors.
+_MANY_CALLS = 800  # Doubling them costs more than the 300 or so, at twice the work, of a new level.
 
 
 class Bias(enum.Enum):
@@ -93,4 +95,17 @@ class Accuracy:
         may_be_noise = unresolved & (abs(term.value) < visible + _NOISE_ERRORS * term.mcse)
         if (too_large & ~may_be_noise).any():
             return Bias.TOO_LARGE
-        return Bias.UNSURE if too_large.any() else Bias.SMALL
+        if not too_large.any():
+            return Bias.SMALL
+        return Bias.TOO_LARGE if self._next_level_is_cheaper(too_large) else Bias.UNSURE
+
+    def _next_level_is_cheaper(self, in_doubt: np.ndarray) -> bool:
+        """Return whether a finer level would settle a doubt for less than more calls here."""
+        *lower, top = self.levels.corrections()
+        calls = top.draws * self.levels.ladder.chains
+        if not isinstance(top, LevelCalls) or calls < _MANY_CALLS:
+            return False
+        if top.number >= self.levels.max_level:
+            return False
+        falls = (self.term(below).variance > 2 * self.term(top).variance for below in lower[-1:])
+        return all(each[in_doubt].all() for each in falls)  # Faster than the cost grows.
