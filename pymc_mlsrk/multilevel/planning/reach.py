@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from pymc_mlsrk.multilevel.estimation.health import LOW_REWEIGHTED_ESS
 from pymc_mlsrk.multilevel.execution.calls import LevelCalls
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
 from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
@@ -49,6 +50,9 @@ class Reach:
     def check_choice(self, choice: Choice, goal: np.ndarray) -> None:
         """Give up if the chosen ladder needs far too much, or its bias dwarfs the goal."""
         levels, used = self._levels, self._levels.outcome()[0]
+        records = map(self._ladder.record, used)
+        if any(record.source and record.ess < LOW_REWEIGHTED_ESS for record in records):
+            return  # A few large weights carry that pilot's variance, so it may not end a run.
         # Enough workers can make any number of calls in time, but not the chain that they reweight.
         costs = np.array(
             [(c.source if isinstance(c, LevelCalls) else c).work_per_draw for c in used]
