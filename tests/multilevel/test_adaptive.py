@@ -72,7 +72,7 @@ def test_a_dict_sets_the_accuracy_by_variable_and_a_ladder_pays_for_a_small_one(
 
 
 @pytest.mark.parametrize("guide", ["off", "auto"])
-def test_unstable_levels_are_passed_over(guide):
+def test_unstable_levels_are_passed_over_or_corrected(guide):
     with pm.Model() as model:  # Euler's scheme explodes for steps above 2 / 12.
         models.declare_ou(
             12.0,
@@ -84,8 +84,9 @@ def test_unstable_levels_are_passed_over(guide):
             observed=models.OU_DATA[:10],
         )
     result = models.multilevel(model, rmse=0.15)
-    # A guide follows an exploding path exactly, so such a level can still be corrected.
-    assert settings(result)["levels"][0 if guide == "off" else -1] >= 3
+    # Such a level may come first, if its weights are sound, but the answer is not its own.
+    assert settings(result)["levels"][-1] >= 5
+    assert ml.summary(result)["rmse"]["sigma"] <= 1.02 * 0.15
     sigma = np.exp(np.linspace(-1, 4, 400))
     weights = np.exp(
         models.ou_exact(
