@@ -14,6 +14,7 @@ from pymc_mlsrk.model.inputs.covariates import Held
 from pymc_mlsrk.model.likelihood import generated_source, log_likelihood
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
+from pymc_mlsrk.multilevel.refine import refine
 from pymc_mlsrk.results.diagnostics import filter_diagnostics
 from pymc_mlsrk.results.expectation import expectation
 from pymc_mlsrk.results.forecasts import forecast
@@ -50,6 +51,7 @@ __all__ = [
     "plot_paths",
     "plot_residuals",
     "predictive_score",
+    "refine",
     "sample_multilevel",
     "sample_paths",
     "simulate",

@@ -7,7 +7,7 @@ less guided filter is missing some of the paths, however quiet it looks.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from pymc_mlsrk.model.series import Series
 
 #: Positions for a careful comparison, which give each noise to about a third.
 POINTS = 8
+#: Subjects that are compared together. Their noise is about what a panel's shared move meets.
+GROUP = 16
 _QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
 _FIRST_GUIDED_PARTICLES = 16
 _GROWTH = 8  # Of the count, while the leader's noise is too high to be measured.
@@ -91,6 +93,20 @@ class Comparison:
         self._series, self._level, self._points, self._rng = series, level, points, rng
         self._given = particles
         self._is_declared = not particles and all(s.sde.numerics.particles for s in series)
+
+    @classmethod
+    def in_groups(
+        cls,
+        series: Sequence[Series],
+        level: int | None,
+        points: Sequence[Sequence[np.ndarray]],
+        rng: np.random.Generator,
+        particles: int | None = None,
+    ) -> Iterator[Comparison]:
+        """Yield one for each group of a panel's subjects, since all together are too noisy."""
+        count = math.ceil(len(series) / GROUP)
+        for n in range(count):
+            yield cls(series[n::count], level, [each[n::count] for each in points], rng, particles)
 
     def choose(self, *, careful: bool) -> Verdict:
         """Return the best choice for its work.
@@ -197,3 +213,13 @@ class Comparison:
         allowed = _HARMLESS + noise_of(own) / 2 + _CLEAR_ERRORS * error
         is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * _LUCK
         return float(np.maximum(gaps, 0).mean()) if is_low else 0.0
+
+
+def choose_for_all(first: Comparison, others: Sequence[Comparison]) -> tuple[FilterChoice, float]:
+    """Choose on one group, and again on any where that choice fails; also return the shortfall."""
+    choice, _, shortfall = first.choose(careful=True)
+    for comparison in others:
+        if comparison.shortfall(choice):
+            choice, _, more = comparison.choose(careful=True)
+            shortfall += more
+    return choice, shortfall

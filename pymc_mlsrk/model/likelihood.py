@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.guide_choice import POINTS, Comparison, describe_shortfall
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison, choose_for_all, describe_shortfall
 from pymc_mlsrk.model.inputs.grid import check_particles
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
@@ -19,7 +19,6 @@ from pymc_mlsrk.native.routine import Routine
 
 #: Losses that add up to this share of the particles lower the log-likelihood by about as much.
 LOSS_THAT_MATTERS = 0.1
-_TRIED = 16  # Subjects, on whom the guides are compared.
 
 
 def describe_losses(lost: float) -> str | None:
@@ -52,11 +51,9 @@ def choose_filters(
     nearest = {series.nearest_guide(level, guide) for series in group}
     # One that has no noise, or no rival, needs no trial.
     if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
-        tried = [group[n] for n in np.unique(np.linspace(0, len(group) - 1, _TRIED).astype(int))]
-        points = [[parameters] * len(tried)] * POINTS
-        (guide, _), _, shortfall = Comparison(tried, level, points, rng, particles).choose(
-            careful=True
-        )
+        points = [[parameters] * len(group)] * POINTS
+        first, *others = Comparison.in_groups(group, level, points, rng, particles)
+        (guide, _), shortfall = choose_for_all(first, others)
         if message := describe_shortfall(guide, shortfall):
             warn(message)
     return [FilterChoice(series.nearest_guide(level, guide), particles) for series in group]

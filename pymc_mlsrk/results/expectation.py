@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -13,9 +14,11 @@ import pymc as pm
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
+from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, WeightedSample
 from pymc_mlsrk.multilevel.storage.result import read_result
+from pymc_mlsrk.results.layout import Times
 from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
 
@@ -25,9 +28,11 @@ Function = Callable[[Mapping[str, np.ndarray]], Any]
 class _LazyDraw(Mapping[str, np.ndarray]):
     """A draw whose filters are replayed only if a path is asked for."""
 
-    def __init__(self, replay: Replay, place: Place) -> None:
+    def __init__(
+        self, replay: Replay, place: Place, groups: dict[str, tuple[slice, Times]]
+    ) -> None:
         self._replay, self._place, self._draw = replay, place, replay.draw(place)
-        self._sdes = [series.name for series in replay.series]
+        self._sdes = groups
         self.path = FINE
         self.was_replayed = False
 
@@ -39,10 +44,9 @@ class _LazyDraw(Mapping[str, np.ndarray]):
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._sdes:
             return self._draw[name].copy()  # A function may change it in place.
-        number = self._sdes.index(name)
-        return self._replay.series[number].sde.states.as_reported(
-            self.replayed[0][number][self.path]
-        )
+        part, times = self._sdes[name]
+        path = times.arranged([each[self.path] for each in self.replayed[0][part]])
+        return self._replay.series[part.start].sde.states.as_reported(path)
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._draw, *self._sdes])
@@ -89,23 +93,40 @@ def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarr
     return np.array(values)[samples], weights[samples]
 
 
+def _log_mixture(record: LevelDraws) -> np.ndarray:
+    """Return each draw's weight for the law that a replay assumes: that of a level's own chains."""
+    if not record.source:
+        return np.zeros((record.draws.sizes["chain"], record.draws.sizes["draw"]))
+    return np.logaddexp(*record.log_weights) - np.log(2)
+
+
 def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
-    replay = Replay(model, record.draws, record.stats)
+    stats, mixture = record.stats, _log_mixture(record)
+    if record.source:
+        with np.errstate(invalid="ignore"):
+            stats = stats.assign(log_weight_fine=stats["log_weight_fine"] - mixture)
+    replay = Replay(model, record.draws, stats)
+    ends = itertools.accumulate(map(len, by_sde(replay.series).values()), initial=0)
+    parts = itertools.starmap(slice, itertools.pairwise(ends))
+    groups = {replay.series[p.start].name: (p, Times.of_rows(replay.series[p])) for p in parts}
     stored = [sample.log_weights for _, sample in record.term(record.free_names).signed_samples]
     values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
     for place, places in replay.distinct():
-        pair, weights = _evaluate(function, _LazyDraw(replay, place))
+        if mixture[place] == -np.inf:  # Every particle died, so there is no path and no weight.
+            continue
+        pair, weights = _evaluate(function, _LazyDraw(replay, place, groups))
         if weights is not None:
             with np.errstate(divide="ignore"):
-                log_weights[places] = np.log(weights)
+                log_weights[places] = np.log(weights) + mixture[places][:, None]
         if values is None:
-            values = np.empty((*replay.shape, *pair.shape))
+            values = np.full((*replay.shape, *pair.shape), np.nan)
         _check_shapes({values.shape[3:], pair.shape[1:]})
         values[places] = pair
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
-    samples = [WeightedSample(columns[:, :, n], log_weights[..., n]) for n in range(len(stored))]
-    return Term(record.level, *samples), values.shape[3:]
+    fine, coarse = (WeightedSample(columns[:, :, n], log_weights[..., n]) for n in (FINE, COARSE))
+    term = Term(record.level, fine, coarse if record.coupled else None, record.source)
+    return term, values.shape[3:]
 
 
 def expectation(
@@ -119,7 +140,8 @@ def expectation(
         From `sample_multilevel`, or from `pm.sample`.
     function : callable
         Takes one draw, a mapping from names to NumPy values, and returns a number or an array. An
-        SDE's name gives its latent path at the observation times, of shape `(K,)` or `(K, d)`.
+        SDE's name gives its latent path at the observation times, of shape `(K,)` or `(K, d)`; in a
+        panel, at each row of the long table.
         Reading a path replays the draw's filter, which costs about as much as sampling it did.
     model : pymc.Model, optional
         The model that was sampled; by default, that of the enclosing `with`.

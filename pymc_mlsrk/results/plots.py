@@ -126,13 +126,17 @@ def plot_filter(diagnostics: pd.DataFrame) -> Figure:
     Parameters
     ----------
     diagnostics : pandas.DataFrame
-        From `filter_diagnostics`.
+        From `filter_diagnostics`. Of a panel, the subject with the fewest is drawn.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     _check_table("diagnostics", diagnostics, "ess", "filter_diagnostics")
+    whose = ""
+    if diagnostics.index.nlevels > 1:
+        subject = diagnostics["ess"].idxmin()[0]
+        diagnostics, whose = diagnostics.loc[subject], f" of subject {subject}"
     columns = {"ess": "effective particles", "log_likelihood": "log-likelihood"}
     if diagnostics["lost"].any():
         columns["lost"] = "share lost"
@@ -144,7 +148,8 @@ def plot_filter(diagnostics: pd.DataFrame) -> Figure:
         axes.axvline(times[worst], color="C3", lw=0.8, zorder=0)
         axes.set(ylabel=label)
     panels[0].set(
-        ylim=(0, None), title=f"Fewest at observation {worst}, time {diagnostics.index[worst]}"
+        ylim=(0, None),
+        title=f"Fewest at observation {worst}{whose}, time {diagnostics.index[worst]}",
     )
     time_axis.label(panels[-1])
     return figure

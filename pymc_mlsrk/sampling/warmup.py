@@ -80,14 +80,14 @@ class Warmup:
             if self.rejections % _PATIENCE == _PATIENCE - 1:
                 renew_estimate(chain, rng)
             if len(self.states) >= self.next_refit:
-                self._refit(chain, rng, _PROBES)
+                self.refit(chain, rng)
                 self.next_refit *= _REFIT_GROWTH
         return total
 
     def finish(self, chain: Chain, rng: np.random.Generator) -> None:
         """Fix the settings for good."""
         self.review_guide(chain, rng)
-        self._refit(chain, rng, _FINAL_PROBES)
+        self.refit(chain, rng, _FINAL_PROBES)
         for _ in range(_FINAL_RETUNES):
             before, error = chain.tuning.particles, abs(chain.tuning.noise / WANTED_NOISE - 1)
             if not chooses_particles(chain.target) or error < _NEAR_WANTED_NOISE:
@@ -103,7 +103,8 @@ class Warmup:
         """Return the later half of the positions."""
         return np.array([s.position for s in self.states[len(self.states) // 2 :] or [chain.state]])
 
-    def _refit(self, chain: Chain, rng: np.random.Generator, probes: int) -> None:
+    def refit(self, chain: Chain, rng: np.random.Generator, probes: int = _PROBES) -> None:
+        """Fit the proposals and the particles to the later half of the positions."""
         recent = self.recent(chain)
         tuning = chain.snapshot().tuning.refitted(recent[None], chain.target.discrete)
         if isinstance(chain, PanelChain):

@@ -65,6 +65,10 @@ class Quantities:
         function = interpreted(self._forms, self._graphs)
         return [np.array(each) for each in zip(*map(function, *stacks), strict=True)]
 
+    def labelled(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """Give draws of the model's variables their dims and coords."""
+        return named_dataset(arrays, self._model, sampled=True)
+
     def __call__(self, positions: np.ndarray) -> xr.Dataset:
         """Return the quantities for positions by chain and draw."""
         flat = positions.reshape(-1, positions.shape[2])
@@ -78,4 +82,4 @@ class Quantities:
         ]
         rows = (np.cumsum(is_new) - 1).reshape(positions.shape[:2])
         results = (each[rows] for each in self._all_at_once(*stacks))
-        return named_dataset(dict(zip(self.names, results, strict=True)), self._model, sampled=True)
+        return self.labelled(dict(zip(self.names, results, strict=True)))

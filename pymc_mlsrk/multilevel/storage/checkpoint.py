@@ -54,19 +54,27 @@ def _encode(segments: dict[TaskId, Segment], identity: dict[str, Any]) -> dict[s
 def _decode(header: dict[str, Any], arrays: Any) -> dict[TaskId, Segment]:
     segments = {}
     for number, entry in enumerate(header["stretches"]):
-        tuning, state = entry["tuning"], entry["state"]
-        size = len(tuning["centre"])
-        tuning |= {
-            "centre": np.array(tuning["centre"]),
-            "covariance": np.reshape(tuning["covariance"], (size, size)),
-        }
+        tuning, state = Tuning.from_lists(entry["tuning"]), entry["state"]
         state["position"] = np.array(state["position"])
-        snapshot = Snapshot(Tuning(**tuning), ChainState(**state), entry["seed"], entry["updates"])
+        snapshot = Snapshot(tuning, ChainState(**state), entry["seed"], entry["updates"])
         positions, keys, stats = (arrays[f"{number}_{name}"] for name in _ARRAYS)
         place = entry["address"]
         level = Level(place.pop("level"), place.pop("paths"), header["identity"]["coupling"])
         segments[TaskId(level, **place)] = Segment(positions, keys, stats, snapshot)
     return segments
+
+
+def began_in_format_1(folder: Any) -> bool:
+    """Return whether a folder holds a run that the first release began."""
+    for file in _files_in(Path(folder)):
+        # Damage is reported when the checkpoint is opened.
+        with contextlib.suppress(Exception), file.open("rb") as stream, np.load(stream) as arrays:
+            return json.loads(arrays["header"].tobytes())["format_version"] == 1
+    return False
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob("draws-" + "[0-9]" * 6 + ".npz")) if folder.is_dir() else []
 
 
 class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
@@ -85,6 +93,8 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
         self.identity = identity
         self.stored: dict[TaskId, Segment] = {}
         self._unsaved: dict[TaskId, Segment] = {}
+        #: Whether the run must go on by the methods that format 1 has.
+        self.holds_format_1 = folder is not None and began_in_format_1(folder)
         self._opened = self._saved_at = time.monotonic()
         self._warned = False
         self._folder = None if folder is None else Path(folder)
@@ -112,7 +122,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
 
     def _files(self) -> list[Path]:
         assert self._folder is not None
-        return sorted(self._folder.glob("draws-" + "[0-9]" * 6 + ".npz"))
+        return _files_in(self._folder)
 
     def _load(self) -> None:
         damaged = []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.filter_set import overhead
-from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.model.guide_choice import GROUP, POINTS, Comparison, choose_for_all
 from pymc_mlsrk.model.key import nearest_count
 from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE, choose_particles
 from pymc_mlsrk.sampling.filter_tuning import chooses_particles, guides_for
@@ -25,7 +24,6 @@ _STEP = 0.2  # Of a difference, in sds.
 _LEAP_SHARE = 0.8  # Of a subject's moves. Walks remain, for where its law is far from normal.
 _MOST_ROUNDS, _SETTLED = 3, 0.15  # Of Gauss-Newton; and a step, in sds, that needs no other.
 _SUBJECT_NOISE = 0.5  # A subject's own moves are nearly independent draws, so noise costs more.
-_GROUP = 16  # Subjects that are compared together; their noise is about what a shared move meets.
 
 
 def with_surrogates(
@@ -115,7 +113,7 @@ def with_best_counts(
     counts = before
     if chooses_particles(chain.target):
         wanted = min(_SUBJECT_NOISE, WANTED_NOISE / max(met * len(before), 1))
-        fixed = overhead(chain.target.series[:_GROUP], chain.level.number, guide, chain.level.paths)
+        fixed = overhead(chain.target.series[:GROUP], chain.level.number, guide, chain.level.paths)
         counts = np.array(
             [
                 choose_particles(guide, n, v / wanted, fixed)
@@ -145,16 +143,14 @@ def with_best_guide(
     points = [
         chain.target.parameters_at(each) for each in rng.choice(positions, POINTS if careful else 1)
     ]
-    choice, shortfall, groups = tuning.choice, 0.0, math.ceil(len(series) / _GROUP)
-    for group in range(groups if careful else 1):
-        comparison = Comparison(
-            series[group::groups], level, [p[group::groups] for p in points], rng
-        )
-        if is_open and (group == 0 or comparison.shortfall(choice)):
-            choice, _, gap = comparison.choose(careful=careful)
-        else:
-            gap = 0.0 if is_open else comparison.shortfall(choice)
-        shortfall += gap
+    first, *others = Comparison.in_groups(series, level, points, rng)
+    if not is_open:
+        choice = tuning.choice
+        shortfall = sum(each.shortfall(choice) for each in (first, *others))
+    elif careful:
+        choice, shortfall = choose_for_all(first, others)
+    else:
+        choice, _, shortfall = first.choose(careful=False)
     if choice.guide == tuning.guide:
         return replace(tuning, shortfall=shortfall)
     panel = replace(tuning.panel, counts=np.full(len(series), choice.particles))
