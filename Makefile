@@ -49,6 +49,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.sampling
 	$(BENCH) benchmarks.scaling
 	$(BENCH) benchmarks.guiding
+	$(BENCH) benchmarks.panels
 
 bench-schemes: $(VENV)/with-examples
 	$(RUN) benchmarks.schemes

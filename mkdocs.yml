@@ -20,6 +20,8 @@ nav:
   - index.md
   - tutorial.md
   - models.md
+  - events.md
+  - panels.md
   - guiding.md
   - diagnosing.md
   - checking.md

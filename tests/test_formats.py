@@ -1,4 +1,5 @@
 import shutil
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -8,9 +9,9 @@ import xarray as xr
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering import stream
-from tests import pinned, stored, straddled
+from tests import pinned, second_format, stored, straddled
 
-FORMAT_1 = Path(__file__).parent / "format1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / name for name in ("format1", "format2"))
 
 
 def test_format_1_still_opens_and_resumes():
@@ -51,3 +52,22 @@ def test_and_its_checkpoint_extends_on_those_steps(tmp_path):
     np.testing.assert_allclose(longer["level_2"]["rate"][:, :20], stored["level_2"]["rate"])
     with pytest.warns(ml.MLSRKWarning, match="comes from the first release"):
         ml.sample_paths(longer, model=straddled.model())
+
+
+@pytest.mark.parametrize("name", second_format.CASES)
+def test_format_2_replays_the_same_paths(name):
+    result, expected = (
+        az.from_netcdf(FORMAT_2 / f"{name}.nc"),
+        np.load(FORMAT_2 / f"{name}-paths.npy"),
+    )
+    np.testing.assert_allclose(second_format.replay(result, name), expected, rtol=0, atol=1e-8)
+
+
+def test_a_panels_checkpoint_in_format_2_is_used(tmp_path):
+    shutil.copytree(FORMAT_2 / "panel", tmp_path, dirs_exist_ok=True)
+    with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # It is too short.
+        resumed = second_format.run("panel", tmp_path)
+    stored = az.from_netcdf(FORMAT_2 / "panel.nc")
+    np.testing.assert_allclose(
+        resumed["level_1"]["rate"][:, :50], stored["level_1"]["rate"][:, :50]
+    )

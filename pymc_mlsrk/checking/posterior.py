@@ -29,7 +29,10 @@ class Posterior:
         points = read_trace(trace).thinned(_MOST_FITTED)
         variables = [rv for rv in model.free_RVs if not is_key(rv)]
         sampled = [model.rvs_to_values[rv] for rv in variables]
-        positions, point = np.vstack(positions_of(model, points.draws)), model.initial_point(0)
+        positions, point = (
+            np.concatenate(list(positions_of(model, points.draws))),
+            model.initial_point(0),
+        )
         self.target = target = Target(model, point, sampled)
         self.series, self.level = target.series, points.level
         self._is_angle = np.repeat(

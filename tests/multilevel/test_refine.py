@@ -115,7 +115,9 @@ def test_a_checkpoint_belongs_to_its_trace(model, trace, tmp_path, monkeypatch):
 
 
 def test_a_trace_that_does_not_fit_is_refused(model, trace):
-    with pytest.raises(ValueError, match="trace lacks 'rate': pass the model that was sampled"):
+    with pytest.raises(
+        ValueError, match=r"trace lacks \['rate'\]. Pass the model that was sampled"
+    ):
         refine(az.extract(trace, var_names=["sigma", "y_key"]), model)
     with pytest.raises(ValueError, match=r"shape \(2, 0\) for 'rate'"):
         refine(trace.isel(draw=slice(0)), model)

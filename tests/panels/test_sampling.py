@@ -54,6 +54,7 @@ def test_coupled_chains(coupling, antithetic):
     models.assert_close(estimates, [coarse, fine - coarse], errors, error_below=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*The ESS is only")
 def test_a_checkpoint_resumes_on_any_cores(tmp_path):
     model = linear.panel(SPARSE, guide="off")
     plan = {"levels": (1, 2), "chains": 2, "tune": 100}
