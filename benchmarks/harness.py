@@ -2,7 +2,9 @@
 
 import logging
 import os
+import sys
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,8 @@ def race(runners, rounds=9, seconds=0.15):
 
 
 def show(title, rows):
+    if isinstance(rows, Iterator):  # Rows can take minutes, and a later one may fail.
+        rows = [print(row, file=sys.stderr, flush=True) or row for row in rows]
     table = pd.DataFrame(rows)
     print(f"\n## {title}\n")
     print(table.to_string(index=False, float_format=lambda value: f"{value:.4g}"), flush=True)

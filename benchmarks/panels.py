@@ -45,7 +45,8 @@ def latent_theophylline(grids=None):
 
             h = np.diff(t, axis=0)
             noise = sigma * h**0.5 * pm.Normal("w", shape=h.shape)
-            path, _ = pytensor.scan(step, [t[:-1], h, noise], pt.zeros(12), [ka, ke, inflow])
+            inputs = [pt.as_tensor(each) for each in (t[:-1], h, noise)]
+            path = pytensor.scan(step, inputs, pt.zeros(12), [ka, ke, inflow], return_updates=False)
             x = path[
                 np.array([np.cumsum(grid.steps[1:]) - 1 for grid in grids]), np.arange(12)[:, None]
             ]
