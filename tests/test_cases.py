@@ -127,3 +127,30 @@ def test_parus_major_with_no_arguments(seed):
     print("\n", table.iloc[:, :7])
     assert table.index.min() >= 2
     assert (table["r_hat"] < 1.05).all()
+
+
+@pytest.mark.parametrize(("inputs", "known"), [(lambda *pair: pair, 331.0576), (ml.Held, 115.29)])
+def test_the_building(inputs, known):
+    data = models.case("armadillo")
+    days = data["seconds"] / 86400
+    with pm.Model():
+        models.declare_ou(
+            drift=lambda x, t, outside, heat: [
+                ((outside - x[0]) / 0.017593 + (x[1] - x[0]) / 0.001984) / 169.597,
+                ((x[0] - x[1]) / 0.001984 + heat) / 18.94635,
+            ],
+            diffusion=lambda x, t: [[0.521344], [0]],
+            observation=lambda x, t: pm.Normal.dist(x[1], 0.034325),
+            x0=pm.Normal.dist([26.594539, 26.7], 0.1),
+            t0=None,
+            covariates={
+                "outside": inputs(days, data["T_ext"]),
+                "heat": inputs(days, data["P_hea"]),
+            },
+            times=days,
+            observed=data["T_int"],
+            level=8,
+        )
+        logs = ml.log_likelihood({}, repeats=2, particles=16, random_seed=0)
+    # The estimates are published to about five digits.
+    np.testing.assert_allclose(logs, known, atol=0.02)

@@ -105,16 +105,14 @@ class StepCheck:
         # The next level has twice the steps of the one that is counted.
         cost = 2 * work_per_update(target, level, choice)
         earned = _SHARE_OF_WORK * chain.updates * work_per_update(target, chain.level, choice)
-        return self._compare(chain, names, earned / cost) or self._probe(
-            chain, earned / cost - self.calls
-        )
+        calls = earned / cost
+        return self._compare(chain, names, calls) or self._probe(chain, calls - self.calls)
 
     def _compare(self, chain: Chain, names: Sequence[str], calls: float) -> str | None:
         while not self.done:
             wanted = min(max(_FIRST_CALLS, math.ceil(_GROWTH * self.calls)), _MOST_CALLS)
-            if wanted + _PROBE_COST * (self.probes or 0) > calls or wanted - self.calls > len(
-                self.waiting
-            ):
+            is_affordable = wanted + _PROBE_COST * (self.probes or 0) <= calls
+            if not is_affordable or wanted - self.calls > len(self.waiting):
                 return None
             try:
                 density = Density(chain.target, _NextLevel(paths=2), chain.tuning.choice)

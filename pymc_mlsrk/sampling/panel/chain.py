@@ -82,15 +82,12 @@ class PanelChain(Chain):
         estimates = np.zeros((len(keys), 2, self.level.paths + 1))
         if (evaluated := self.target(position)) is None:
             estimates[:, 0] = -np.inf
-            return Point(
-                position, keys, outputs, estimates, ChainState.dead(position, keys.tolist())
-            )
+            dead = ChainState.dead(position, keys.tolist())
+            return Point(position, keys, outputs, estimates, dead)
         changed = np.ones(len(keys), bool)
         if near is not None and near.state.log_prior > -math.inf:
-            changed, estimates = (
-                (outputs != near.outputs)[inputs].any(axis=1),
-                near.estimates.copy(),
-            )
+            changed = (outputs != near.outputs)[inputs].any(axis=1)
+            estimates = near.estimates.copy()
         estimates[changed] = self.density.run(evaluated[1], keys, changed)
         return self._point_of(position, keys, outputs, estimates)
 
@@ -118,9 +115,8 @@ class PanelChain(Chain):
             shared = point.position[self.structure.shared]
             kind, shared, log_ratio = self._propose(shared, uniform, step, prepared)
             accepted = self._move_shared(shared, log_ratio + exponential)
-        moved = self.move_subjects(
-            np.array(keys), np.random.default_rng([self.seed, self.updates, 1])
-        )
+        rng = np.random.default_rng([self.seed, self.updates, 1])
+        moved = self.move_subjects(np.array(keys), rng)
         return kind, accepted and (moved or bool(len(self.structure.shared)))
 
     def _move_shared(self, shared: np.ndarray, allowance: float) -> bool:
@@ -179,9 +175,8 @@ class PanelChain(Chain):
         mixed = self.target.terms(position).copy()
         self._check_independence(accepted, mixed, outputs, point.outputs)
         estimates[~accepted] = point.estimates[~accepted]
-        self._point = self._point_of(
-            position, np.where(accepted, keys, point.keys), mixed, estimates
-        )
+        keys = np.where(accepted, keys, point.keys)
+        self._point = self._point_of(position, keys, mixed, estimates)
         self.state = self._point.state
         return True
 

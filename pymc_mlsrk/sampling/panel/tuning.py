@@ -47,14 +47,11 @@ def with_surrogates(
         points.append(chain.evaluate(conditional.join(moved, own), chain.point.keys))
     with np.errstate(all="ignore"):
         features = structure.features_in(np.array([point.outputs for point in points]))
-    centre, slope, curvature = fit_quadratics(
-        features, np.array([p.estimates[:, 0, FINE] for p in points])
-    )
+    log_likelihoods = np.array([point.estimates[:, 0, FINE] for point in points])
+    centre, slope, curvature = fit_quadratics(features, log_likelihoods)
 
-    anchor, shared = (
-        conditional.split(positions.mean(axis=0)),
-        chain.point.position[structure.shared],
-    )
+    anchor = conditional.split(positions.mean(axis=0))
+    shared = chain.point.position[structure.shared]
     spreads = np.std([conditional.split(point.position) for point in points], axis=0)
     steps = np.where(spreads > 0, _STEP * spreads, chain.panel.steps)
     panel = replace(
@@ -62,9 +59,8 @@ def with_surrogates(
     )
     fitted = Conditional(chain.target.terms, structure, panel)(shared)
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
-    scales = chain.own_scales * np.exp(
-        shrinkage.sum(axis=1) / np.maximum(conditional.is_own.sum(axis=1), 1)
-    )
+    sizes = np.maximum(conditional.is_own.sum(axis=1), 1)
+    scales = chain.own_scales * np.exp(shrinkage.sum(axis=1) / sizes)
     panel = replace(panel, scales=np.minimum(scales, 1), leap_share=_LEAP_SHARE)
     tried = [point.position[structure.shared] for point in points[:4]]
     return replace(tuning, panel=_with_rounds(chain, panel, tried))
@@ -74,9 +70,8 @@ def _with_rounds(chain: PanelChain, panel: PanelTuning, tried: Sequence[np.ndarr
     """Take as few steps as settle nearly all subjects. One is exact for the usual hierarchies."""
 
     def laws(rounds: int) -> list:
-        conditional = Conditional(
-            chain.target.terms, chain.structure, replace(panel, rounds=rounds)
-        )
+        trial = replace(panel, rounds=rounds)
+        conditional = Conditional(chain.target.terms, chain.structure, trial)
         return [conditional(shared) for shared in tried]
 
     for rounds in range(1, _MOST_ROUNDS):
