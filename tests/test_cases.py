@@ -150,6 +150,7 @@ def test_the_building(inputs, known):
             times=days,
             observed=data["T_int"],
             level=8,
+            guide="auto",
         )
         logs = ml.log_likelihood({}, repeats=2, particles=16, random_seed=0)
     # The estimates are published to about five digits.
