@@ -20,7 +20,7 @@ NAMES = ["theta", "sigma"]
 def update_cost(cores):
     """Return the wall time of one update in a chain after warm-up, over that of a filter call."""
     workload = FILTER_WORKLOADS[0]
-    model, ratios = workload.model(), []
+    model, ratios = workload.model(guide="off"), []
     bare = {"bare": bare_filter(model, workload.truth)}
     for seed in range(5):
         stamps = {0: [], 1: []}

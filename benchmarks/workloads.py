@@ -74,8 +74,7 @@ class Workload:
         if self.file and (CASES / self.file).exists():
             return pd.read_csv(CASES / self.file).to_numpy()
         model = replace(self, level=6).model(observed=None)
-        series = find_series(model, observed=False)[0]
-        return series.sde.simulate_data(2, self.times, Parameters(model).of_draw(self.truth)["y"])
+        return pm.draw(pm.do(model, self.truth)["y"], random_seed=2)
 
     def heun_step(self, lib, p, x, h, dw):
         def change(state):
