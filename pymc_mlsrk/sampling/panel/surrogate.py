@@ -26,7 +26,8 @@ def fit_quadratics(features: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, 
         falls = np.where(usable, logs.max(axis=1, keepdims=True) - logs, 0)
     # Points far below the others lie where no quadratic holds, and the chain will not go.
     typical = np.median(falls, axis=1, keepdims=True) + size
-    weights = usable / np.maximum(falls / typical, 1) ** 2
+    with np.errstate(over="ignore"):
+        weights = usable / np.maximum(falls / typical, 1) ** 2
     weights = (weights / np.maximum(weights.sum(axis=1, keepdims=True), 1))[..., None]
 
     features = np.where(usable[..., None], features, 0)
