@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
 from pymc_mlsrk.native.lanes import INTEGER
 
@@ -87,16 +89,18 @@ class Job(NamedTuple):
     restarts: Cube  #: What a simulation goes on from after each row, as `history`; may be empty.
 
 
-_FIELD_TYPES = [
-    types.int64 if hint is int else hint.__metadata__[0]
-    for hint in get_type_hints(Job, include_extras=True).values()
-]
+_FIELD_TYPES = {
+    name: types.int64 if hint is int else hint.__metadata__[0]
+    for name, hint in get_type_hints(Job, include_extras=True).items()
+}
+_WORDS = (1 + getattr(kind, "ndim", 0) for kind in _FIELD_TYPES.values())
+_FIRST_WORDS = dict(zip(Job._fields, itertools.accumulate(_WORDS, initial=0), strict=False))
 
 
 def pack(job: Job) -> np.ndarray:
     """Describe a job in 64-bit words: a number as itself, an array by address and shape."""
     words: list[int] = []
-    for field, kind in zip(job, _FIELD_TYPES, strict=True):
+    for field, kind in zip(job, _FIELD_TYPES.values(), strict=True):
         if isinstance(field, np.ndarray):
             assert field.flags.c_contiguous
             assert (field.ndim, field.dtype.name) == (kind.ndim, kind.dtype.name)
@@ -106,28 +110,55 @@ def pack(job: Job) -> np.ndarray:
     return np.array(words, dtype=np.int64)
 
 
+class _PackedJob(types.Type):
+    """A job as compiled code sees it: the address of its words, which are read as they are needed.
+
+    A tuple would pass every field to every function, which takes Numba far longer to compile.
+    """
+
+
+_PACKED_JOB = _PackedJob("PackedJob")
+
+
+@register_model(_PackedJob)
+class _Address(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, INTEGER.as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _PackedJob
+
+    def generic_resolve(self, _kind: Any, name: str) -> Any:
+        return _FIELD_TYPES.get(name)
+
+
+@lower_getattr_generic(_PackedJob)
+def _read_field(context: Any, builder: Any, _kind: Any, words: Any, name: str) -> Any:
+    def read(offset: int) -> Any:
+        word = builder.load(builder.gep(words, [INTEGER(_FIRST_WORDS[name] + offset)]))
+        word.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return word
+
+    if (kind := _FIELD_TYPES[name]) == types.int64:
+        return read(0)
+    array = context.make_array(kind)(context, builder)
+    shape, strides = [read(1 + axis) for axis in range(kind.ndim)], [INTEGER(8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(read(0), array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=INTEGER(8), meminfo=None
+    )
+    return array._getvalue()
+
+
 @intrinsic
 def unpack(_context: Any, address_type: Any) -> Any:
-    """Rebuild, in compiled code, the job that `pack` described, from its words' address."""
-    job_type = types.NamedTuple(_FIELD_TYPES, Job)
+    """Return, in compiled code, the job that `pack` described, given its words' address."""
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        first = builder.inttoptr(values[0], INTEGER.as_pointer())
-        words = (builder.load(builder.gep(first, [INTEGER(n)])) for n in range(2**16))
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], INTEGER.as_pointer())
 
-        def read_array(kind: Any) -> Any:
-            array = context.make_array(kind)(context, builder)
-            data = builder.inttoptr(next(words), array.data.type)
-            shape = [next(words) for _ in range(kind.ndim)]
-            strides = [INTEGER(8)]
-            for length in reversed(shape[1:]):
-                strides.insert(0, builder.mul(strides[0], length))
-            context.populate_array(
-                array, data=data, shape=shape, strides=strides, itemsize=INTEGER(8), meminfo=None
-            )
-            return array._getvalue()
-
-        fields = [next(words) if k == types.int64 else read_array(k) for k in _FIELD_TYPES]
-        return context.make_tuple(builder, job_type, fields)
-
-    return job_type(address_type), generate
+    return _PACKED_JOB(address_type), generate
