@@ -62,7 +62,12 @@ def _toolchain() -> str:
 
 def key_for(source: str) -> str:
     """Return the name under which `source` is cached for this toolchain and processor."""
-    return hashlib.sha256((_toolchain() + source).encode()).hexdigest()
+    return _digest(_toolchain(), source)
+
+
+@functools.lru_cache(256)  # Each new filter asks again, and a guide's source is long.
+def _digest(toolchain: str, source: str) -> str:
+    return hashlib.sha256((toolchain + source).encode()).hexdigest()
 
 
 def _optimised(module_text: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:

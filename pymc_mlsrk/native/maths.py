@@ -20,6 +20,7 @@ from pymc_mlsrk.native.lanes import (
     Lanes,
     Operand,
     Variable,
+    align,
     call,
     if_any,
     intrinsic,
@@ -69,12 +70,34 @@ def c_library(name: str, *operands: Operand) -> Lanes:
     return lane_by_lane(lambda *xs: call(xs[0], name, *(x.value for x in xs)), *operands)
 
 
+class SparingModule(ir.Module):
+    """A module that writes out only so many vector functions, and then calls one copy of each."""
+
+    inlined_left = 32  # Each takes about 15 ms to compile.
+
+
+def _shared_copy(function: Callable[..., Lanes], like: Lanes, *operands: Operand) -> Lanes:
+    values, name = align(*operands), f"{function.__name__}.v{like.width}"
+    if name not in like.builder.module.globals:
+        signature = ir.FunctionType(like.value.type, [each.type for each in values])
+        copy = ir.Function(like.builder.module, signature, name)
+        copy.linkage = "internal"
+        builder = ir.IRBuilder(copy.append_basic_block())
+        builder.ret(function(*(Lanes(builder, each) for each in copy.args)).value)
+    return call(like, name, *values)
+
+
 def _for_vectors(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
     @functools.wraps(function)
     def dispatch(*operands: Operand) -> Lanes:
-        if any(isinstance(x, Lanes) and x.is_vector for x in operands):
-            return function(*operands)
-        return c_library(function.__name__, *operands)
+        like = next((x for x in operands if isinstance(x, Lanes) and x.is_vector), None)
+        if like is None:
+            return c_library(function.__name__, *operands)
+        if isinstance(module := like.builder.module, SparingModule):
+            module.inlined_left -= 1
+            if module.inlined_left < 0:
+                return _shared_copy(function, like, *operands)
+        return function(*operands)
 
     return dispatch
 
