@@ -207,6 +207,15 @@ def estimates(model, guide, particles, repeats, params=None, level=None, **optio
     )
 
 
+def closed_form(model, params=None, level=None, **options):
+    """Return each path's log-likelihood by the Kalman filter, which may not call in particles."""
+    [series] = find_series(model)
+    quick = series.likelihood(level, FilterChoice("all", 8), **options)
+    logs = quick.run(Parameters(model).of_params(params or {})[series.name], 0).log_likelihoods
+    assert not quick.report().ess.any()
+    return logs[:-1]
+
+
 def assert_unbiased(logs, exact, *, error_below):
     """Check estimates, by repeat and anything else, whose exponentials should be unbiased."""
     mean = logsumexp(logs, axis=0) - np.log(len(logs))

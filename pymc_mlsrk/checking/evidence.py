@@ -100,7 +100,7 @@ def _weigh(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's log weight, and the share of particles that it lost."""
     filters = [
-        series.filter(posterior.level, choice)
+        series.likelihood(posterior.level, choice)
         for series, choice in zip(posterior.series, posterior.choices, strict=True)
     ]
     positions, log_proposal = posterior.proposal.draw(draws, rng)

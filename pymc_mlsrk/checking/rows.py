@@ -41,10 +41,10 @@ class Rows(NamedTuple):
 
 
 def row_filter(
-    series: Series, level: int | None, choice: FilterChoice, *, record: bool = False
+    series: Series, level: int | None, choice: FilterChoice, **options: bool
 ) -> ParticleFilter:
     """Return a filter that never looks past a row, so that its report has each row's density."""
-    return series.filter(level, choice, every_row=True, horizon=Horizon.OWN_ROW, record=record)
+    return series.filter(level, choice, every_row=True, horizon=Horizon.OWN_ROW, **options)
 
 
 class RowPredictor:

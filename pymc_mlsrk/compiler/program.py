@@ -86,6 +86,7 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> Guide
     guide = Guide(
         build,
         restart,
+        GuideRoutine(model, "kalman") if model.has_closed_form else None,
         StartRecord.size(model),
         RowRecord.size(model),
         StepRecord.size(model),

@@ -40,13 +40,11 @@ class FilterBatch:
         self._filters, self._sources, self._threads = filters, sources, threads
         self._parameters = [np.zeros(size) for size in sizes]
         self._outcome = np.zeros((len(filters), 2, paths + 1))
-        self._jobs, unprepared = zip(
-            *(
-                each.packed_for(self._parameters[source], *outcome)
-                for each, source, outcome in zip(filters, sources, self._outcome, strict=True)
-            ),
-            strict=True,
-        )
+        self._jobs = [
+            each.packed_for(self._parameters[source], *outcome)
+            for each, source, outcome in zip(filters, sources, self._outcome, strict=True)
+        ]
+        unprepared = [not each.prepares_itself for each in filters]
         self._unprepared = np.array(unprepared) if any(unprepared) else None
         self._calls = np.array([[job.ctypes.data, 0] for job in self._jobs])
         self._loop = compiled_loop()

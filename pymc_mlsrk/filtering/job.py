@@ -32,6 +32,7 @@ class Job(NamedTuple):
     weigh: int
     build: int  #: Address of the routine that builds a guide; 0 for the bootstrap filter.
     restart: int
+    kalman: int  #: Address of the routine that is tried in place of the particles, or 0.
     horizon: int
     may_skip_resampling: int
     pause: int  #: Address of what a waiting thread calls; 0 if there is only one thread.

@@ -43,6 +43,8 @@ class Work(NamedTuple):
     row: float
     particle_step: float
     particle_row: float
+    kalman_step: float
+    kalman_row: float
 
 
 class Guide(NamedTuple):
@@ -50,6 +52,7 @@ class Guide(NamedTuple):
 
     build: EntryPoint
     restart: EntryPoint  #: Draws the first state again, now that there is a guide.
+    kalman: EntryPoint | None  #: Finds the likelihood with no particles, if the model is linear.
     # The floats in a record, and in the routines' work space.
     start_size: int
     row_size: int
@@ -86,6 +89,13 @@ class Kernel:
         if self.guide is None:
             return 0
         return self.guide.step_size * grid.all_steps + self.guide.row_size * grid.rows
+
+    def kalman_work(self, grid: Grid, paths: int) -> float:
+        """Count the work of a likelihood in closed form, as `work` does."""
+        assert self.guide is not None
+        work, levels = self.guide.work, min(paths, 2)
+        steps, rows = (1, 1.5)[levels - 1] * grid.all_steps, levels * grid.rows
+        return work.kalman_step * steps + work.kalman_row * rows
 
     def work(self, grid: Grid, particles: int, paths: int) -> float:
         """Count the work of one filter call, in units of about a nanosecond.

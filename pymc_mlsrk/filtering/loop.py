@@ -11,7 +11,7 @@ from numba import types
 
 from pymc_mlsrk.filtering import resampling, stepping, stream, threads, weighting
 from pymc_mlsrk.filtering.intrinsics import OPTIONS, call, compiled
-from pymc_mlsrk.filtering.job import Job, unpack
+from pymc_mlsrk.filtering.job import LOG_LIKELIHOOD, Job, unpack
 from pymc_mlsrk.filtering.randomness import word
 from pymc_mlsrk.filtering.records import FINE, Selection
 
@@ -26,7 +26,24 @@ def _run_filters(calls: Any, count: int) -> None:
             for place in range(len(job.places)):
                 job.inputs[place] = job.source[job.places[place]]
             call(job.precompute, job.inputs, job.constants, job.parameters)
-        _run_filter(job, calls[2 * number + 1])
+        if job.kalman == 0 or not _run_kalman(job):
+            _run_filter(job, calls[2 * number + 1])
+
+
+@compiled
+def _run_kalman(job: Job) -> bool:
+    """Find each path's likelihood in closed form; return whether all can be trusted."""
+    for level in range(len(job.start_records)):
+        stepping.pass_over_rows(job, job.kalman, level)
+        if np.isnan(job.start_records[level, 0]):
+            return False
+    for path in range(len(job.cloud)):
+        job.log_likelihoods[path] = job.start_records[stepping.level_of(path), 0]
+        job.lost[path] = 0.0
+    job.log_likelihoods[len(job.cloud)] = 0.0
+    for row in range(len(job.report)):
+        job.report[row, LOG_LIKELIHOOD] = job.row_records[FINE, row, 0]
+    return True
 
 
 @compiled

@@ -64,6 +64,9 @@ class ParticleFilter:
         How particles are chosen for resampling.
     horizon
         How far ahead a guided kernel looks.
+    kalman
+        Whether to try the guide's Kalman filter first. A run may then leave only its `Estimate`,
+        and the rows' log-likelihoods in its `report`.
     every_row
         Whether to resample at every row, as `report` needs. Only a guided filter may skip some.
     record
@@ -90,6 +93,7 @@ class ParticleFilter:
         paths: int = 1,
         selection: Selection = Selection.MIXTURE,
         horizon: Horizon = Horizon.NEXT_DATA,
+        kalman: bool = False,
         every_row: bool = False,
         record: bool = False,
         every_step: bool = False,
@@ -113,7 +117,7 @@ class ParticleFilter:
         self._points = grid.points() if every_step else None
         entries = kernel.states + (guide is not None) + 1
         chunks, work = -(-width // chunk), particles * steps
-        if os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
+        if kalman or os.name != "posix" or work < max(_SHARED_CALL, _SHARED_ROW * rows):
             threads = 1
         self._parameters, precomputed, self._precompute = kernel.precompute.bind()
         self._job = Job(
@@ -123,6 +127,7 @@ class ParticleFilter:
             weigh=0 if selection == Selection.NONE else kernel.weigh.address(),
             build=guide.build.address() if guide else 0,
             restart=guide.restart.address() if guide else 0,
+            kalman=guide.kalman.address() if kalman and guide and guide.kalman else 0,
             horizon=horizon,
             may_skip_resampling=guide is not None and not every_row,
             pause=_pause() if threads > 1 else 0,
@@ -195,16 +200,18 @@ class ParticleFilter:
         self._parameters[:] = parameters if self._places is None else parameters[self._places]
         self._precompute()
 
+    @property
+    def prepares_itself(self) -> bool:
+        """Whether a job from `packed_for` can run without `prepare`."""
+        return self._kernel.precompute.native() is not None
+
     def packed_for(
         self, parameters: np.ndarray, log_likelihoods: np.ndarray, lost: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        """Return its job, to read and write these arrays, and whether that needs `prepare`."""
-        native = self._kernel.precompute.native()
-        address, constants = native or (0, np.zeros(0))
-        job = self._job._replace(
-            precompute=address, constants=constants, source=parameters, pause=0
-        )
-        return pack(job._replace(log_likelihoods=log_likelihoods, lost=lost)), native is None
+    ) -> np.ndarray:
+        """Return its job, to read and write these arrays."""
+        address, constants = self._kernel.precompute.native() or (0, np.zeros(0))
+        job = self._job._replace(precompute=address, constants=constants, source=parameters)
+        return pack(job._replace(pause=0, log_likelihoods=log_likelihoods, lost=lost))
 
     def _run_with_helpers(self, key: int) -> None:
         # Threads live for one call, so a fork between calls has none to lose.

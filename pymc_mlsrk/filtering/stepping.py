@@ -40,17 +40,24 @@ def start(job: Job, stream: int) -> None:
 
 
 @compiled
+def pass_over_rows(job: Job, routine: int, level: int) -> None:
+    """Call a guide's `build` or `kalman` at the fine or the coarse level."""
+    p = job.parameters
+    call(
+        routine, job.cloud[FINE], job.particles, p, p[_first_amount(job) :], job.times, job.edges,
+        job.first_intervals, job.first_steps, job.first_events, job.event_states,
+        job.event_amounts, level, job.observations[0], len(job.observations), job.horizon,
+        job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
+        job.scratch,
+    )  # fmt: skip
+
+
+@compiled
 def _start_guided(job: Job, stream: int) -> None:
     """Build each level's guide, and let it steer the normals that all paths share."""
-    cloud, p, rows = job.cloud, job.parameters, len(job.observations)
+    cloud, p = job.cloud, job.parameters
     for level in range(len(job.start_records)):
-        call(
-            job.build, cloud[FINE], job.particles, p, p[_first_amount(job) :], job.times,
-            job.edges, job.first_intervals, job.first_steps, job.first_events, job.event_states,
-            job.event_amounts, level, job.observations[0], rows, job.horizon,
-            job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
-            job.scratch,
-        )  # fmt: skip
+        pass_over_rows(job, job.build, level)
     for chunk in range(job.chunks):
         first = chunk * job.chunk
         count = min(job.chunk, cloud.shape[2] - first)

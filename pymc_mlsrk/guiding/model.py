@@ -77,3 +77,8 @@ class GuideModel:
     def is_linear_gaussian(self) -> bool:
         """Whether a guide that is built about any path is exact."""
         return self.start_is_linear and self.step_is_linear and self.density_is_quadratic
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether a Kalman filter gives the likelihood."""
+        return self.is_linear_gaussian and self.start is not None and not self.boundaries

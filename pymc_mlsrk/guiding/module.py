@@ -7,17 +7,22 @@ from llvmlite import ir
 from pymc_mlsrk.guiding import particles
 from pymc_mlsrk.guiding.backward import filter_backwards
 from pymc_mlsrk.guiding.call import Call
+from pymc_mlsrk.guiding.kalman import KalmanFilter
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
 from pymc_mlsrk.guiding.reference import filter_forwards, follow_guide
 from pymc_mlsrk.guiding.start import Start
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH, repeat, when
+from pymc_mlsrk.native.maths import SparingModule
 from pymc_mlsrk.native.matrices import Workspace
 from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, REAL, ROWS, function_body
 
 _ROUNDS = 1  # Of following the guide, and building it again about that path.
 _MOST_MATRICES = 100  # In one function.
+_GRID = (FLOATS, FLOATS, *[INTEGERS] * 5)
+#: The particles, their count, the fields of a `Call`, and its work space.
+_OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, INT, FLOATS, INT, INT, *[FLOATS] * 4)
 
 
 def scratch_size(model: GuideModel) -> int:
@@ -27,9 +32,7 @@ def scratch_size(model: GuideModel) -> int:
 
 
 def _write_build(module: ir.Module, model: GuideModel) -> None:
-    grid = (FLOATS, FLOATS, *[INTEGERS] * 5)
-    inputs = (ROWS, INT, FLOATS, FLOATS, *grid, INT, FLOATS, INT, INT)
-    with function_body(module, "build", (*inputs, *[FLOATS] * 4)) as arguments:
+    with function_body(module, "build", _OF_A_LEVEL) as arguments:
         cloud, count, *others, scratch = arguments
         space = Workspace(scratch, scratch_size(model))
         call = Call(model, space, *others)
@@ -43,10 +46,21 @@ def _write_build(module: ir.Module, model: GuideModel) -> None:
                     follow_guide(call)
 
 
+def _write_kalman(module: ir.Module, model: GuideModel) -> None:
+    """Write the function that leaves the log-likelihood in the start's record."""
+    with function_body(module, "kalman", _OF_A_LEVEL) as arguments:
+        cloud, count, *others, scratch = arguments
+        call = Call(model, Workspace(scratch, scratch_size(model)), *others)
+        moments = Start(call, cloud, count).moments()
+        call.start_array[0] = KalmanFilter(call, *moments).log_likelihood()
+
+
 def module_text(model: GuideModel) -> str:
-    """Return the LLVM module of `build`, `start`, `move` and `weigh`."""
-    module, capacity = ir.Module(), scratch_size(model)
+    """Return the LLVM module of `build`, `start`, `move`, `weigh` and perhaps `kalman`."""
+    module, capacity = SparingModule(), scratch_size(model)
     _write_build(module, model)
+    if model.has_closed_form:
+        _write_kalman(module, model)
 
     with function_body(module, "start", (ROWS, ROWS, INT, *[FLOATS] * 3)) as arguments:
         cloud, noise, count, p, starts, scratch = arguments

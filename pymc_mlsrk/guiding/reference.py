@@ -69,22 +69,25 @@ def _flattened(call: Call, row: Row, x: Matrix, found: _Expansion) -> Matrix:
     return factor @ factor.T
 
 
-def _linearise(call: Call, step: Step, x: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """Record and return a step's mean, and its derivatives in the state and in the noise."""
-    space, record, (d, m) = call.space, step.record, (call.model.states, call.model.normals)
+def _linearise(
+    call: Call, step: Step, x: Matrix, *, record: bool = True
+) -> tuple[Matrix, Matrix, Matrix]:
+    """Return a step's mean, and its derivatives in the state and in the noise."""
+    space, (d, m) = call.space, (call.model.states, call.model.normals)
     mean, by_state, by_noise = space.empty(d), space.empty(d, d), space.empty(d, m)
     call.model.transition(x, call.p, step.t, step.h, mean, by_noise, by_state)
     if not call.model.step_is_linear:
         by_state, by_noise = tamed(by_state), tamed(by_noise)
-    record.before.set(x)
-    record.mean.set(mean)
-    record.by_state.set(by_state)
-    record.by_noise.set(by_noise)
+    if record:
+        step.record.before.set(x)
+        step.record.mean.set(mean)
+        step.record.by_state.set(by_state)
+        step.record.by_noise.set(by_noise)
     return mean, by_state, by_noise
 
 
-def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
-    """Take the reference from an extended Kalman filter, given the first state's moments."""
+def move_moments(call: Call, row: Row, mean: Matrix, covariance: Matrix, *, record: bool) -> None:
+    """Carry the state's moments across the gap before a row, and `record` the steps if asked."""
 
     def meet(event: Event) -> None:
         call.apply(event, mean)
@@ -92,11 +95,16 @@ def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
             covariance.row(event.state).set(0.0)
             covariance.column(event.state).set(0.0)
 
+    for step in call.steps(row, meet):
+        predicted, by_state, by_noise = _linearise(call, step, mean, record=record)
+        mean.set(predicted)
+        covariance.set(by_state @ covariance @ by_state.T + by_noise @ by_noise.T)
+
+
+def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
+    """Take the reference from an extended Kalman filter, given the first state's moments."""
     for row in call.rows():
-        for step in call.steps(row, meet):
-            predicted, by_state, by_noise = _linearise(call, step, mean)
-            mean.set(predicted)
-            covariance.set(by_state @ covariance @ by_state.T + by_noise @ by_noise.T)
+        move_moments(call, row, mean, covariance, record=True)
         if call.model.exact:
             set_constraints(call, row, mean)
             _condition(row, mean, covariance)

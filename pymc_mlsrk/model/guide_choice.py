@@ -161,7 +161,8 @@ class Comparison:
 
     def _logs(self, choices: Sequence[FilterChoice], repeats: int) -> np.ndarray:
         """Return estimates by position and repeat."""
-        filters = [s.filter(self._level, c) for s, c in zip(self._series, choices, strict=True)]
+        pairs = zip(self._series, choices, strict=True)
+        filters = [each.likelihood(self._level, choice) for each, choice in pairs]
         keys = self._rng.integers(KEY_LIMIT, size=(len(self._points), repeats, len(filters)))
         return np.array(
             [

@@ -99,7 +99,7 @@ def log_likelihood(
     for name, group in by_sde(all_series).items():
         choices = choose_filters(group, parameters[name], level, particles, rng)
         for series, choice in zip(group, choices, strict=True):
-            particle_filter = series.filter(level, choice)
+            particle_filter = series.likelihood(level, choice)
             for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
                 estimate = particle_filter.run(parameters[name], key)
                 totals[repeat] += estimate.log_likelihoods[FINE]

@@ -122,6 +122,10 @@ class SDE:
         """Return whether a guide needs no check: it is the least one, or the model is linear."""
         return guide == self.at_most(guide, "off") or self.guided_program.model.is_linear_gaussian
 
+    def has_closed_form(self, guide: str) -> bool:
+        """Return whether a guide's estimate is that of a Kalman filter."""
+        return guide == "all" and self.guided_program.model.has_closed_form
+
     def choice_for(self, key: int) -> FilterChoice:
         """Return the filter that a key stands for."""
         declared = "off" if self.numerics.guide == "auto" else self.numerics.guide

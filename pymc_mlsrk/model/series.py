@@ -77,9 +77,16 @@ class Series:
         """Return a filter; a level of None is the declared one."""
         return self.sde.filter(self.grid(level), self.table, choice, self.subject, **options)
 
+    def likelihood(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
+        """Return a filter of which only the estimates are wanted, which can be quicker."""
+        return self.filter(level, choice, kalman=self.sde.has_closed_form(choice.guide), **options)
+
     def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
-        """Count the work of one filter call, in units of about a nanosecond."""
-        return self.sde.kernel(choice.guide).work(self.grid(level), choice.particles, paths)
+        """Count the work of one `likelihood`, in units of about a nanosecond."""
+        kernel, grid = self.sde.kernel(choice.guide), self.grid(level)
+        if self.sde.has_closed_form(choice.guide):
+            return kernel.kalman_work(grid, paths)
+        return kernel.work(grid, choice.particles, paths)
 
     def grid(self, level: int | None, ahead: np.ndarray | None = None) -> Grid:
         """Return the steps through the rows, or from the last of them through times `ahead`."""

@@ -74,7 +74,7 @@ class Density:
         self.most_used = _most_of(self.choices)
         threads = 1 if target.has_many_series else target.threads
         self.filters: list[ParticleFilter] = [
-            level.filter(series, own, threads=threads)
+            level.likelihood(series, own, threads)
             for series, own in zip(target.series, self.choices, strict=True)
         ]
 

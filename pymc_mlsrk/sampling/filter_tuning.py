@@ -19,7 +19,10 @@ from pymc_mlsrk.sampling.target import Target
 def guides_for(target: Target, level: Level) -> list[str]:
     """Return the guides that a chain may use. The paper's weight is for the bootstrap filter."""
     guides = guides_to_try(target.series, level.number)
-    return guides[:1] if level.coupling == "max" else guides
+    if level.coupling == "max":
+        return guides[:1]
+    best = (s.sde.has_closed_form(s.nearest_guide(level.number, "all")) for s in target.series)
+    return ["all"] if all(best) else guides
 
 
 def chooses_particles(target: Target) -> bool:

@@ -42,6 +42,12 @@ class Level:
             self.number, choice, paths=self.paths, selection=self.selection, **options
         )
 
+    def likelihood(self, series: Series, choice: FilterChoice, threads: int) -> ParticleFilter:
+        """Return that filter, for a caller that wants only its estimates."""
+        if self.selection == Selection.MAX:
+            return self.filter(series, choice, threads=threads)
+        return series.likelihood(self.number, choice, paths=self.paths, threads=threads)
+
     def combine(self, logs: Sequence[float], log_balance: float) -> tuple[float, float, float]:
         """Return the log-likelihoods of a chain's target, of the fine level and of the coarse."""
         if self.paths == 1:

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +40,9 @@ _SEED = 2**40  # Beyond any block of the chain's own random numbers.
 class _NextLevel(Level):
     """Each SDE's declared level, coupled to the one above; or at the limit, to the one below."""
 
-    def filter(self, series: Series, choice: FilterChoice, **options: Any) -> ParticleFilter:
+    def likelihood(self, series: Series, choice: FilterChoice, threads: int) -> ParticleFilter:
         number = min(series.sde.numerics.level + 1, MAX_LEVEL)
-        return Level(number, self.paths).filter(series, choice, **options)
+        return Level(number, self.paths).likelihood(series, choice, threads)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
@@ -65,8 +64,10 @@ def _shifts(positions: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray,
     # sd that is itself estimated.
     free = np.maximum(1 - (1 + (scores**2).sum(axis=0)) / len(positions), _LEAST_FREEDOM)
     variances = (scores**2 * residuals**2 / free).mean(axis=1) + slopes**2 / 2
-    # A normal's sd grows by the coefficient of its square, whose own sd is the root of two.
-    units = np.array([[1], [math.sqrt(0.5)]])
+    # A normal's sd grows by the coefficient of its square, whose own sd is the root of two. Where
+    # it narrows instead, both shifts level off, however fast the density falls in a tail.
+    narrowing = np.sqrt(1 - math.sqrt(2) * np.minimum(slopes[1], 0))
+    units = np.array([narrowing**-2, math.sqrt(2) / (narrowing * (1 + narrowing))])
     return abs(slopes) * units, np.sqrt(variances / len(positions)) * units
 
 

@@ -91,13 +91,15 @@ def test_a_monotone_function_has_its_jacobian(function, slope):
     exact = models.ou_exact(R=0, t0=1, mean=[1], covariance=4, scheme="heun", level=3)
     expected = exact.log_likelihood(y) - np.log(slope(y)).sum()
     np.testing.assert_allclose(models.estimates(model, "all", 8, 3), expected, atol=1e-7)
+    np.testing.assert_allclose(models.closed_form(model), expected, atol=1e-7)
 
 
 def test_a_value_that_the_function_never_takes_is_impossible():
     model = exactly(
         observation=lambda x, t: dirac(pt.exp(x), t), observed=np.append(np.exp(Y[1:]), -1)
     )
-    assert (models.estimates(model, "all", 8, 2) == -np.inf).all()
+    for kalman in (False, True):
+        assert (models.estimates(model, "all", 8, 2, kalman=kalman) == -np.inf).all()
 
 
 def test_a_first_row_at_t0_is_conditioned_on_or_has_the_density_of_x0():

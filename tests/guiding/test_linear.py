@@ -1,11 +1,17 @@
 """On a linear Gaussian model, the guide to all rows gives its level's likelihood, with no noise."""
 
+import decimal
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.native.maths import SparingModule
 from tests import models
 from tests.exact import Linear
 
@@ -17,6 +23,7 @@ def assert_exact(model, exact, y, level=None, *, next_error=0.03):
     np.testing.assert_allclose(
         models.estimates(model, "all", 3, 5, level=level), expected, atol=1e-7
     )
+    np.testing.assert_allclose(models.closed_form(model, level=level), expected, atol=1e-7)
     logs = models.estimates(model, "next", 200, 400, level=level)
     models.assert_unbiased(logs, expected, error_below=next_error)
 
@@ -28,6 +35,8 @@ def test_every_scheme_at_every_level(scheme):
         exact = models.oscillator_exact(0.2, -0.1, scheme=scheme, level=level)
         logs = models.estimates(model, "all", 8, 3, {"log_rate": 0.2, "log_sigma": -0.1}, level)
         np.testing.assert_allclose(logs, exact.log_likelihood(models.OSCILLATOR_DATA), atol=1e-8)
+        closed = models.closed_form(model, {"log_rate": 0.2, "log_sigma": -0.1}, level)
+        np.testing.assert_allclose(closed, logs[0], atol=1e-8)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "heun", "srk15"])
@@ -41,6 +50,7 @@ def test_each_path_of_a_coupled_filter_has_its_own_levels_likelihood(scheme):
     ]
     logs = models.estimates(model, "all", 300, 3, level=2, paths=3)
     np.testing.assert_allclose(logs, [exact] * 3, atol=1e-8)
+    np.testing.assert_allclose(models.closed_form(model, level=2, paths=3), exact, atol=1e-8)
 
 
 @pytest.mark.parametrize("error", [1e-2, 1e-6])
@@ -52,6 +62,48 @@ def test_precise_data_far_from_zero(error):
     )
     logs = models.estimates(model, "all", 8, 5)
     np.testing.assert_allclose(logs, exact.log_likelihood(y), atol=1e-4)
+
+
+def in_long_decimals(rate, sigma, error):
+    """The Kalman filter for eight Heun steps a row, from N(0, 100**2), with no rounding to see."""
+    with decimal.localcontext(prec=200):
+        (a, sigma, error), h = map(decimal.Decimal, (rate, sigma, error)), decimal.Decimal(1) / 8
+        by_state, added = 1 - a * h + (a * h) ** 2 / 2, (sigma * (1 - a * h / 2)) ** 2 * h
+        mean, variance, total = 0, 100**2, 0
+        for y in map(decimal.Decimal, models.OU_DATA):
+            for _ in range(8):
+                mean, variance = by_state * mean, by_state**2 * variance + added
+            spread = variance + error**2
+            total -= (spread.ln() + (y - mean) ** 2 / spread) / 2
+            mean, variance = mean + variance / spread * (y - mean), variance * error**2 / spread
+    return float(total) - len(models.OU_DATA) * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("errors", [[0.0], 10.0 ** np.arange(-9, 4)])
+def test_the_closed_form_leaves_the_work_to_the_particles_before_its_rounding_shows(errors):
+    with pm.Model() as model:
+        rate, sigma, error = map(pm.HalfNormal, ("rate", "sigma", "error"))
+        seen = {"observation": lambda x, t: pm.Normal.dist(x, error if errors[0] else 0)}
+        models.declare_ou(rate, sigma, x0=pm.Normal.dist(0, 100), guide="all", **seen)
+    served = []
+    for values in itertools.product([0.0, 1.0, 15.9, 17.0, 1e3], [1e-9, 1e-3, 1.0, 1e4], errors):
+        params = dict(zip(("rate", "sigma", "error"), values, strict=True))
+        quick, particles = (
+            models.estimates(model, "all", 8, 1, params, kalman=each) for each in (True, False)
+        )
+        served.append(not np.array_equal(quick, particles))
+        if served[-1]:
+            assert quick.item() == pytest.approx(in_long_decimals(*values), rel=1e-9, abs=1e-6)
+    assert 0.15 < np.mean(served) < 0.85
+
+
+def test_a_density_that_curves_upwards_has_no_closed_form():
+    def bowl(x, t):
+        return pm.CustomDist.dist(x, logp=lambda y, x: 0.01 * (y - x) ** 2)
+
+    model = models.fixed_ou(observation=bowl)
+    quick, particles = (models.estimates(model, "all", 8, 2, kalman=k) for k in (True, False))
+    np.testing.assert_array_equal(quick, particles)
 
 
 @pytest.mark.parametrize("states", [3, 7])
@@ -107,9 +159,22 @@ def test_the_diagnostics_give_each_row_given_only_the_earlier_ones():
     table = ml.filter_diagnostics({}, particles=20_000, random_seed=0, model=model)
     np.testing.assert_allclose(table["ess"], 20_000)
     models.assert_close(table["log_likelihood"], np.diff(exact, prepend=0), 0.005, error_below=0.01)
+    quick = find_series(model)[0].likelihood(None, FilterChoice("all", 8))
+    quick.run(np.zeros(1), 0)
+    np.testing.assert_allclose(quick.report().log_likelihood, np.diff(exact, prepend=0), atol=1e-9)
 
 
 def test_threads_change_nothing():
     model = models.fixed_ou(drift=lambda x, t: pt.sin(x) - x, x0=pm.Normal.dist())
     alone, shared = (models.estimates(model, "all", 6000, 2, paths=3, threads=n) for n in (1, 3))
     np.testing.assert_array_equal(alone, shared)
+
+
+def test_functions_that_are_called_give_what_those_written_out_do(monkeypatch):
+    def logs(rate):  # Another constant makes another source, which no cache holds.
+        drift = lambda x, t: pt.sin(x) + (1 + x**2) ** 0.3 - pt.tanh(x) - rate * x  # noqa: E731
+        return models.estimates(models.fixed_ou(drift=drift), "all", 16, 3)
+
+    written_out = logs(1.0)
+    monkeypatch.setattr(SparingModule, "inlined_left", 0)
+    np.testing.assert_allclose(logs(1 + 1e-14), written_out, atol=1e-8)

@@ -40,6 +40,12 @@ def test_the_shift_is_the_exact_one_and_the_level_advised_will_do():
     assert (abs(advised.mean - limit.mean) < limit.sd / 5).all()
 
 
+def test_a_tail_that_the_next_level_trims_is_not_overstated():
+    z = np.random.default_rng(0).normal(size=(20_000, 1))
+    shifts, errors = step_check._shifts(z, z[:, 0] - z[:, 0] ** 2 / 2)  # To N(1/2, 1/2).
+    models.assert_close(shifts[:, 0], [0.5, 1 - 0.5**0.5], errors[:, 0], error_below=0.005)
+
+
 @pytest.mark.parametrize("guide", ["off", "auto"])
 def test_a_short_step_passes_at_the_first_look(guide):
     _, step = sample(models.ou(guide=guide))
