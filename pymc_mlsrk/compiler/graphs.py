@@ -21,7 +21,7 @@ Graph = Any  # A PyTensor variable; its annotations do not describe its operator
 
 def interpreted(
     inputs: Sequence[Graph], outputs: Sequence[Graph], *, rewrite: bool = False
-) -> Callable[..., list[np.ndarray]]:
+) -> _Quiet:
     """Return a function that NumPy evaluates, with NaN and infinity passing in silence.
 
     With `rewrite`, PyTensor first infers shapes and applies its numerically stable forms.
@@ -37,11 +37,11 @@ def interpreted(
 
 class _Quiet:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self.function: Any = function
 
     def __call__(self, *values: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return self._function(*values)
+            return self.function(*values)
 
 
 def shape_of(graph: Graph) -> tuple[int, ...]:

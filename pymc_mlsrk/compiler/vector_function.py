@@ -17,6 +17,7 @@ from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
 from pymc_mlsrk.compiler.graphs import Graph, dependents, interpreted, shape_of
+from pymc_mlsrk.compiler.interpreter import Interpreter
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import MAX_OPERATIONS, write_function
@@ -105,8 +106,10 @@ class VectorFunction:
             self._template[places[n]] = value
         self._other_places, others = [places[n] for n in left], [parts[n] for n in left]
         self._others: Any = None
-        if others and (compile_kwargs is None or is_large):
-            self._others = interpreted([vector], others, rewrite=compile_kwargs is not None)
+        if others and is_large:
+            self._others = Interpreter(vector, others, rewrite=compile_kwargs is not None)
+        elif others and compile_kwargs is None:
+            self._others = interpreted([vector], others)
         elif others:
             options = {"on_unused_input": "ignore", "trust_input": True} | (compile_kwargs or {})
             self._others = pytensor.function([vector], others, **options)
@@ -117,6 +120,9 @@ class VectorFunction:
     def bind(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return new arrays for the input and the output, and what computes one from the other."""
         argument, result = np.zeros(self.input_size), self._template.copy()
+        return argument, result, self._computation(argument, result)
+
+    def _computation(self, argument: np.ndarray, result: np.ndarray) -> Callable[[], None]:
         native = None
         if self._routine is not None:
             addresses = (array.ctypes.data for array in (argument, self._constants, result))
@@ -131,7 +137,18 @@ class VectorFunction:
                 for place, value in zip(self._other_places, values, strict=True):
                     result[place] = value
 
-        return argument, result, native if native and self._others is None else in_parts
+        return native if native and self._others is None else in_parts
+
+    def bind_rows(self, count: int) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+        """Return the same for so many inputs at once, each a row."""
+        arguments, results = np.zeros((count, self.input_size)), np.tile(self._template, (count, 1))
+        computations = [self._computation(*pair) for pair in zip(arguments, results, strict=True)]
+
+        def compute() -> None:
+            for each in computations:
+                each()
+
+        return arguments, results, compute
 
     def native(self) -> tuple[int, np.ndarray] | None:
         """Return the address of a routine that does all the work, or 0, and its constants."""

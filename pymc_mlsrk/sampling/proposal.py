@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.particle_count import TOO_NOISY
+from pymc_mlsrk.sampling.warp import Warp
 
 #: A walk's best step on a normal target, in sds, times the square root of the dimension.
 WALK_STEP = 2.4
@@ -68,11 +69,13 @@ class Tuning:
     #: By how much the guide's log-likelihood is too low, if it is failing and there is no other.
     shortfall: float = 0.0
     panel: PanelTuning | None = None
+    #: The coordinates in which the shape is given and proposals are made, if not the position's.
+    warp: Warp | None = None
 
     @classmethod
     def from_lists(cls, fields: dict[str, Any]) -> Tuning:
         """Undo `dataclasses.asdict`, after JSON has made lists of the arrays."""
-        size, panel = len(fields["centre"]), fields.get("panel")
+        size, panel, warp = len(fields["centre"]), fields.get("panel"), fields.get("warp")
         if panel is not None:
             arrays = {name: np.array(v) for name, v in panel.items() if isinstance(v, list)}
             panel = PanelTuning(**panel | arrays | {"shared": np.array(panel["shared"], int)})
@@ -80,6 +83,7 @@ class Tuning:
             "centre": np.array(fields["centre"]),
             "covariance": np.reshape(fields["covariance"], (size, size)),
             "panel": panel,
+            "warp": warp and Warp(**{name: np.array(each) for name, each in warp.items()}),
         }
         return cls(**fields | shape)
 
@@ -115,7 +119,10 @@ class Tuning:
         moves = np.diff(positions, axis=1).any(axis=2).sum()
         old_moves = 4 * size + size**2  # A walk needs about `size` moves for each coordinate.
         trust = moves / (moves + old_moves)
-        pooled = positions.reshape(-1, size)
+        pooled, warp = positions.reshape(-1, size), None
+        if self.panel is not None and not discrete.any():
+            warp = Warp.fitted(pooled, moves)
+            pooled, _ = warp(pooled)
         spread = np.atleast_2d(np.cov(pooled.T, ddof=0))
         # The walk's scale has been making up for the old shape's size.
         scale = np.clip(self.walk_scale, *_TRUSTED_SCALES)
@@ -130,4 +137,5 @@ class Tuning:
             covariance=covariance,
             walk_scale=walk_scale,
             leap_scale=leap_scale,
+            warp=warp,
         )

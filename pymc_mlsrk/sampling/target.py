@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -165,6 +165,16 @@ class Target:
     def terms(self, position: np.ndarray) -> np.ndarray:
         """Return the log prior's terms, the filters' inputs and a zero, until the next call."""
         return self._terms(self._whole(position))
+
+    def terms_by_rows(self, count: int) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+        """Return arrays for so many positions and their `terms`, and what computes those."""
+        wholes, outputs, compute = self._terms.bind_rows(count)
+
+        def given_others() -> None:
+            wholes[:, self.size :] = self._others
+            compute()
+
+        return wholes[:, : self.size], outputs, given_others if self.other_names else compute
 
     def allows_discrete(self, position: np.ndarray) -> bool:
         """Return whether the discrete values are possible. The rest may use one as an index."""

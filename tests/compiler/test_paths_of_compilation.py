@@ -3,11 +3,14 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.compiler.graphs import interpreted
+from pymc_mlsrk.compiler.interpreter import Interpreter
 from pymc_mlsrk.native import machine
 from tests import models
 
@@ -147,3 +150,17 @@ def test_users_names_never_reach_the_source():
     assert models.one_estimate(model, {odd + "1": 1.0}) == pytest.approx(
         models.one_estimate(models.fixed_ou())
     )
+
+
+def test_a_large_panels_interpreter_agrees_with_pytensor_and_survives_a_pickle():
+    v = pt.tensor(dtype="float64", shape=(12,))
+    table, shift = v[2:].reshape((5, 2)), pytensor.shared(np.arange(5.0))
+    outputs = [
+        pt.add(table[:, 0], shift, pt.exp(v[0])) * pt.mul(v[1], 2, table[::-1, 1] > 0),
+        pt.switch(v > 0, pt.log(abs(v)), -np.inf)[[3, 1]] + pt.softplus(v[-1]) + pt.gammaln(v[:2]),
+        pt.linalg.cholesky(table.T @ table).ravel() ** 2 / pt.argmax(v + 100 * np.eye(12)[5]),
+    ]
+    expected, given = interpreted([v], outputs), Interpreter(v, outputs, rewrite=True)
+    for x in np.random.default_rng(0).normal(size=(3, 12)):
+        np.testing.assert_allclose(np.hstack(given(x)), np.hstack(expected(x)), rtol=1e-13)
+        given = cloudpickle.loads(cloudpickle.dumps(given))

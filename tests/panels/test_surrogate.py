@@ -9,5 +9,14 @@ def test_a_point_at_which_the_scheme_blew_up_is_ignored():
     features = np.linspace(-2, 2, 21).reshape(-1, 1, 1)
     logs = -1.5 * features[..., 0] ** 2
     logs[0] = -1e200
-    _, _, curvature = fit_quadratics(features, logs)
+    _, _, curvature = fit_quadratics(features, logs, np.ones((1, 1), bool))
     np.testing.assert_allclose(curvature, 3, rtol=1e-2)
+
+
+def test_only_the_curvature_in_personal_features_is_clipped():
+    features = np.random.default_rng(0).normal(size=(60, 1, 3)) * [1, 1e3, 1e-3]
+    a, b, shared = (features / [1, 1e3, 1e-3]).T
+    logs = (a**2 / 2 - b**2 + 0.7 * b * shared + 3 * shared**2).T
+    _, _, [curvature] = fit_quadratics(features, logs, np.array([[True, True, False]]))
+    expected = [[0, 0, 0], [0, 2, -0.7], [0, -0.7, -6]]
+    np.testing.assert_allclose(curvature * np.outer(*[[1, 1e3, 1e-3]] * 2), expected, atol=1e-3)

@@ -4,6 +4,7 @@ from scipy import stats
 
 from pymc_mlsrk.sampling.moves import Leap, step_discrete
 from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.warp import Warp
 
 
 @pytest.mark.parametrize(("far", "tails"), [(True, 2), (False, 6)])
@@ -40,3 +41,18 @@ def test_a_discrete_step_is_symmetric_and_moves_one_discrete_coordinate():
     assert ((moves != 0).sum(axis=1) == 1).all()
     assert not moves[:, 1].any()
     assert stats.ks_2samp(moves[:10_000, 0], -moves[10_000:, 0]).pvalue > 1e-3
+
+
+def test_a_warp_undoes_a_skew_and_knows_its_jacobian():
+    rng = np.random.default_rng(0)
+    draws = np.column_stack(
+        [np.log(abs(rng.normal(size=4000))), rng.normal(size=4000), np.ones(4000)]
+    )
+    warp = Warp.fitted(draws, moves=4000)
+    assert stats.skew(draws[:, 0]) < -1
+    assert abs(stats.skew(warp(draws)[0][:, :2])).max() < 0.15
+    for position in 3 * rng.normal(size=(5, 3)):
+        image, log_slope = warp(position)
+        slopes = (warp(position + 1e-6)[0] - warp(position - 1e-6)[0]) / 2e-6
+        assert log_slope == pytest.approx(np.log(slopes).sum(), abs=1e-6)
+        np.testing.assert_allclose(np.append(*warp.undo(image)), np.append(position, log_slope))

@@ -47,7 +47,7 @@ class PanelChain(Chain):
         assert tuning.panel is not None
         assert self.target.structure is not None
         self.structure, self.panel = self.target.structure, tuning.panel
-        self.conditional = Conditional(self.target.terms, self.structure, tuning.panel)
+        self.conditional = Conditional(self.target, tuning.panel)
         self.own_scales, self._normal = tuning.panel.scales.copy(), None
         self._sizes = self.conditional.is_own.sum(axis=1)
         density = self.density
@@ -113,11 +113,19 @@ class PanelChain(Chain):
         kind, accepted, point = WALK, True, self.point
         if len(self.structure.shared):
             shared = point.position[self.structure.shared]
-            kind, shared, log_ratio = self._propose(shared, uniform, step, prepared)
+            kind, shared, log_ratio = self._propose_shared(shared, uniform, step, prepared)
             accepted = self._move_shared(shared, log_ratio + exponential)
         rng = np.random.default_rng([self.seed, self.updates, 1])
         moved = self.move_subjects(np.array(keys), rng)
         return kind, accepted and (moved or bool(len(self.structure.shared)))
+
+    def _propose_shared(self, shared: np.ndarray, *randoms: Any) -> tuple[int, np.ndarray, float]:
+        if (warp := self.tuning.warp) is None:
+            return self._propose(shared, *randoms)
+        image, log_slope = warp(shared)
+        kind, image, log_ratio = self._propose(image, *randoms)
+        proposed, new_log_slope = warp.undo(image)
+        return kind, proposed, log_ratio + log_slope - new_log_slope
 
     def _move_shared(self, shared: np.ndarray, allowance: float) -> bool:
         point, normal = self.point, self.normal

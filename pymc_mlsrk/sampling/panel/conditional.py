@@ -6,15 +6,13 @@ a pure function of the shared coordinates, so a poor one costs speed and never a
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.sampling.panel.structure import Structure, Terms
+from pymc_mlsrk.sampling.panel.laplace import Tables, bind_step, stencil
 from pymc_mlsrk.sampling.proposal import PanelTuning
-
-_WIDEST = 100.0  # In difference steps: the sd where the density is flat, or curves upwards.
+from pymc_mlsrk.sampling.target import Target
 
 
 class Normal(NamedTuple):
@@ -37,15 +35,26 @@ class Normal(NamedTuple):
 class Conditional:
     """Finds the approximation by Gauss-Newton steps, with differences for all subjects at once."""
 
-    def __init__(self, terms: Terms, structure: Structure, tuning: PanelTuning) -> None:
-        self._terms, self._structure, self._tuning = terms, structure, tuning
+    def __init__(self, target: Target, tuning: PanelTuning) -> None:
+        assert target.structure is not None
+        self._structure = structure = target.structure
         self.is_own = structure.own >= 0
-        self._places = structure.own[self.is_own]
-        self._size, size = len(structure.shared) + len(self._places), structure.own.shape[1]
-        self._stencil, self._derivatives = _differences(size)
-        self._offsets = (self._stencil[:, None] * tuning.steps)[:, self.is_own]
-        self._padding = np.eye(size) * ~self.is_own[:, None]
-        self._anchor = tuning.anchor * self.is_own
+        self._places, (count, size) = structure.own[self.is_own], structure.own.shape
+        self._size, self._rounds = target.size, tuning.rounds
+        self._anchor, nothing = tuning.anchor * self.is_own, np.zeros(len(structure.shared))
+        self._offsets = np.array([self.join(nothing, p * tuning.steps) for p in stencil(size)])
+        self._positions, outputs, self._find_terms = target.terms_by_rows(len(self._offsets))
+        places = (each % outputs.shape[1] for each in (structure.own_terms, structure.features))
+        numbers = (tuning.centre, tuning.slope, tuning.curvature, tuning.steps)
+        self._tables = Tables(
+            *(
+                np.array(each, np.int64, order="C")
+                for each in (*places, structure.takes_log, self.is_own)
+            ),
+            *(np.array(each, float, order="C") for each in (*numbers, self._anchor)),
+            *(np.zeros(shape) for shape in ((count, size, size), (count, size, size), (1,))),
+        )
+        self._step = bind_step(self._tables, outputs)
 
     def split(self, position: np.ndarray) -> np.ndarray:
         """Return the own coordinates, by subject."""
@@ -61,56 +70,11 @@ class Conditional:
 
     def __call__(self, shared: np.ndarray) -> Normal:
         """Return the approximation."""
-        mean, steps = self._anchor, self._tuning.steps
-        with np.errstate(all="ignore"):
-            for _ in range(self._tuning.rounds):
-                gradient, precision = self._expand(shared, mean)
-                whiten = _upper_factor(precision)
-                factor = np.linalg.inv(whiten)
-                mean = mean + steps * (factor @ (factor.mT @ gradient))[..., 0]
-        log_scale = np.log(factor.diagonal(0, 1, 2)).sum()  # But for a constant.
-        return Normal(mean, factor * steps[..., None], whiten / steps[:, None], float(log_scale))
-
-    def _expand(self, shared: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and minus the Hessian, in units of the difference steps."""
-        structure, tuning, (count, size) = self._structure, self._tuning, own.shape
-        positions = np.repeat(self.join(shared, own)[None], len(self._offsets), axis=0)
-        positions[:, self._places] += self._offsets
-        outputs = np.array([self._terms(each).copy() for each in positions])
-        prior = outputs[:, structure.own_terms].sum(axis=2).T @ self._derivatives
-        features = structure.features_in(outputs).transpose(1, 2, 0)
-        slopes = features @ self._derivatives[:, :size]
-        pull = tuning.slope[..., None] - tuning.curvature @ (
-            features[..., :1] - tuning.centre[..., None]
-        )
-        gradient = prior[:, :size, None] + slopes.mT @ pull
-        precision = slopes.mT @ (tuning.curvature @ slopes) - prior[:, size:].reshape(
-            count, size, size
-        )
-        precision += self._padding
-        if not np.isfinite(gradient.sum() + precision.sum()):
-            broken = ~np.isfinite(gradient.sum(axis=(1, 2)) + precision.sum(axis=(1, 2)))
-            gradient[broken], precision[broken] = 0, np.eye(size)
-        return gradient, precision
-
-
-def _differences(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return points around zero, and the weights that give a gradient and then a Hessian."""
-    unit, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
-    points = np.array([np.zeros(size), *unit, *-unit, *(unit[i] + unit[j] for i, j in pairs)])
-    value = np.eye(len(points))
-    centre, ahead, behind = value[0], value[1 : 1 + size], value[1 + size : 1 + 2 * size]
-    hessian = np.zeros((size, size, len(points)))
-    hessian[range(size), range(size)] = ahead + behind - 2 * centre
-    for corner, (i, j) in zip(value[1 + 2 * size :], pairs, strict=True):
-        hessian[i, j] = hessian[j, i] = corner - ahead[i] - ahead[j] + centre
-    return points, np.vstack([(ahead - behind) / 2, hessian.reshape(size**2, -1)]).T
-
-
-def _upper_factor(precision: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.cholesky(precision).mT
-    except np.linalg.LinAlgError:
-        values, axes = np.linalg.eigh(precision)
-        least = np.maximum(_WIDEST**-2, 1e-10 * abs(values).max(axis=1, keepdims=True))
-        return np.linalg.cholesky(axes * np.maximum(abs(values), least)[:, None] @ axes.mT).mT
+        tables = self._tables
+        tables.mean[:] = self._anchor
+        for _ in range(self._rounds):
+            np.add(self._offsets, self.join(shared, tables.mean), out=self._positions)
+            self._find_terms()
+            self._step()
+        mean, factor, whiten = tables.mean.copy(), tables.factor.copy(), tables.whiten.copy()
+        return Normal(mean, factor, whiten, tables.log_scale.item())

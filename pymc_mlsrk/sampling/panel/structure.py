@@ -38,6 +38,7 @@ class Structure:
     #: Inputs that vary independently, and that fix all the others.
     features: np.ndarray
     takes_log: np.ndarray  #: Whether a feature is closer to linear in the position after a log.
+    is_personal: np.ndarray  #: Whether a feature depends on the subject's own coordinates.
 
     def features_in(self, outputs: np.ndarray) -> np.ndarray:
         """Return the features by subject, along the last two axes."""
@@ -99,6 +100,7 @@ def find_structure(
         inputs=places,
         features=features,
         takes_log=takes_log[features],
+        is_personal=is_touched[features],
     )
 
 

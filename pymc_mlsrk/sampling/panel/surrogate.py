@@ -13,10 +13,13 @@ def coefficients_for(features: int) -> int:
     return (features + 1) * (features + 2) // 2
 
 
-def fit_quadratics(features: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
+def fit_quadratics(
+    features: np.ndarray, logs: np.ndarray, is_personal: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return each subject's centre, slope and curvature, given points by subject and feature.
 
-    The curvature is minus the Hessian, with no negative eigenvalue.
+    The curvature is minus the Hessian. Among the personal features it has no negative eigenvalue;
+    among the others it is poorly measured, and no conditional law depends on it.
     """
     features, logs = features.swapaxes(0, 1), logs.T
     count, _, size = features.shape
@@ -47,6 +50,10 @@ def fit_quadratics(features: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, 
     fitted = np.linalg.solve(normal, (weights * design).mT @ -falls[..., None])[..., 0]
     curvature = np.zeros((count, size, size))
     curvature[:, i, j] = -fitted[:, 1 + size :]
-    values, axes = np.linalg.eigh(curvature + curvature.mT)
-    factor = whiten @ axes * np.sqrt(np.maximum(values, 0))[:, None]
-    return centre, (whiten @ fitted[:, 1 : 1 + size, None])[..., 0], factor @ factor.mT
+    curvature = whiten @ (curvature + curvature.mT) @ whiten.mT
+
+    scales = np.where(is_personal & (sds < np.inf), sds, 0)
+    values, axes = np.linalg.eigh(curvature * scales[:, None] * scales[..., None])
+    lacking = axes * np.sqrt(np.maximum(-values, 0))[:, None] * ((scales > 0) / sds)[..., None]
+    slope = (whiten @ fitted[:, 1 : 1 + size, None])[..., 0]
+    return centre, slope, curvature + lacking @ lacking.mT

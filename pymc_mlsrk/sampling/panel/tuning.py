@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +13,46 @@ from pymc_mlsrk.model.guide_choice import GROUP, POINTS, Comparison, choose_for_
 from pymc_mlsrk.model.key import nearest_count
 from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE, choose_particles
 from pymc_mlsrk.sampling.filter_tuning import chooses_particles, guides_for
-from pymc_mlsrk.sampling.panel.chain import PanelChain
+from pymc_mlsrk.sampling.panel.chain import PanelChain, Point
 from pymc_mlsrk.sampling.panel.conditional import Conditional
 from pymc_mlsrk.sampling.panel.surrogate import coefficients_for, fit_quadratics
 from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning
 
-_POINTS_PER_COEFFICIENT, _SPARE_POINTS = 3, 20
+_PAIRS_PER_COEFFICIENT, _SPARE_PAIRS = 3, 20
 _JITTER = 0.5  # In sds, around the chain's positions, so that one that stood still is fitted too.
+_FEW_MOVES = 30  # With more, the jitter fades: it leaves a curved posterior, and so spoils the fit.
 _STEP = 0.2  # Of a difference, in sds.
 _LEAP_SHARE = 0.8  # Of a subject's moves. Walks remain, for where its law is far from normal.
 _MOST_ROUNDS, _SETTLED = 3, 0.15  # Of Gauss-Newton; and a step, in sds, that needs no other.
 _SUBJECT_NOISE = 0.5  # A subject's own moves are nearly independent draws, so noise costs more.
+
+
+def _points_to_fit(
+    chain: PanelChain, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
+) -> Iterator[Point]:
+    """Yield pairs with the same residuals, whose shared coordinates are each other's mirror image.
+
+    With many subjects those hardly vary. Unless what no quadratic fits cancels in a pair, it
+    swamps their effect, and the subjects follow a shared move in the wrong direction.
+    """
+    structure, conditional = chain.structure, chain.conditional
+    pairs = _PAIRS_PER_COEFFICIENT * coefficients_for(structure.features.shape[1]) + _SPARE_PAIRS
+    moves = np.count_nonzero(np.diff(positions[:, structure.own[:, 0]], axis=0), axis=0)
+    doubt = np.sqrt(_FEW_MOVES / (_FEW_MOVES + moves))
+    spread = _JITTER * (doubt * np.minimum(chain.own_scales, 1))[:, None]
+    # Unless the subjects follow, a shared coordinate has less room than its sd.
+    walk = _JITTER * min(chain.scales[0], 1) * np.linalg.cholesky(tuning.covariance)
+    is_continuous = ~chain.target.discrete[structure.shared]
+    centre = positions[:, structure.shared].mean(axis=0)
+    for position in rng.choice(positions, pairs):
+        shared = position[structure.shared]
+        residuals = conditional(shared).residuals(conditional.split(position))
+        residuals += spread * rng.standard_normal(residuals.shape)
+        offset = shared - centre + walk @ rng.standard_normal(len(shared))
+        for sign in (1, -1):
+            moved = np.where(is_continuous, centre + sign * offset, shared)
+            own = conditional(moved).own(residuals)
+            yield chain.evaluate(conditional.join(moved, own), chain.point.keys)
 
 
 def with_surrogates(
@@ -33,22 +62,11 @@ def with_surrogates(
     structure, conditional, normal = chain.structure, chain.conditional, chain.normal
     if not conditional.is_own.any():
         return tuning
-    count = _POINTS_PER_COEFFICIENT * coefficients_for(structure.features.shape[1]) + _SPARE_POINTS
-    spread = _JITTER * np.minimum(chain.own_scales, 1)[:, None, None] * normal.factor
-    # Unless the subjects follow, a shared coordinate has less room than its sd.
-    walk = _JITTER * min(chain.scales[0], 1) * np.linalg.cholesky(tuning.covariance)
-    is_continuous, points = ~chain.target.discrete[structure.shared], []
-    for position in rng.choice(positions, count):
-        shared = position[structure.shared]
-        moved = shared + walk @ rng.standard_normal(len(shared)) * is_continuous
-        position, _ = chain.follow(position, conditional(shared), moved)
-        jitter = (spread @ rng.standard_normal((*normal.mean.shape, 1)))[..., 0]
-        own = conditional.split(position) + jitter
-        points.append(chain.evaluate(conditional.join(moved, own), chain.point.keys))
+    points = list(_points_to_fit(chain, tuning, positions, rng))
     with np.errstate(all="ignore"):
         features = structure.features_in(np.array([point.outputs for point in points]))
     log_likelihoods = np.array([point.estimates[:, 0, FINE] for point in points])
-    centre, slope, curvature = fit_quadratics(features, log_likelihoods)
+    centre, slope, curvature = fit_quadratics(features, log_likelihoods, structure.is_personal)
 
     anchor = conditional.split(positions.mean(axis=0))
     shared = chain.point.position[structure.shared]
@@ -57,7 +75,7 @@ def with_surrogates(
     panel = replace(
         chain.panel, centre=centre, slope=slope, curvature=curvature, anchor=anchor, steps=steps
     )
-    fitted = Conditional(chain.target.terms, structure, panel)(shared)
+    fitted = Conditional(chain.target, panel)(shared)
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
     sizes = np.maximum(conditional.is_own.sum(axis=1), 1)
     scales = chain.own_scales * np.exp(shrinkage.sum(axis=1) / sizes)
@@ -71,7 +89,7 @@ def _with_rounds(chain: PanelChain, panel: PanelTuning, tried: Sequence[np.ndarr
 
     def laws(rounds: int) -> list:
         trial = replace(panel, rounds=rounds)
-        conditional = Conditional(chain.target.terms, chain.structure, trial)
+        conditional = Conditional(chain.target, trial)
         return [conditional(shared) for shared in tried]
 
     for rounds in range(1, _MOST_ROUNDS):
