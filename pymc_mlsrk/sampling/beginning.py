@@ -24,6 +24,7 @@ _MOST_STARTS = 6  # Each costs a search, and perhaps a trial.
 _NOISY_STARTS = 3  # Cheap beside the particles that a poor fit would call for.
 _HOPELESS = 50  # In log density: far more than a trial gains after a search that settled.
 _LONGEST_TRIAL = 3000  # Updates. Enough to rank starts; the warm-up that follows learns the rest.
+_UPDATES_PER_LOOK = 50  # At whether a trial has found anything new; a look costs a factorisation.
 _RANKED_UPDATES = 100  # A trial's last updates, over which the noise in its height averages out.
 
 
@@ -43,13 +44,22 @@ def begin_chain(
             continue
         own, [first] = _under_best_guide(density, [state], rng)
         tuning = Tuning(state.position, covariance, own.choice.particles, guide=own.choice.guide)
-        chain, trial = Chain(target, level, tuning, first, int(rng.integers(2**63))), Warmup()
-        trial.advance(chain, _trial_updates(target.size), rng)
-        height = float(np.mean([log_posterior(state) for state in trial.states[-_RANKED_UPDATES:]]))
+        chain = Chain(target, level, tuning, first, int(rng.integers(2**63)))
+        height = _try_out(chain, best, rng)
         if best is None or height > best_height:
             best, best_height = chain, height
     assert best is not None
     return best
+
+
+def _try_out(chain: Chain, best: Chain | None, rng: np.random.Generator) -> float:
+    """Tune a chain and return its height; give it up if it reaches the bulk of the best so far."""
+    trial, updates = Warmup(), _trial_updates(chain.target.size)
+    while (left := updates - len(trial.states)) > 0:
+        trial.advance(chain, min(left, _UPDATES_PER_LOOK), rng)
+        if best is not None and _covers(best.tuning, chain.state.position):
+            return -math.inf
+    return float(np.mean([log_posterior(state) for state in trial.states[-_RANKED_UPDATES:]]))
 
 
 def _under_best_guide(
