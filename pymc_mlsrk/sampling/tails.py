@@ -74,6 +74,7 @@ def hides_mass(log_source: np.ndarray, log_finer: np.ndarray, calls: int, shift:
     return bool((unseen & matters & (finer > source + _LARGE_WEIGHT)).any())
 
 
-def log_posteriors(states: Sequence[ChainState]) -> np.ndarray:
+def log_posteriors(states: Sequence[ChainState]) -> tuple[np.ndarray, np.ndarray]:
     """Return the source's and the finer level's, at some probes."""
-    return np.array([np.add(s.log_prior, [s.log_likelihood, s.log_fine]) for s in states]).T
+    prior, source, finer = np.array([(s.log_prior, s.log_likelihood, s.log_fine) for s in states]).T
+    return prior + source, prior + finer

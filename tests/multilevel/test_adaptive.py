@@ -149,7 +149,7 @@ def test_the_bias_is_the_geometric_tail(corrections, order, level, bias):
 
 
 def test_the_limit_on_memory_stops_it_with_the_accuracy_reached(monkeypatch):
-    monkeypatch.setattr(reach, "_MOST_NUMBERS", 10**5)
+    monkeypatch.setattr(reach, "_MOST_NUMBERS", 2 * 10**5)
     with pytest.warns(ml.MLSRKWarning, match="reached the limit on memory.*accuracy reached"):
         models.multilevel(models.ou(), rmse=0.004)
 

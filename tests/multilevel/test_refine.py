@@ -43,7 +43,8 @@ def assert_continuous(result, rmse):
 def test_the_traces_chains_go_on_with_no_warm_up(model, trace, monkeypatch):
     done, perform = [], workers.perform
     monkeypatch.setattr(workers, "perform", lambda t, task: done.append(task) or perform(t, task))
-    result = refine(trace, model, rmse=dict.fromkeys(models.NAMES, 0.008))
+    # A long warm-up makes any other first level dear.
+    result = refine(trace, model, rmse=dict.fromkeys(models.NAMES, 0.008), tune=200_000)
     assert_continuous(result, 0.008)
     assert not [task for task in done if task.id.level.number == 2 and task.id.phase >= 0]
     first = ml.level_trace(result, 2).posterior

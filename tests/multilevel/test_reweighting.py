@@ -95,7 +95,20 @@ def test_a_call_in_which_every_particle_died_has_no_weight(model, result):
     models.assert_close(table["mean"], exact, table["mcse"], error_below=0.02)
 
 
-def test_the_error_allows_for_shared_draws():
+def test_the_error_bar_allows_for_a_correction_that_rare_weights_carry():
+    rng, squares, cautions = np.random.default_rng(0), [], []
+    for _ in range(1500):
+        x, noise = rng.normal(size=(2, 4, 50))
+        fine, coarse = (WeightedSample(x[..., None], n * x**2 + noise) for n in (0.1, 0.08))
+        term = Term(1, *(replace(s, values=s.values**2) for s in (fine, coarse)), Source(0, 1))
+        squares.append(((term.value - (1 / 0.8 - 1 / 0.84)) / term.mcse).item() ** 2)
+        cautions.append(term.caution)
+    # Each share is good to 0.01. So few calls on so skewed a term never reach the nominal 0.95.
+    assert np.mean(np.less(squares, 4)) > 0.81 > 0.77 > np.mean(np.multiply(squares, cautions) < 4)
+
+
+def test_the_error_allows_for_shared_draws(monkeypatch):
+    monkeypatch.setattr(Term, "caution", 1.0)
     rng, estimates, errors, apart = np.random.default_rng(0), [], [], []
     for _ in range(150):
         x = lfilter([0.75**0.5], [1, -0.5], rng.normal(size=(2, 650)))[:, 50:]

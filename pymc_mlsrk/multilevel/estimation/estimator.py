@@ -11,6 +11,11 @@ from typing import Any, NamedTuple
 import arviz as az
 import numpy as np
 
+_KURTOSIS = (
+    50  # Of a draw's part in a correction: the median, from 22 to 240, on three linear models.
+)
+_MOST_CAUTION = 4  # More would make a pilot, whose caution later calls remove, misprice a ladder.
+
 
 def _relative(log_weights: np.ndarray) -> np.ndarray:
     """Return weights with mean one, or NaN if all are zero."""
@@ -102,9 +107,24 @@ class Term:
         """The draws in each chain."""
         return self.fine.log_weights.shape[1]
 
+    @property
+    def caution(self) -> float:
+        """The factor that takes a reweighted level's variance one standard error above its own.
+
+        Rare draws with large weights carry much of a correction and of its variance. A sample that
+        lacks them is too small and looks precise, so a plan that trusted it would stop just then.
+        Uneven weights make that worse; the power of their ESS was fitted to simulations.
+        """
+        if self.source is None:
+            return 1.0
+        ess = min(sample.weight_ess for _, sample in self.signed_samples)
+        error = math.sqrt(_KURTOSIS / self.fine.log_weights.size)
+        return 1 + error / max(ess**1.5, error / (_MOST_CAUTION - 1))
+
     def influence(self) -> np.ndarray:
-        """Return each draw's part in the estimate's error, to first order."""
-        return np.sum([sign * sample.influence() for sign, sample in self.signed_samples], axis=0)
+        """Return each draw's part in the estimate's error, to first order and with `caution`."""
+        parts = [sign * sample.influence() for sign, sample in self.signed_samples]
+        return math.sqrt(self.caution) * np.sum(parts, axis=0)
 
     @functools.cached_property
     def variance(self) -> np.ndarray:

@@ -32,7 +32,7 @@ from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.proposal import Tuning
-from pymc_mlsrk.sampling.tails import hides_mass, probe_positions
+from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe_positions
 from pymc_mlsrk.sampling.target import Target
 
 _WORK_PER_SEGMENT = 2e8  # About a fifth of a second.
@@ -208,11 +208,7 @@ class Ladder:
         ]
         segments = self._gather(tasks)
         calls.warmup_work += len(positions) * calls.work_per_draw
-        source, fine = (
-            np.concatenate([each.stat("log_prior") + each.stat(name) for each in segments])
-            for name in ("log_likelihood", "log_fine")
-        )
-        return source, fine
+        return log_posteriors([each for segment in segments for each in segment.states()])
 
     def review_guide(self, calls: LevelCalls) -> float:
         """Return by how much the source's guide falls short at a reweighted level, or zero."""

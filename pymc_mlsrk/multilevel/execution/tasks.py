@@ -82,6 +82,11 @@ class Segment:
         """Return one column of the stats."""
         return self.stats[:, STATS.index(name)]
 
+    def states(self) -> list[ChainState]:
+        """Return the states that were packed."""
+        rows = zip(self.positions, self.keys, self.stats[:, 1:], strict=True)
+        return [ChainState(position, keys, *stats) for position, keys, stats in rows]
+
     @classmethod
     def of(
         cls, before: ChainState | None, states: Sequence[ChainState], snapshot: Snapshot

@@ -136,8 +136,10 @@ def wanted_draws(
     wanted = {chains: _draws_for_mixing(accuracy, chains) for chains in (*used, *sources)}
     for chains, needed in zip(used, _draws_for_accuracy(accuracy, goal), strict=True):
         wanted[chains] = max(wanted[chains], needed)
-    if bias is Bias.UNSURE:  # More draws settle that, not another level.
-        top = levels.ladder.coupled[levels.top]
+    top = levels.ladder.coupled[levels.top]
+    # At the highest level allowed, a sharper check may show that the other draws would be in vain.
+    may_end = bias is Bias.TOO_LARGE and top not in used and wanted[used[0]] > used[0].draws
+    if bias is Bias.UNSURE or may_end:  # More draws settle a doubt, not another level.
         wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
     limited = {
         chains: math.ceil(min(draws, _GROWTH * chains.draws, most // spacing(chains)))
