@@ -9,13 +9,25 @@ import xarray as xr
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering import stream
-from tests import pinned, second_format, stored, straddled
+from tests import models, pinned, second_format, stored, straddled
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parent / name for name in ("format1", "format2"))
 
 
 def test_format_1_still_opens_and_resumes():
     stored.read(FORMAT_1)
+
+
+def test_an_adaptive_run_of_the_first_release_resumes_and_goes_further(tmp_path):
+    shutil.copytree(FORMAT_1 / "adaptive", tmp_path, dirs_exist_ok=True)
+    model = models.ou(scheme="euler", guide="auto")
+    same, finer = (
+        ml.summary(models.multilevel(model, rmse=rmse, chains=2, tune=200, checkpoint=tmp_path))
+        for rmse in (0.04, 0.02)
+    )
+    np.testing.assert_allclose(same["mean"], [-0.04045629445, 0.15912601289])  # As it then was.
+    exact = models.posterior(models.ou).mean
+    models.assert_close(finer["mean"], exact, finer["rmse"], error_below=0.0204)
 
 
 @pytest.mark.parametrize("name", pinned.CASES)
