@@ -22,6 +22,8 @@ from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.series import Series, find_series, pick_series
 
 _PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
+# A long series fixes the parameters so well that its draws all give much the same residuals.
+_DRAWS, _ROWS_IN_ALL = (8, 60), 8000
 _PARTICLE_ROWS = 2**21  # For a single run, which then takes about a fifth of a second.
 _FEWEST_PARTICLES = 20  # Fewer have no draw outside the interval.
 _FEWEST_EFFECTIVE = 10  # Below this, a row's log density and filtered mean are off by a third.
@@ -34,7 +36,7 @@ def one_step(
     trace_or_params: Any,
     *,
     name: str | None = None,
-    draws: int = 60,
+    draws: int | None = None,
     particles: int | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -52,8 +54,9 @@ def one_step(
         used; or untransformed values of the free variables that the SDEs depend on, by name.
     name : str, optional
         Which SDE, if the model has several.
-    draws : int, default 60
-        About how many of a trace's draws to use in all, evenly spaced in each chain.
+    draws : int, optional
+        About how many of a trace's draws to use in all, evenly spaced in each chain. By default
+        60, falling to 8 for a long series.
     particles : int, optional
         By default, 512 for each draw; and for one set of values, from 1,024 to 16,384, fewer for a
         longer series. The filter alone gets more where some row needs them.
@@ -80,6 +83,8 @@ def one_step(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     group = pick_series(find_series(model), name)
+    if draws is None:
+        draws = int(np.clip(_ROWS_IN_ALL // max(len(each.times) for each in group), *_DRAWS))
     points = read_points(trace_or_params, model).thinned(whole_number("draws", draws, 1))
     if particles is not None:
         particles = whole_number("particles", particles, _FEWEST_PARTICLES)
