@@ -28,7 +28,8 @@ def _in_numpy(node: Any) -> Callable[..., Any] | None:
     name, count, results = getattr(node.op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
     function: Any = getattr(np, name, None)
     if name in ("add", "multiply"):
-        return lambda *terms: functools.reduce(function, terms)
+        # NumPy would add two truths, or multiply two small integers, in their own type.
+        return lambda first, *rest: functools.reduce(function, rest, np.asarray(first, float))
     return function if (count, results) == (len(node.inputs), 1) else None
 
 

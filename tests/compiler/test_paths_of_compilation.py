@@ -156,6 +156,7 @@ def test_a_large_panels_interpreter_agrees_with_pytensor_and_survives_a_pickle()
     v = pt.tensor(dtype="float64", shape=(12,))
     table, shift = v[2:].reshape((5, 2)), pytensor.shared(np.arange(5.0))
     outputs = [
+        pt.add(v > 0, v > -1, v),
         pt.add(table[:, 0], shift, pt.exp(v[0])) * pt.mul(v[1], 2, table[::-1, 1] > 0),
         pt.switch(v > 0, pt.log(abs(v)), -np.inf)[[3, 1]] + pt.softplus(v[-1]) + pt.gammaln(v[:2]),
         pt.linalg.cholesky(table.T @ table).ravel() ** 2 / pt.argmax(v + 100 * np.eye(12)[5]),
