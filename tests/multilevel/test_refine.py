@@ -8,6 +8,7 @@ from pymc_mlsrk.multilevel.execution import workers
 from tests import models
 
 OPTIONS = {"scheme": "euler", "level": 2, "guide": "auto"}
+KEEP = {"tune": 200_000}  # So long a warm-up makes any first level but the trace's too dear.
 
 
 def positive(spread=0.5, **options):
@@ -43,8 +44,7 @@ def assert_continuous(result, rmse):
 def test_the_traces_chains_go_on_with_no_warm_up(model, trace, monkeypatch):
     done, perform = [], workers.perform
     monkeypatch.setattr(workers, "perform", lambda t, task: done.append(task) or perform(t, task))
-    # A long warm-up makes any other first level dear.
-    result = refine(trace, model, rmse=dict.fromkeys(models.NAMES, 0.008), tune=200_000)
+    result = refine(trace, model, rmse=dict.fromkeys(models.NAMES, 0.008), **KEEP)
     assert_continuous(result, 0.008)
     assert not [task for task in done if task.id.level.number == 2 and task.id.phase >= 0]
     first = ml.level_trace(result, 2).posterior
@@ -61,11 +61,11 @@ def test_a_noisy_trace_is_reused_even_if_another_step_moved_last(shared):
     model = models.ou(scheme="euler", level=2, particles=200)
     with model:
         steps = [ml.MLSRK([model["log_rate"]]), pm.Slice([model["log_sigma"]])] if shared else None
-    result = refine(models.sample(model, 250, step=steps, tune=100), model, rmse=0.025)
+    result = refine(models.sample(model, 250, step=steps, tune=100), model, rmse=0.025, **KEEP)
     assert "reused" in models.settings(result)["trace"]
     assert_continuous(result, 0.025)
-    level = models.settings(result)["levels"][0]
-    chains = ml.level_trace(result, level)
+    assert models.settings(result)["levels"][0] == 2
+    chains = ml.level_trace(result, 2)
     stored = float(chains.sample_stats["log_likelihood_estimate"][0, 7])
     point = {name: values.values[0, 7] for name, values in chains.posterior.items()}
     assert model.compile_logp(model["y"], mode="FAST_COMPILE")(point) == pytest.approx(stored)
