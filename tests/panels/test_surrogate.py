@@ -20,3 +20,11 @@ def test_only_the_curvature_in_personal_features_is_clipped():
     _, _, [curvature] = fit_quadratics(features, logs, np.array([[True, True, False]]))
     expected = [[0, 0, 0], [0, 2, -0.7], [0, -0.7, -6]]
     np.testing.assert_allclose(curvature * np.outer(*[[1, 1e3, 1e-3]] * 2), expected, atol=1e-3)
+
+
+def test_a_fit_that_is_wild_beside_the_others_is_made_flat():
+    features = np.random.default_rng(0).normal(size=(40, 5, 2))
+    own, shared = np.moveaxis(features, 2, 0)
+    logs = -(own**2) / 2 + np.array([0.1, 0.2, 0.1, 0.3, 50]) * own * shared
+    _, _, curvature = fit_quadratics(features, logs, np.tile([True, False], (5, 1)))
+    np.testing.assert_allclose(curvature[:, 0, 1], [-0.1, -0.2, -0.1, -0.3, 0], atol=1e-4)

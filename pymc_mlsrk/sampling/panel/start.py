@@ -26,7 +26,8 @@ _CANDIDATES, _CLIMBS = 30, 2  # Draws of the shared coordinates from the prior; 
 _FIRST_STEP = 0.01  # Of a difference, as a share of the prior's width.
 _FIRST_LEAP_SHARE = 0.2  # Until there is a surrogate, a fresh draw is one from the prior.
 _SWEEPS, _MOST_BLOCKS = 20, 50  # Sweeps in a block, between which the height is compared.
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 16
+_CALM_ROUNDS = 2  # With many subjects a round goes only part of the way, and may gain little.
 _GUIDED_PARTICLES = 16
 _TIMID = 0.02  # A scale for shared moves while the subjects cannot follow them well.
 _UNMOVED = 0.01  # The variance of a discrete coordinate that has not moved.
@@ -96,14 +97,16 @@ def begin_panel(
     _climb(chain, alike, ranked(found, given)[: _CLIMBS if len(given) > 3 else 1], rng)
     _choose_guide(chain, rng)
 
+    gains: list[float] = []
     for _ in range(_MOST_ROUNDS):
         positions = _walk_subjects(chain, rng)
         chain.retune(with_surrogates(chain, chain.snapshot().tuning, positions, rng))
         residuals = chain.normal.residuals(chain.conditional.split(chain.state.position))
         following: Any = _Shared(chain, residuals, keeps_keys=True)
         start = following(chain.state.position[chain.structure.shared], chain.state.keys)
+        gains.append(_climb(chain, following, [start] if start else [], rng))
         # In the bulk the height varies by about the square root of the dimension.
-        if _climb(chain, following, [start] if start else [], rng) < 5 + 2 * len(given):
+        if max(gains[-_CALM_ROUNDS:]) < 5 + 2 * len(given):
             break
     _choose_guide(chain, rng)
     return chain

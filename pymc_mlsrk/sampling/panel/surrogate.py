@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 _RIDGE = 1e-6  # For a subject whose filter died at most points.
+# Times the median coupling of personal features to others. One such fit would pin a shared move.
+_WILD = 20
 _FLAT = 1e-10  # A variance of standardised features, below which a direction was not explored.
 
 
@@ -19,7 +21,8 @@ def fit_quadratics(
     """Return each subject's centre, slope and curvature, given points by subject and feature.
 
     The curvature is minus the Hessian. Among the personal features it has no negative eigenvalue;
-    among the others it is poorly measured, and no conditional law depends on it.
+    among the others it is poorly measured, and no conditional law depends on it. A fit that is
+    wild beside the other subjects' is made flat.
     """
     features, logs = features.swapaxes(0, 1), logs.T
     count, _, size = features.shape
@@ -56,4 +59,10 @@ def fit_quadratics(
     values, axes = np.linalg.eigh(curvature * scales[:, None] * scales[..., None])
     lacking = axes * np.sqrt(np.maximum(-values, 0))[:, None] * ((scales > 0) / sds)[..., None]
     slope = (whiten @ fitted[:, 1 : 1 + size, None])[..., 0]
-    return centre, slope, curvature + lacking @ lacking.mT
+    curvature += lacking @ lacking.mT
+
+    others = np.where(~is_personal & (sds < np.inf), sds, 0)
+    couplings = abs(curvature * scales[:, None] * others[..., None]).max(axis=(1, 2))
+    is_wild = couplings > max(_WILD * np.median(couplings), 1)
+    slope[is_wild] = curvature[is_wild] = 0
+    return centre, slope, curvature

@@ -17,14 +17,39 @@ from pymc_mlsrk.sampling.panel.chain import PanelChain, Point
 from pymc_mlsrk.sampling.panel.conditional import Conditional
 from pymc_mlsrk.sampling.panel.surrogate import coefficients_for, fit_quadratics
 from pymc_mlsrk.sampling.proposal import PanelTuning, Tuning
+from pymc_mlsrk.sampling.start import log_posterior
 
 _PAIRS_PER_COEFFICIENT, _SPARE_PAIRS = 3, 20
 _JITTER = 0.5  # In sds, around the chain's positions, so that one that stood still is fitted too.
 _FEW_MOVES = 30  # With more, the jitter fades: it leaves a curved posterior, and so spoils the fit.
+_FALL_PER_SUBJECT = 0.05  # In log density: a third of an sd of one subject's own likelihood.
+_MOST_DOUBLINGS = 20
+_FAR = 8.0  # In sds: beyond what a skewed or curved law explains.
 _STEP = 0.2  # Of a difference, in sds.
 _LEAP_SHARE = 0.8  # Of a subject's moves. Walks remain, for where its law is far from normal.
 _MOST_ROUNDS, _SETTLED = 3, 0.15  # Of Gauss-Newton; and a step, in sds, that needs no other.
 _SUBJECT_NOISE = 0.5  # A subject's own moves are nearly independent draws, so noise costs more.
+
+
+def _room(chain: PanelChain, sds: np.ndarray) -> np.ndarray:
+    """Return how much further than its sd each shared coordinate can move with the subjects fixed.
+
+    A poor surrogate narrows an sd, and a fit over so short a range would be poorer still.
+    """
+    point, lengths = chain.point, sds.copy()
+    allowed = max(_FALL_PER_SUBJECT * len(point.keys), 1)
+
+    def fall(place: int, length: float) -> float:
+        step = length * (np.arange(len(point.position)) == place)
+        ends = (chain.evaluate(point.position + s, point.keys, point).state for s in (step, -step))
+        return log_posterior(point.state) - sum(map(log_posterior, ends)) / 2
+
+    for n, place in enumerate(chain.structure.shared):
+        for _ in range(0 if chain.target.discrete[place] else _MOST_DOUBLINGS):
+            if not fall(place, 2 * lengths[n]) < allowed:
+                break
+            lengths[n] *= 2
+    return lengths - sds
 
 
 def _points_to_fit(
@@ -42,6 +67,7 @@ def _points_to_fit(
     spread = _JITTER * (doubt * np.minimum(chain.own_scales, 1))[:, None]
     # Unless the subjects follow, a shared coordinate has less room than its sd.
     walk = _JITTER * min(chain.scales[0], 1) * np.linalg.cholesky(tuning.covariance)
+    room = _room(chain, np.linalg.norm(walk, axis=1))
     is_continuous = ~chain.target.discrete[structure.shared]
     centre = positions[:, structure.shared].mean(axis=0)
     for position in rng.choice(positions, pairs):
@@ -49,6 +75,7 @@ def _points_to_fit(
         residuals = conditional(shared).residuals(conditional.split(position))
         residuals += spread * rng.standard_normal(residuals.shape)
         offset = shared - centre + walk @ rng.standard_normal(len(shared))
+        offset += room * rng.standard_normal(len(shared))
         for sign in (1, -1):
             moved = np.where(is_continuous, centre + sign * offset, shared)
             own = conditional(moved).own(residuals)
@@ -75,6 +102,7 @@ def with_surrogates(
     panel = replace(
         chain.panel, centre=centre, slope=slope, curvature=curvature, anchor=anchor, steps=steps
     )
+    panel = _without_misfits(chain, panel, positions[-1])
     fitted = Conditional(chain.target, panel)(shared)
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
     sizes = np.maximum(conditional.is_own.sum(axis=1), 1)
@@ -82,6 +110,15 @@ def with_surrogates(
     panel = replace(panel, scales=np.minimum(scales, 1), leap_share=_LEAP_SHARE)
     tried = [point.position[structure.shared] for point in points[:4]]
     return replace(tuning, panel=_with_rounds(chain, panel, tried))
+
+
+def _without_misfits(chain: PanelChain, panel: PanelTuning, position: np.ndarray) -> PanelTuning:
+    """Flatten a surrogate that puts its subject far from where it is, or the next would as well."""
+    conditional = Conditional(chain.target, panel)
+    law = conditional(position[chain.structure.shared])
+    fits = abs(law.residuals(conditional.split(position))).max(axis=1) < _FAR
+    slope, curvature = panel.slope * fits[:, None], panel.curvature * fits[:, None, None]
+    return replace(panel, slope=slope, curvature=curvature)
 
 
 def _with_rounds(chain: PanelChain, panel: PanelTuning, tried: Sequence[np.ndarray]) -> PanelTuning:
