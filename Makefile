@@ -60,6 +60,7 @@ bench-ladder: $(VENV)/with-test
 
 bench-real: $(VENV)/with-examples
 	$(RUN) benchmarks.real_data
+	$(RUN) benchmarks.cholera
 
 paper: $(VENV)/with-examples
 	$(RUN) benchmarks.paper $(FLAGS)
