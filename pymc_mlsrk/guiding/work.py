@@ -19,6 +19,7 @@ def count_work(model: GuideModel, step: int, linearisation: int, expansion: int)
     is_own = bool(model.exact) or not model.step_is_linear
     own = is_own * (0.1 * linearisation + 0.1 * products) + 12 * len(model.exact)
     weighing = 3 + 0.5 * d + 0.1 * d * d + own
+    # These two are estimates, not fits.
     kalman_step = 2 + 0.5 * linearisation + 0.4 * by_vectors * products
     kalman_row = 20 + 0.5 * expansion + d * d * measured + 30 * len(model.exact)
     return Work(building_step, building_row, moving, weighing, kalman_step, kalman_row)

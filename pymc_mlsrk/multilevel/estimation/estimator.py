@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import arviz as az
 import numpy as np
 
-_KURTOSIS = (
-    50  # Of a draw's part in a correction: the median, from 22 to 240, on three linear models.
-)
+# Of a draw's part in a correction: the median, from 22 to 240, on three linear models.
+_KURTOSIS = 50
 _MOST_CAUTION = 4  # More would make a pilot, whose caution later calls remove, misprice a ladder.
 
 
