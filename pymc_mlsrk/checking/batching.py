@@ -24,18 +24,7 @@ from scipy.special import logsumexp
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, rewrite_each
-
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "Add": lambda *terms: functools.reduce(np.add, terms),
-    "Mul": lambda *factors: functools.reduce(np.multiply, factors),
-    "Cast": np.copy,
-    "Identity": np.copy,
-    # Not NumPy's own, which lets the upper bound win where the two cross.
-    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
-    "Second": lambda like, value: np.broadcast_arrays(like, value)[1],
-    "Softplus": lambda x: np.logaddexp(0, x),
-    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-}
+from pymc_mlsrk.compiler.interpreter import elementwise_in_numpy
 
 
 class _NumPyCall(Op):
@@ -72,7 +61,7 @@ def array_function(inputs: Sequence[Graph], output: Graph) -> Callable[..., list
 
 def _array_operation(node: Any) -> Callable[..., Any] | None:
     if isinstance(node.op, Elemwise):
-        return _ELEMENTWISE.get(type(node.op.scalar_op).__name__)
+        return elementwise_in_numpy(node)
     if isinstance(node.op, CategoricalRV):
         return _choose
     if not isinstance(node.op, Blockwise):

@@ -17,20 +17,40 @@ from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 
+_FOLDED = {"Add": np.add, "Mul": np.multiply}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "Cast": np.copy,
+    "Identity": np.copy,
+    # Not NumPy's own, which lets the upper bound win where the two cross.
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    "Second": lambda like, value: np.broadcast_arrays(like, value)[1],
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+def elementwise_in_numpy(node: Any) -> Callable[..., Any] | None:
+    """Return an elementwise node's function of whole arrays, whose result may need a cast."""
+    kind = type(node.op.scalar_op).__name__
+    if kind in _FOLDED:
+        # NumPy would add two truths, or multiply two small integers, in their own type.
+        fold, dtype = _FOLDED[kind], node.out.dtype
+        return lambda first, *rest: functools.reduce(fold, rest, np.asarray(first, dtype))
+    if kind in _ELEMENTWISE:
+        return _ELEMENTWISE[kind]
+    name, count, results = getattr(node.op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
+    is_double = any(each.dtype == "float64" for each in node.inputs)
+    return (
+        getattr(np, name, None) if is_double and (count, results) == (len(node.inputs), 1) else None
+    )
+
 
 def _in_numpy(node: Any) -> Callable[..., Any] | None:
-    """Return NumPy's form of a fixed slice, or of an elementwise operation on doubles."""
+    """Return NumPy's form of a fixed slice, or of an elementwise operation."""
     if type(node.op) is Subtensor and all(hasattr(each, "data") for each in node.inputs[1:]):
         index = indices_from_subtensor([v.data.item() for v in node.inputs[1:]], node.op.idx_list)
         return lambda array, *_: array[index]
-    if not (isinstance(node.op, Elemwise) and any(v.dtype == "float64" for v in node.inputs)):
-        return None
-    name, count, results = getattr(node.op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
-    function: Any = getattr(np, name, None)
-    if name in ("add", "multiply"):
-        # NumPy would add two truths, or multiply two small integers, in their own type.
-        return lambda first, *rest: functools.reduce(function, rest, np.asarray(first, float))
-    return function if (count, results) == (len(node.inputs), 1) else None
+    return elementwise_in_numpy(node) if isinstance(node.op, Elemwise) else None
 
 
 def _thunk(node: Any, cells: dict[Graph, list[Any]]) -> Callable[[], Any]:
