@@ -35,6 +35,12 @@ class Constraint:
     is_linear: bool
     bounds: tuple[float, float]  #: Of the argument, if it is one state.
 
+    @property
+    def state(self) -> int | None:
+        """The state that it shows, unless it combines several."""
+        first, *others = (n for n, entry in enumerate(self.coefficients) if entry is not ZERO)
+        return None if others else first
+
     @classmethod
     def all_of(cls, equations: Equations, layout: Layout) -> list[Constraint]:
         """Return the model's exact channels, or say why one cannot be used."""

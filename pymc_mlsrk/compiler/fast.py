@@ -139,6 +139,15 @@ def one_step(
     return substitute(moved, {_MIDPOINT: system.t + 0.5 * h})
 
 
+def noise_rates(equations: Equations, layout: Layout) -> np.ndarray:
+    """Return the diffusion at the start of a step, by state and Brownian motion."""
+    system = _SymbolicSystem(equations, layout)
+    columns = (system.diffusion(system.x, system.t, {n: 1}) for n in range(system.brownian_motions))
+    midpoint = {_MIDPOINT: system.t + 0.5 * symbol("h")}
+    rates = np.array([substitute(column, midpoint) for column in columns], dtype=object)
+    return rates.reshape(-1, system.states).T
+
+
 def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[str, int]:
     """Return the function that takes one step, and a count of its operations."""
     x = one_step(equations, scheme, layout)

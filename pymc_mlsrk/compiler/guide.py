@@ -17,6 +17,7 @@ from pymc_mlsrk.compiler.expression import (
     UnsupportedError,
     in_order,
     substitute,
+    symbol,
 )
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.source import write_inline
@@ -41,6 +42,24 @@ def _inline(signature: str, **outputs: Any) -> Inline:
 
 def _is_linear(values: Sequence[Expr], *derivatives: np.ndarray) -> bool:
     return is_smooth(values) and not any(e.varying for each in derivatives for e in each.flat)
+
+
+def _hidden_volatility(
+    equations: Equations, layout: Layout, constraints: Sequence[Constraint]
+) -> tuple[tuple[int, ...], Inline | None]:
+    """Return the unseen states on which the exact channels' noise depends, and its function."""
+    seen = {each.state for each in constraints}
+    hidden = [n for n in range(equations.states) if n not in seen]
+    if not (constraints and hidden):
+        return (), None
+    rates = np.array([each.coefficients for each in constraints]) @ fast.noise_rates(
+        equations, layout
+    )
+    variances = [symbol("h") * sum(row * row, ZERO) for row in rates]
+    slopes = jacobian(variances, fast.rows_of("x", equations.states))
+    if states := tuple(n for n in hidden if any(slope is not ZERO for slope in slopes[:, n])):
+        return states, _inline("volatility(x, p, t, h, row)", variances=variances, slopes=slopes)
+    return (), None
 
 
 class Derivation:
@@ -72,6 +91,7 @@ class Derivation:
         except UnsupportedError:
             self.start, self.start_normals = None, []
         self.constraints = Constraint.all_of(equations, layout)
+        self._volatile, self._volatility = _hidden_volatility(equations, layout, self.constraints)
 
     @property
     def operations(self) -> tuple[int, int, int]:
@@ -96,6 +116,7 @@ class Derivation:
             start_normals=len(self.start_normals),
             channels=given.y.type.shape[0],
             measured=tuple(self._measured),
+            volatile=self._volatile,
             event_states=given.event_states,
             boundaries=given.boundaries,
             start=start,
@@ -115,6 +136,7 @@ class Derivation:
                 minus_hessian=-self._hessian,
             ),
             exact=tuple(map(self._exact_channel, self.constraints)),
+            volatility=self._volatility,
             start_is_linear=start_is_linear,
             step_is_linear=_is_linear(self._step, self._by_noise, self._by_state),
             step_is_linear_in_noise=set(self._z).isdisjoint(in_order(self._by_noise.flat)),

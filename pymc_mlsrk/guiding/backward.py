@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pymc_mlsrk.filtering.records import Horizon
+from pymc_mlsrk.guiding import volatility
 from pymc_mlsrk.guiding.call import Call, Event, Row, Step
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
 from pymc_mlsrk.guiding.records import Steering
@@ -51,6 +52,8 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
         determinant = _LogProduct(space)
         for step in call.steps(row, lambda event: _undo(event, potential), backwards=True):
             _cross(call, row, step, potential, determinant, for_particles)
+        if call.model.volatile:
+            volatility.add_to(potential, row)
         with when(for_particles):
             record.log_scale[0] = 0.5 * determinant.log()
         is_later.set(is_later.get() | (row.intervals > 0))

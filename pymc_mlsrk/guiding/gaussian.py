@@ -26,6 +26,15 @@ def tamed(matrix: Matrix) -> Matrix:
     return matrix.map(lambda entry: where(abs(entry) < _HUGE, entry, 0.0))
 
 
+def narrowed(covariance: Matrix, factor: Matrix) -> Matrix:
+    """Return the covariance after a gain of `factor @ factor.T` in precision."""
+    result = covariance.copy()
+    for n in factor.space.indices(0, factor.columns):
+        cross = result @ factor.column(n)
+        result.set(result - cross * (1.0 / (1.0 + factor.column(n).dot(cross))) @ cross.T)
+    return result
+
+
 class Potential(NamedTuple):
     """Stands for the density of the data still to come, given the state.
 

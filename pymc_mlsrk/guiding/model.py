@@ -49,6 +49,7 @@ class GuideModel:
     start_normals: int  #: Zero where the first state is fixed, or is drawn by NumPy.
     channels: int
     measured: tuple[int, ...]  #: The states that the noisy channels depend on.
+    volatile: tuple[int, ...]  #: The hidden states that the exact channels' noise depends on.
     event_states: tuple[int, ...]
     boundaries: tuple[Boundary, ...]
 
@@ -67,6 +68,8 @@ class GuideModel:
     #: (x, p, y, t, row, log density, gradient, minus the Hessian in the measured states)
     curvature: Inline
     exact: tuple[ExactChannel, ...]
+    #: (x, p, t, h, row, the exact channels' variances in an Euler step, their gradients)
+    volatility: Inline | None
 
     start_is_linear: bool
     step_is_linear: bool

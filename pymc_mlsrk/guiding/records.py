@@ -20,7 +20,10 @@ class Steering(float, enum.Enum):
 
 
 def _field(rows: str, columns: str = "1") -> Any:
-    """Declare a matrix by its sizes: `d` states, `m` normals, `s` start normals, `e` exact."""
+    """Declare a matrix by its sizes: `d` states, `m` normals, `s` start normals, `e` exact.
+
+    `D` and `E` are `d` and `e` in a model with a hidden volatility, and otherwise zero.
+    """
     return _Shape(rows, columns)
 
 
@@ -42,6 +45,7 @@ class _Record:
     def _shapes(cls, model: GuideModel) -> dict[str, tuple[int, int]]:
         sizes = {"d": model.states, "m": model.normals, "s": max(model.start_normals, 1)}
         sizes |= {"e": len(model.exact), "1": 1}
+        sizes |= {name.upper(): sizes[name] * bool(model.volatile) for name in "de"}
         fields = {name: shape for name, shape in vars(cls).items() if isinstance(shape, _Shape)}
         return {name: (sizes[rows], sizes[columns]) for name, (rows, columns) in fields.items()}
 
@@ -97,3 +101,12 @@ class RowRecord(_Record):
     values: Matrix = _field("e")
     log_slopes: Matrix = _field("e")  #: Of the functions through which they are seen.
     tolerances: Matrix = _field("e")  #: The rounding allowed where no noise reaches a channel.
+    # Each exact channel's squared miss has the mean `other + share * (the gap's noise)`.
+    squares: Matrix = _field("E")
+    shares: Matrix = _field("E")
+    other_variances: Matrix = _field("E")
+    # The state's covariance at the gap's start, and those squares' potential there.
+    gap_covariance: Matrix = _field("D", "D")
+    gap_centre: Matrix = _field("D")
+    gap_gradient: Matrix = _field("D")
+    gap_factor: Matrix = _field("D", "E")

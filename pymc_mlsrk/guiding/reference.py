@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from pymc_mlsrk.guiding import volatility
 from pymc_mlsrk.guiding.call import Call, Event, Row, Step
 from pymc_mlsrk.guiding.exact import set_constraints
-from pymc_mlsrk.guiding.gaussian import is_tame, tamed
+from pymc_mlsrk.guiding.gaussian import is_tame, narrowed, tamed
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, repeat_while, when, where
 from pymc_mlsrk.native.matrices import Matrix, clipped_cholesky
@@ -104,12 +105,26 @@ def move_moments(call: Call, row: Row, mean: Matrix, covariance: Matrix, *, reco
 def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
     """Take the reference from an extended Kalman filter, given the first state's moments."""
     for row in call.rows():
+        if call.model.volatile:
+            _learn_volatility(call, row, mean, covariance)
         move_moments(call, row, mean, covariance, record=True)
         if call.model.exact:
             set_constraints(call, row, mean)
             _condition(row, mean, covariance)
         row.record.predicted.set(covariance)
         _update(call, row, mean, covariance)
+
+
+def _learn_volatility(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
+    """Update the moments at a gap's start by how far a trial crossing misses the exact data."""
+    row.record.gap_covariance.set(covariance)
+    volatility.keep_off_bounds(call, row, mean)
+    predicted = mean.copy(), covariance.copy()
+    move_moments(call, row, *predicted, record=False)
+    set_constraints(call, row, predicted[0])
+    volatility.record_misses(call, row, mean, *predicted)
+    volatility.expand(call, row, mean)
+    volatility.update(row, mean, covariance)
 
 
 def _condition(row: Row, mean: Matrix, covariance: Matrix) -> None:
@@ -122,15 +137,6 @@ def _condition(row: Row, mean: Matrix, covariance: Matrix) -> None:
         covariance.set(covariance - gain @ cross.T)
 
 
-def _narrowed(covariance: Matrix, factor: Matrix) -> Matrix:
-    """Return the covariance after a gain of `factor @ factor.T` in precision."""
-    result = covariance.copy()
-    for n in factor.space.indices(0, factor.columns):
-        cross = result @ factor.column(n)
-        result.set(result - cross * (1.0 / (1.0 + factor.column(n).dot(cross))) @ cross.T)
-    return result
-
-
 def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
     """Move the moments to the mode given a row's noisy channels, and expand their density there.
 
@@ -138,7 +144,7 @@ def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
     """
     space, record, d = call.space, row.record, call.model.states
     x, dual, step, dual_step = mean.copy(), space.zeros(d), space.zeros(d), space.zeros(d)
-    gradient, information, narrowed = space.zeros(d), space.zeros(d, d), covariance.copy()
+    gradient, information, given = space.zeros(d), space.zeros(d, d), covariance.copy()
     height, searching = Variable(space.number(-math.inf)), Variable(space.number(0) == 0)
     is_quadratic = call.model.density_is_quadratic
     for _ in range(1) if is_quadratic else repeat_while(searching, _MOST_TRIALS):
@@ -154,29 +160,39 @@ def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
             dual.set(trial_dual)
             gradient.set(found.gradient)
             information.set(found.factor @ found.factor.T)
-            narrowed.set(_narrowed(covariance, found.factor))
+            given.set(narrowed(covariance, found.factor))
             pull = gradient + information @ (x - mean)
-            shift = narrowed @ pull
+            shift = given @ pull
             step.set(mean + shift - x)
             dual_step.set(pull - information @ shift - dual)
             searching.set((gradient - dual).dot(step) > _CLOSE_ENOUGH)
     if not is_quadratic:
         step.set(step * where(searching.get(), 0.0, 1.0))
     mean.set(x + step)
-    covariance.set(narrowed.symmetric())
+    covariance.set(given.symmetric())
     record.centre.set(tamed(mean))
     record.gradient.set(tamed(gradient - information @ step))
     record.information.set(information)
+
+
+def _follow(call: Call, row: Row, step: Step, x: Matrix) -> None:
+    normals, planned = step.record.offset + step.record.gain @ x, step.record.by_noise.copy()
+    if call.model.volatile:
+        volatility.keep_off_bounds(call, row, x)
+    mean, _, by_noise = _linearise(call, step, x)
+    # At a new volatility, the same normals would miss the data.
+    x.set(mean + (planned if call.model.volatile else by_noise) @ normals)
 
 
 def follow_guide(call: Call) -> None:
     """Take the reference from a particle that the present guide steers, with no noise."""
     x = call.start.state.copy()
     for row in call.rows():
+        if call.model.volatile:
+            volatility.keep_off_bounds(call, row, x)
+            volatility.expand(call, row, x)
         for step in call.steps(row, lambda event: call.apply(event, x)):
-            normals = step.record.offset + step.record.gain @ x
-            mean, _, by_noise = _linearise(call, step, x)
-            x.set(mean + by_noise @ normals)
+            _follow(call, row, step, x)
         # A guide to the next row alone says nothing of where the path has come from.
         with when(call.stops_at(row)):
             x.set(row.record.centre)

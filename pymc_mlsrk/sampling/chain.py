@@ -34,6 +34,16 @@ def _needs_far_modes(target: Target, level: Level) -> bool:
     return level.selection != Selection.MAX
 
 
+def _key_life(target: Target) -> int:
+    """Return the updates for each fresh set of keys.
+
+    Where every state is seen exactly, resampling changes nothing. One key then gives nearly the
+    same error at two positions, which cancels in a move that keeps it (Murray and Graham, 2016).
+    """
+    is_whole = (len(s.sde.equations.exact) >= s.sde.states.count for s in target.series)
+    return 2 if all(is_whole) else 1
+
+
 class Snapshot(NamedTuple):
     """The arguments, after the target and the level, that rebuild a chain."""
 
@@ -64,6 +74,7 @@ class Chain:
         self.density = Density(target, level, tuning.choice, tuning.log_balance, tuning.counts)
         self._discrete = np.flatnonzero(tuning.walked(target.discrete))
         self._discrete_share = _DISCRETE_SHARE if self._discrete.size else 0.0
+        self._key_life = _key_life(target)
         self.retune(tuning)
 
     def retune(self, tuning: Tuning) -> None:
@@ -128,7 +139,7 @@ class Chain:
         self.updates += 1
         state = self.state
         kind, position, log_ratio = self._propose(state.position, uniform, step, prepared)
-        proposed = self.density(position, keys)
+        proposed = self.density(position, state.keys if self.updates % self._key_life else keys)
         if proposed is None:
             return kind, False
         gain = proposed.log_prior + proposed.log_likelihood - state.log_prior - state.log_likelihood
