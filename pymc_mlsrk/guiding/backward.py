@@ -86,7 +86,7 @@ def _cross(
     gain = -normals.covariance_times(by_noise.T @ curvature @ by_state)
 
     steering: Lanes = call.space.number(Steering.SHARED.value)
-    if not model.step_is_linear:
+    if model.steers_each_particle:
         steering = where(normals.information > _SHARP, Steering.OWN.value, steering)
     if model.exact:
         is_exact = step.is_last & row.has_any(channel.column for channel in model.exact)

@@ -82,6 +82,11 @@ class GuideModel:
         return self.start_is_linear and self.step_is_linear and self.density_is_quadratic
 
     @property
+    def steers_each_particle(self) -> bool:
+        """Whether particles linearise their own steps before precise data. Volatility spoils it."""
+        return not (self.step_is_linear or self.volatile)
+
+    @property
     def has_closed_form(self) -> bool:
         """Whether a Kalman filter gives the likelihood."""
         return self.is_linear_gaussian and self.start is not None and not self.boundaries

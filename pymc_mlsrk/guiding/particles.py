@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
+from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame, tamed
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, Steering, StepRecord
 from pymc_mlsrk.native.lanes import Block, Buffer, Lanes, blocks, intrinsic, repeat, when, where
@@ -83,7 +83,7 @@ class Mover:
         """Move a chunk of particles."""
         model, space = self._model, self._space
         ways: dict[Steering, Callable[..., tuple[Matrix, Lanes]]] = {Steering.SHARED: self._shared}
-        if not model.step_is_linear:
+        if model.steers_each_particle:
             ways[Steering.OWN] = self._own
         if model.exact:
             ways[Steering.EXACT] = self._exact
@@ -102,8 +102,23 @@ class Mover:
 
     def _shared(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
         step = self._step
-        z = step.offset + step.factor @ drawn + step.gain @ x
+        if self._model.volatile:
+            z = self._at_own_volatility(x, step.offset + step.gain @ x) + step.factor @ drawn
+        else:
+            z = step.offset + step.factor @ drawn + step.gain @ x
         return self._stepped(x, z), _log_ratio(z, drawn)
+
+    def _gaussian(self, x: Matrix) -> tuple[Matrix, Matrix]:
+        """Return the step's mean, and its derivative in the normals."""
+        mean, by_noise = (self._space.empty(x.rows, n, x.width) for n in (1, self._model.normals))
+        self._model.gaussian_step(x, *self._where_and_when, mean, by_noise)
+        return mean, by_noise
+
+    def _at_own_volatility(self, x: Matrix, planned: Matrix) -> Matrix:
+        """Return normals that move a particle's exact channels as these move the reference's."""
+        _, by_noise = self._gaussian(x)
+        lacking = self._row.coefficients @ (self._step.by_noise @ planned - by_noise @ planned)
+        return planned + tamed(Constraints(self._row, by_noise).least_change(lacking))
 
     def _own(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
         model, space, step = self._model, self._space, self._step
@@ -121,10 +136,7 @@ class Mover:
 
     def _exact(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
         """Take the step as a Gaussian, which has a density, and condition it on the data."""
-        model, space, (d, m) = self._model, self._space, (x.rows, drawn.rows)
-        mean, by_noise = space.empty(d, 1, x.width), space.empty(d, m, x.width)
-        model.gaussian_step(x, *self._where_and_when, mean, by_noise)
-        potential = Potential.of(self._step)
+        (mean, by_noise), potential = self._gaussian(x), Potential.of(self._step)
         normals = Normals(by_noise, potential.curvature)
         best, factor = (
             normals.covariance_times(by_noise.T @ potential.slope_at(mean)),
@@ -137,7 +149,7 @@ class Mover:
         )
         moved = mean + by_noise @ z
         log_weight = normals.log_determinant() + constraints.log_scale(moved) + _log_ratio(z, free)
-        for boundary in (each for each in model.boundaries if each.reflects):
+        for boundary in (each for each in self._model.boundaries if each.reflects):
             moved[boundary.state] = reflected(moved[boundary.state], boundary, _floor)
         return moved, log_weight
 
