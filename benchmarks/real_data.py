@@ -71,6 +71,11 @@ def ten_year_rate():
     return {name: published[name] for name in ("scale", "power")}
 
 
+def stock_index():
+    """Heston's model, at the one Euler step a day for which its estimates were published."""
+    return cases.stock_index(scheme="euler", level=0)
+
+
 def fit(case):
     began = time.perf_counter()
     with pm.Model():
@@ -102,6 +107,7 @@ if __name__ == "__main__":
         panel_cases.pines,
         cases.building,
         ten_year_rate,
+        stock_index,
     ):
         if each.__name__ in sys.argv or len(sys.argv) == 1:
             fit(each)

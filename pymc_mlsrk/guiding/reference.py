@@ -176,12 +176,17 @@ def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
 
 
 def _follow(call: Call, row: Row, step: Step, x: Matrix) -> None:
-    normals, planned = step.record.offset + step.record.gain @ x, step.record.by_noise.copy()
-    if call.model.volatile:
-        volatility.keep_off_bounds(call, row, x)
-    mean, _, by_noise = _linearise(call, step, x)
-    # At a new volatility, the same normals would miss the data.
-    x.set(mean + (planned if call.model.volatile else by_noise) @ normals)
+    """Take a steered step, and linearise it anew."""
+    record = step.record
+    normals = record.offset + record.gain @ x
+    if not call.model.volatile:
+        mean, _, by_noise = _linearise(call, step, x)
+        x.set(mean + by_noise @ normals)
+        return
+    # At a new volatility the same normals would miss the data, so the old step is kept.
+    moved = record.mean + record.by_state @ (x - record.before) + record.by_noise @ normals
+    _linearise(call, step, volatility.next_reference(call, row, record.before, x))
+    x.set(moved)
 
 
 def follow_guide(call: Call) -> None:
@@ -190,7 +195,9 @@ def follow_guide(call: Call) -> None:
     for row in call.rows():
         if call.model.volatile:
             volatility.keep_off_bounds(call, row, x)
-            volatility.expand(call, row, x)
+            volatility.expand(
+                call, row, volatility.next_reference(call, row, row.record.gap_centre, x)
+            )
         for step in call.steps(row, lambda event: call.apply(event, x)):
             _follow(call, row, step, x)
         # A guide to the next row alone says nothing of where the path has come from.

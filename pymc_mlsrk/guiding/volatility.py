@@ -96,3 +96,10 @@ def keep_off_bounds(call: Call, row: Row, x: Matrix) -> None:
         margin = where(sd < half, sd, half)
         raised = where(x[state] < margin + low, margin + low, x[state])
         x[state] = where(raised > high - margin, high - margin, raised)
+
+
+def next_reference(call: Call, row: Row, old: Matrix, steered: Matrix) -> Matrix:
+    """Return a state halfway to a steered one. Too low a volatility steers to too high a one."""
+    x = steered.copy()
+    keep_off_bounds(call, row, x)
+    return (old + x) * 0.5
