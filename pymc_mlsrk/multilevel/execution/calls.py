@@ -8,15 +8,42 @@ then divided by the source's own.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pymc_mlsrk.model.key import counts_for
 from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from pymc_mlsrk.multilevel.execution.tasks import Origins, Segment, TaskId
+from pymc_mlsrk.sampling.density import work_per_update
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.target import Target
 
+_PARTICLE_COST = 2  # Over the fixed cost: the best where noise falls as the 2/3 power of the count.
 _WIDEST_STRIDE = 256  # A stuck pilot must not make the source endless.
+
+
+def tuning_for_calls(target: Target, level: Level, source: Tuning) -> Tuning:
+    """Return a source's settings, with at least as many particles as outweigh a call's fixed cost.
+
+    A chain gains little from a noise far below one. A correction is small, so noise is nearly all
+    of its variance, and that goes on falling as the particles grow.
+    """
+
+    def work(particles: int) -> float:
+        return work_per_update(target, level, source.choice._replace(particles=particles))
+
+    counts = [count for count in counts_for(source.guide) if count > source.particles]
+    each = (
+        (work(counts[0]) - work(source.particles)) / (counts[0] - source.particles) if counts else 0
+    )
+    if source.panel is not None or each == 0:
+        return replace(source, shortfall=0.0)
+    fixed = work(source.particles) - each * source.particles
+    cheap = (count for count in counts if each * count <= _PARTICLE_COST * fixed)
+    return replace(source, shortfall=0.0, particles=max(cheap, default=source.particles))
 
 
 def choose_stride(source: LevelChains, work_per_call: float) -> int:

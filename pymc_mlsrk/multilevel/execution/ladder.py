@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls, choose_stride
+from pymc_mlsrk.multilevel.execution.calls import LevelCalls, choose_stride, tuning_for_calls
 from pymc_mlsrk.multilevel.execution.chains import LevelChains, log_imbalance, pool_warmups
 from pymc_mlsrk.multilevel.execution.progress import Display
 from pymc_mlsrk.multilevel.execution.tasks import (
@@ -148,6 +148,7 @@ class Ladder:
         """Warm a level up: from cold, or in at least so many short rounds from a neighbour."""
         level, work = self.level(number, coupled=coupled), 0.0
         self.display.show(level, 0, None)
+        neighbour = neighbour.source if isinstance(neighbour, LevelCalls) else neighbour
         starts = neighbour.starts if neighbour else [self.position] * self.chains
         tuning = replace(neighbour.tuning, log_balance=0.0, shortfall=0.0) if neighbour else None
         for phase in range(_MOST_ROUNDS):
@@ -173,7 +174,8 @@ class Ladder:
 
     def reweight(self, number: int, source: LevelChains) -> LevelCalls:
         """Open a coupled level that reweights a plain one's draws, and so needs no warm-up."""
-        level, tuning = self.level(number, coupled=True), replace(source.tuning, shortfall=0.0)
+        level = self.level(number, coupled=True)
+        tuning = tuning_for_calls(self.target, level, source.tuning)
         per_call = work_per_update(self.target, level, tuning.choice)
         segments: list[list[Segment]] = [[] for _ in range(self.chains)]
         stride = choose_stride(source, per_call)
