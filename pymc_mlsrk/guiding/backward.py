@@ -53,7 +53,7 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
         for step in call.steps(row, lambda event: _undo(event, potential), backwards=True):
             _cross(call, row, step, potential, determinant, for_particles)
         if call.model.volatile:
-            volatility.add_to(potential, row)
+            volatility.add_to(potential, call, row)
         with when(for_particles):
             record.log_scale[0] = 0.5 * determinant.log()
         is_later.set(is_later.get() | (row.intervals > 0))

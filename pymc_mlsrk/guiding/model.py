@@ -82,6 +82,11 @@ class GuideModel:
         return self.start_is_linear and self.step_is_linear and self.density_is_quadratic
 
     @property
+    def rounds(self) -> int:
+        """How often the guide is followed, and built again about that path."""
+        return 3 if self.volatile else 0 if self.is_linear_gaussian else 1
+
+    @property
     def steers_each_particle(self) -> bool:
         """Whether particles linearise their own steps before precise data. Volatility spoils it."""
         return not (self.step_is_linear or self.volatile)

@@ -18,7 +18,6 @@ from pymc_mlsrk.native.maths import SparingModule
 from pymc_mlsrk.native.matrices import Workspace
 from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, REAL, ROWS, function_body
 
-_ROUNDS = 1  # Of following the guide, and building it again about that path.
 _MOST_MATRICES = 100  # In one function.
 _GRID = (FLOATS, FLOATS, *[INTEGERS] * 5)
 #: The particles, their count, the fields of a `Call`, and its work space.
@@ -38,7 +37,7 @@ def _write_build(module: ir.Module, model: GuideModel) -> None:
         call = Call(model, space, *others)
         start = Start(call, cloud, count)
         filter_forwards(call, *start.moments())
-        rounds = 0 if model.is_linear_gaussian else _ROUNDS
+        rounds = model.rounds
         for done in repeat(space.number(rounds + 1)):
             start.steer(filter_backwards(call, for_particles=done == rounds))
             if rounds:

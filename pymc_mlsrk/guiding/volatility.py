@@ -12,8 +12,10 @@ from pymc_mlsrk.guiding.gaussian import Potential, is_tame, narrowed
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, when, where
 from pymc_mlsrk.native.matrices import Matrix
+from pymc_mlsrk.schemes.base import Boundary
 
 _NEWTON_STEPS = 3  # On a variance's log: one meets an exponential, and three a line.
+_SKEWED_CURVATURE = 0.5  # A bounded state has a long tail, which all the curvature would starve.
 _KNOWN = 1e-6  # A variance with a smaller relative variance has nothing to learn.
 
 
@@ -78,10 +80,15 @@ def update(row: Row, mean: Matrix, covariance: Matrix) -> None:
     mean.set(mean + covariance @ row.record.gap_gradient)
 
 
-def add_to(potential: Potential, row: Row) -> None:
+def _bounded(call: Call) -> list[Boundary]:
+    return [each for each in call.model.boundaries if each.state in call.model.volatile]
+
+
+def add_to(potential: Potential, call: Call, row: Row) -> None:
     """Take the recorded potential into that at the gap's start."""
-    record = row.record
-    own = Potential(record.gap_centre, record.gap_gradient, record.gap_factor @ record.gap_factor.T)
+    record, kept = row.record, _SKEWED_CURVATURE if _bounded(call) else 1.0
+    curvature = record.gap_factor @ record.gap_factor.T * kept
+    own = Potential(record.gap_centre, record.gap_gradient, curvature)
     potential.slope.set(potential.slope + own.slope_at(potential.centre))
     potential.curvature.set(potential.curvature + own.curvature)
 
@@ -91,7 +98,7 @@ def keep_off_bounds(call: Call, row: Row, x: Matrix) -> None:
 
     At a bound the noise may vanish, and with it all that the data say.
     """
-    for state, low, high, _ in (b for b in call.model.boundaries if b.state in call.model.volatile):
+    for state, low, high, _ in _bounded(call):
         sd, half = maths.sqrt(abs(row.record.gap_covariance[state, state])), (high - low) / 2
         margin = where(sd < half, sd, half)
         raised = where(x[state] < margin + low, margin + low, x[state])

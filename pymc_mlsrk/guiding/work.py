@@ -9,13 +9,13 @@ from pymc_mlsrk.guiding.model import GuideModel
 def count_work(model: GuideModel, step: int, linearisation: int, expansion: int) -> Work:
     """Count it from the operations in the model's functions. The factors were fitted to timings."""
     d, m, measured = model.states, model.normals, len(model.measured)
-    passes = 1 if model.is_linear_gaussian else 2
+    passes = 1 + model.rounds
     by_vectors = min(1, (4 / max(d, m)) ** 0.8)  # Long rows are multiplied several lanes at once.
     products = d**3 + d * d * m + d * m * m
     building_step = passes * (20 + 0.7 * linearisation + 2.2 * by_vectors * products)
     building_row = 300 + passes * (expansion + 2 * d * d * measured) + 100 * len(model.exact)
-    if model.volatile:  # An estimate: each gap is crossed once more, and each row searched twice.
-        building_step, building_row = 1.3 * building_step, building_row + 200 * len(model.exact)
+    if model.volatile:  # An estimate: each pass also searches for each channel's variance.
+        building_row += 100 * passes * len(model.exact)
     moving = 0.8 * m + 0.06 * step + 0.05 * m * (d + m)
     # About one step in a gap is steered by each particle's own linearisation.
     is_own = bool(model.exact) or not model.step_is_linear
