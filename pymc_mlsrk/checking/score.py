@@ -104,9 +104,8 @@ def _quiet_filter(
     rng: np.random.Generator,
 ) -> ParticleFilter:
     """Return a row filter with enough particles. A chain that looked ahead needed fewer."""
-    kalman = series.sde.has_closed_form(choice.guide)
     while True:
-        particle_filter = row_filter(series, level, choice, kalman=kalman)
+        particle_filter = row_filter(series, level, choice, kalman=True)
         keys = rng.integers(KEY_LIMIT, size=(len(typical), REPEATS)).tolist()
         logs = [
             [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in own]

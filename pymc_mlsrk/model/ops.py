@@ -56,9 +56,8 @@ class LogLikelihood(Op):
             )
             for timeline, rows, own in parts:
                 grid, choice = timeline.grid(sde.numerics.level), sde.choice_for(int(own))
-                kalman = sde.has_closed_form(choice.guide)
                 particle_filter = sde.filter(
-                    grid, table[rows], choice, timeline.subject, kalman=kalman
+                    grid, table[rows], choice, timeline.subject, kalman=True
                 )
                 value += particle_filter.run(parameters, int(own)).log_likelihoods[FINE]
             self._latest = dict([*list(self._latest.items())[-1:], (inputs, value)])

@@ -239,9 +239,10 @@ class SDE:
     def filter(
         self, grid: Grid, table: np.ndarray, choice: FilterChoice, subject: int = 0, **options: Any
     ) -> ParticleFilter:
-        """Return a filter; the options are those of `ParticleFilter`."""
+        """Return a filter. The options are `ParticleFilter`'s; `kalman` counts where it can."""
         guide, particles = choice.guide, check_particles(choice.particles, self.states.count)
         options.setdefault("horizon", Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA)
+        options["kalman"] = options.get("kalman", False) and self.has_closed_form(guide)
         options["places"] = self.places[subject] if self.subjects else None
         return ParticleFilter(self.kernel(guide), grid, table, particles=particles, **options)
 

@@ -79,7 +79,7 @@ class Series:
 
     def likelihood(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
         """Return a filter of which only the estimates are wanted, which can be quicker."""
-        return self.filter(level, choice, kalman=self.sde.has_closed_form(choice.guide), **options)
+        return self.filter(level, choice, kalman=True, **options)
 
     def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
         """Count the work of one `likelihood`, in units of about a nanosecond."""

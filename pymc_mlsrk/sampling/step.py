@@ -289,13 +289,14 @@ class MLSRK(BlockedStep):
 
     @staticmethod
     def _draw(chain: Chain, record: _Record) -> int:
-        accepted = 0
+        accepted, keys = 0, chain.state.keys
         for _ in range(record.updates_per_draw):
             accepted += chain.update()[1]
         record.draws += 1
         record.step_check.offer(chain.state.position)
         record.lost += chain.state.lost_fine
-        record.rejections = 0 if accepted else record.rejections + record.updates_per_draw
+        is_stuck = chain.state.keys == keys  # A move that keeps a lucky key is no escape.
+        record.rejections = record.rejections + record.updates_per_draw if is_stuck else 0
         record.longest_rejections = max(record.longest_rejections, record.rejections)
         return accepted
 

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import pymc_mlsrk as ml
 from tests import models
@@ -160,6 +161,31 @@ def test_the_driver_and_paths_on_exact_data():
     paths = ml.sample_paths(result, model=model)["y"]
     np.testing.assert_allclose(paths.drop_sel(time=9) - y[~np.isnan(y)], 0, atol=1e-12)
     models.assert_mean(paths.sel(time=9), grids[-1].states()[0][8], error_below=0.03)
+
+
+def test_a_chain_that_keeps_its_keys_has_the_right_posterior():
+    halves = [1.0]
+    for z in np.random.default_rng(0).normal(size=2 * len(Y)):
+        halves.append(halves[-1] + 0.4 * (0.1 + halves[-1] ** 2 / 2) ** 0.5 * z)
+    y = np.array(halves[2::2])
+    with pm.Model() as model:
+        sigma = pm.LogNormal("sigma", -1, 0.5)
+        options = {"observation": dirac, "observed": y, "x0": 1.0, "guide": "auto", "particles": 8}
+        noise = {"diffusion": lambda x, t: sigma * (0.2 + x * x) ** 0.5, "scheme": "euler"}
+        models.declare_ou(rate=0, level=1, **options | noise)
+    logs, sigmas = [], np.exp(np.linspace(-2.5, 1, 200))[:, None]
+    z, weights = np.linspace(-8, 8, 4001), stats.norm.pdf(np.linspace(-8, 8, 4001))
+    for before, after in zip(np.append(1, y[:-1]), y, strict=True):
+        half = before + sigmas * (0.1 + before**2 / 2) ** 0.5 * z
+        logs.append(
+            np.log(stats.norm.pdf(after, half, sigmas * (0.1 + half**2 / 2) ** 0.5) @ weights)
+        )
+    log_posterior = np.sum(logs, axis=0) + stats.norm.logpdf(np.log(sigmas[:, 0]), -1, 0.5)
+    result = models.multilevel(model, levels=(1, 1), draws=10_000)
+    draws = ml.level_trace(result, 1).posterior
+    models.assert_mean(draws["sigma"], softmax(log_posterior) @ sigmas, error_below=0.002)
+    moved, renewed = (np.diff(draws[name]) != 0 for name in ("sigma", "y_key"))
+    assert 0.3 < renewed.sum() / moved.sum() < 0.5
 
 
 def test_simulated_data_are_the_state_itself():

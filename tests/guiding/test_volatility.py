@@ -72,8 +72,9 @@ def test_each_guide_is_unbiased_plain_and_coupled(kind):
 
 
 @pytest.mark.parametrize("level", [0, 2])
-@pytest.mark.parametrize(("kind", "gain"), [("Heston", 1), ("log", 4)])  # Heston's nears zero.
+@pytest.mark.parametrize(("kind", "gain"), [("Heston", 1), ("log", 2)])
 def test_looking_ahead_is_quieter_and_agrees(kind, gain, level):
+    """The gains are at least 1.9 and 4, and a hundred runs measure one to about a fifth."""
     rng = np.random.default_rng(0)
     means, variances = volatility_paths(kind, 500, 16, 1, rng)
     moves = rng.normal(means, np.sqrt(variances)).ravel()

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, WeightedSample, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 
@@ -108,8 +109,7 @@ class LevelDraws:
 
     @property
     def longest_rejections(self) -> int:
-        """The longest run of rejected proposals in any chain."""
-        moves = (
-            np.flatnonzero(np.r_[True, chain, True]) for chain in self.stats["accepted"].values
-        )
+        """The longest run of proposals that brought no new key, in any chain."""
+        keys = as_columns(self.draws, [str(n) for n, v in self.draws.items() if holds_keys(v)])[1]
+        moves = (np.flatnonzero(np.r_[True, np.diff(c, axis=0).any(axis=1), True]) for c in keys)
         return max(int(np.diff(each).max()) - 1 for each in moves)
