@@ -38,8 +38,8 @@ class Constraint:
     @property
     def state(self) -> int | None:
         """The state that it shows, unless it combines several."""
-        first, *others = (n for n, entry in enumerate(self.coefficients) if entry is not ZERO)
-        return None if others else first
+        used = [n for n, entry in enumerate(self.coefficients) if entry is not ZERO]
+        return used[0] if len(used) == 1 else None
 
     @classmethod
     def all_of(cls, equations: Equations, layout: Layout) -> list[Constraint]:

@@ -163,6 +163,7 @@ def test_the_driver_and_paths_on_exact_data():
     models.assert_mean(paths.sel(time=9), grids[-1].states()[0][8], error_below=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*proposals in a row")  # So few particles, on purpose.
 def test_a_chain_that_keeps_its_keys_has_the_right_posterior():
     halves = [1.0]
     for z in np.random.default_rng(0).normal(size=2 * len(Y)):

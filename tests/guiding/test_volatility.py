@@ -86,3 +86,26 @@ def test_looking_ahead_is_quieter_and_agrees(kind, gain, level):
     both = [logsumexp(each, b=1 / len(each)) for each in (ahead, sure)]
     error = np.hypot(*(np.expm1(each.var()) ** 0.5 / len(each) ** 0.5 for each in (ahead, sure)))
     models.assert_close(*both, error, error_below=0.3)
+
+
+def test_independent_assets_in_levels_multiply():
+    moves = np.random.default_rng(0).normal(size=(6, 3))
+    prices = np.where(np.eye(6, 3, dtype=bool), np.nan, moves.cumsum(axis=0))
+    exact, errors = np.transpose([by_brute_force("log", each, 2) for each in prices.T])
+    (start, drift, own_noise, price_noise), eye = KINDS["log"], np.eye(3)
+    mix = np.hstack([LEVERAGE * eye, (1 - LEVERAGE**2) ** 0.5 * eye])
+    model = models.fixed_ou(
+        drift=lambda x, t: pt.concatenate([np.zeros(3), drift(x[3:])]),
+        diffusion=lambda x, t: pt.concatenate(
+            [price_noise(pt, x[3:, None]) * mix, own_noise(pt, x[3:]) * np.eye(3, 6)]
+        ),
+        observation=lambda x, t: pm.DiracDelta.dist(pt.exp(x[:3])),
+        x0=np.repeat([0, start], 3),
+        times=np.arange(1.0, 7),
+        observed=np.exp(prices),
+        scheme="euler",
+        guide="auto",
+    )
+    logs = models.estimates(model, "all", 64, 1000, level=1)
+    models.assert_unbiased(logs + np.nansum(prices), exact.sum(), error_below=0.02)
+    assert np.hypot.reduce(errors) < 0.004
