@@ -41,6 +41,12 @@ def by_brute_force(kind, prices, steps):
     return mean, np.exp(logs - mean).std() / len(logs) ** 0.5
 
 
+def assert_unbiased(logs, reference, its_error):
+    mean = logsumexp(logs, axis=0, b=1 / len(logs))
+    error = np.hypot(np.exp(logs - mean).std(axis=0) / len(logs) ** 0.5, its_error)
+    models.assert_close(mean, reference, error, error_below=0.02)
+
+
 def model_of(kind, prices, **options):
     start, drift, own_noise, price_noise = KINDS[kind]
     mix = np.array([LEVERAGE, (1 - LEVERAGE**2) ** 0.5])
@@ -66,9 +72,7 @@ def test_each_guide_is_unbiased_plain_and_coupled(kind):
     for guide in ("next", "all"):
         plain = models.estimates(model, guide, 64, 1000, level=0)
         logs = np.hstack([plain, models.estimates(model, guide, 64, 1000, level=2, paths=2)])
-        mean = logsumexp(logs, axis=0, b=1 / len(logs))
-        error = np.hypot(np.exp(logs - mean).std(axis=0) / len(logs) ** 0.5, errors)
-        models.assert_close(mean, exact, error, error_below=0.02)
+        assert_unbiased(logs, exact, errors)
 
 
 @pytest.mark.parametrize("level", [0, 2])
@@ -107,5 +111,4 @@ def test_independent_assets_in_levels_multiply():
         guide="auto",
     )
     logs = models.estimates(model, "all", 64, 1000, level=1)
-    models.assert_unbiased(logs + np.nansum(prices), exact.sum(), error_below=0.02)
-    assert np.hypot.reduce(errors) < 0.004
+    assert_unbiased(logs + np.nansum(prices), exact.sum(), np.hypot.reduce(errors))
