@@ -195,9 +195,8 @@ def follow_guide(call: Call) -> None:
     for row in call.rows():
         if call.model.volatile:
             volatility.keep_off_bounds(call, row, x)
-            volatility.expand(
-                call, row, volatility.next_reference(call, row, row.record.gap_centre, x)
-            )
+            halfway = volatility.next_reference(call, row, row.record.gap_centre, x)
+            volatility.expand(call, row, halfway)
         for step in call.steps(row, lambda event: call.apply(event, x)):
             _follow(call, row, step, x)
         # A guide to the next row alone says nothing of where the path has come from.

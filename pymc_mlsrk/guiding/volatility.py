@@ -33,10 +33,8 @@ def record_misses(call: Call, row: Row, start: Matrix, mean: Matrix, covariance:
     record, (noises, _) = row.record, _noise(call, row, start)
     for n in call.space.indices(0, noises.rows):
         coefficients = record.coefficients.row(n).T
-        miss, variance = (
-            record.values[n] - coefficients.dot(mean),
-            coefficients.dot(covariance @ coefficients),
-        )
+        miss = record.values[n] - coefficients.dot(mean)
+        variance = coefficients.dot(covariance @ coefficients)
         share = where(variance < noises[n], variance / noises[n], 1.0)  # Zero if it is missing.
         record.squares[n], record.shares[n] = miss * miss, share
         record.other_variances[n] = variance - share * noises[n]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy.signal import lfilter
 
@@ -175,6 +176,16 @@ def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):
     result = models.multilevel(model, rmse=RMSE)
     assert len(sources(result))
     assert sources(result).isna().all()
+
+
+@pytest.mark.parametrize(("particles", "least", "most"), [(None, 3, 20), (8, 1, 1)])
+def test_calls_take_more_particles_than_a_quiet_source_unless_declared(particles, least, most):
+    nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x), "guide": "all"}
+    result = models.multilevel(models.ou(particles=particles, **nonlinear), rmse=0.05)
+    run = read_result(result)
+    source, calls = (each.stats.attrs for each in (run.levels[0], [*run.levels, *run.checks][-1]))
+    assert calls["kind"] == "reweighted"
+    assert least <= calls["particles"] / source["particles"] <= most
 
 
 def test_a_first_level_that_is_a_poor_match_gives_way():

@@ -35,15 +35,15 @@ def tuning_for_calls(target: Target, level: Level, source: Tuning) -> Tuning:
     def work(particles: int) -> float:
         return work_per_update(target, level, source.choice._replace(particles=particles))
 
+    tuning = replace(source, shortfall=0.0)
     counts = [count for count in counts_for(source.guide) if count > source.particles]
-    each = (
-        (work(counts[0]) - work(source.particles)) / (counts[0] - source.particles) if counts else 0
-    )
-    if source.panel is not None or each == 0:
-        return replace(source, shortfall=0.0)
+    if source.panel is not None or not counts:
+        return tuning
+    # Zero where the count is declared, or a Kalman filter runs.
+    each = (work(counts[0]) - work(source.particles)) / (counts[0] - source.particles)
     fixed = work(source.particles) - each * source.particles
-    cheap = (count for count in counts if each * count <= _PARTICLE_COST * fixed)
-    return replace(source, shortfall=0.0, particles=max(cheap, default=source.particles))
+    cheap = (count for count in counts if 0 < each * count <= _PARTICLE_COST * fixed)
+    return replace(tuning, particles=max(cheap, default=source.particles))
 
 
 def choose_stride(source: LevelChains, work_per_call: float) -> int:
