@@ -53,6 +53,18 @@ def test_accuracy_over_many_seeds(model, scheme, options):
     assert (covered >= 0.85).all()
 
 
+@pytest.mark.slow
+def test_accuracy_where_coarse_levels_cut_a_long_tail():
+    model, exact = models.stiff()
+    rows = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in range(100, 148)]
+    means, sds, reported = np.array([row.loc["rate", ["mean", "sd", "rmse"]] for row in rows]).T
+    ratio = np.sqrt(np.mean(((means - exact) / (0.05 * sds)) ** 2))
+    covered = np.mean(abs(means - exact) <= 2 * reported)
+    print(f"\nstiff: realised / asked {ratio:.2f}, covered {covered:.2f}")
+    assert ratio <= 1.2
+    assert covered >= 0.85
+
+
 def test_no_arguments_aim_at_a_twentieth_of_each_sd_and_one_level_is_said_to_do(capsys):
     result = ml.sample_multilevel(model=models.ou(scheme="rk4", level=4), random_seed=0, cores=1)
     table = ml.summary(result)

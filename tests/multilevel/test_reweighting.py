@@ -197,10 +197,14 @@ def test_a_first_level_that_is_a_poor_match_gives_way():
     )
 
 
-def test_mass_beyond_the_limit_of_stability_is_found():
+@pytest.mark.parametrize("seed", [2, 20])
+def test_mass_beyond_the_limit_of_stability_is_found(seed):
     model, exact = models.stiff()
-    row = ml.summary(models.multilevel(model, random_seed=2)).loc["rate"]
+    result = models.multilevel(model, random_seed=seed)
+    row = ml.summary(result).loc["rate"]
     models.assert_close(row["mean"], exact, row["rmse"], error_below=1.7)
+    # Level 7's weights are nearly equal, but it lacks a tail that is worth the whole error.
+    assert models.settings(result)["levels"][0] >= 8
 
 
 def test_weights_that_turn_poor_as_a_level_grows_are_replaced(model, monkeypatch):

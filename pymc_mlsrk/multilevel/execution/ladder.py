@@ -44,7 +44,9 @@ _SETTLED_PARTICLES = 2  # If the count grows more, the round was too noisy to tu
 #: Filter calls in a round of warm-up besides its updates, mostly to measure the noise.
 OTHER_CALLS = 50
 _REVIEW_CALLS = 65  # About the work of checking a guide, in coupled calls.
-_HARMLESS = 0.25  # Of the error of a mean of as many draws as there are calls.
+# Of the error of a mean of as many draws as there are calls. It is small because a probe sees only
+# the thin end of a tail that is cut off, and a log scale understates how far out that lies.
+_HARMLESS = 0.025
 _BALANCED = 0.7  # A log ratio: neither side has less than a third of the weight.
 _LARGEST_SHIFT = 4.0  # Beyond it the rare side was hardly seen, and the estimate is wild.
 
