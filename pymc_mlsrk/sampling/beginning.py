@@ -21,7 +21,7 @@ from pymc_mlsrk.sampling.warmup import Warmup, renew_estimate
 
 _SAME_MODE = 3.0  # In sds: the distance, per coordinate, within which a start adds nothing.
 _MOST_STARTS = 6  # Each costs a search, and perhaps a trial.
-_NOISY_STARTS = 3  # Cheap beside the particles that a poor fit would call for.
+_DOUBTFUL_STARTS = 3  # Cheap beside the particles that a poor fit would call for.
 _HOPELESS = 50  # In log density: far more than a trial gains after a search that settled.
 _LONGEST_TRIAL = 3000  # Updates. Enough to rank starts; the warm-up that follows learns the rest.
 _UPDATES_PER_LOOK = 50  # At whether a trial has found anything new; a look costs a factorisation.
@@ -80,11 +80,12 @@ def _climb_from(
     """Return where the best starts lead, highest first.
 
     With more parameters come more false modes, so from four on several starts compete. So they do
-    where the first ends with a noisy estimate, which is a sign of a poor fit.
+    where the first had far to go, or ends with a noisy estimate, which is a sign of a poor fit.
     """
     ends = [climb(density, starts[0], rng)]
     noisy = density.measure_noise(ends[0][0].position[None], rng) > TOO_NOISY
-    count = min(max(density.target.size - 2, _NOISY_STARTS if noisy else 1), _MOST_STARTS)
+    far = log_posterior(ends[0][0]) - log_posterior(starts[0]) > _HOPELESS
+    count = min(max(density.target.size - 2, _DOUBTFUL_STARTS if noisy or far else 1), _MOST_STARTS)
     ends += [climb(density, start, rng) for start in starts[1:count]]
     return sorted(ends, key=lambda end: -log_posterior(end[0]))
 

@@ -57,7 +57,9 @@ def climb(
         if search.noisy:
             calm = -_CALM_ROUNDS  # What lowers the noise gains little in a round, so wait longer.
         else:
-            calm = min(calm, 0) if gain > search.fall or growth > _CALM_GROWTH else calm + 1
+            # In the bulk a round's gain has about this sd. Down a funnel it is small but steady.
+            is_climbing = gain > math.sqrt(len(axes)) or growth > _CALM_GROWTH
+            calm = min(calm, 0) if is_climbing else calm + 1
         if calm == _CALM_ROUNDS:
             break
         directions = search.turn(directions)
@@ -139,8 +141,8 @@ class _Round:
             tried = [self._at(-length * direction), self._at(length * direction)]
             back, ahead = map(self._fall_to, tried)
             fall = (back + ahead) / 2
-            if low < fall < math.inf and abs(back - ahead) < 4 * fall:
-                tried.append(self._at(length * (back - ahead) / (4 * fall) * direction))  # Vertex.
+            if low < fall < math.inf and abs(vertex := (back - ahead) / fall / 4) < 1:
+                tried.append(self._at(vertex * length * direction))
             self.state = max([self.state, *filter(self._may_move_to, tried)], key=self.height)
             if widening and (fall < low or min(back, ahead) < -low):
                 length *= _STRETCH

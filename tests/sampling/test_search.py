@@ -177,6 +177,11 @@ def test_a_distant_posterior_is_found_with_few_particles(kind, unit):
     assert misses(Case(*FAMILY[kind], unit), range(4)) == []
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("eight parameters", 40), ("curved ridge", 53)])
+def test_a_quiet_filter_does_not_end_the_search_in_a_funnel_or_at_a_false_mode(kind, seed):
+    assert misses(Case(*FAMILY[kind], 1.0), [seed]) == []
+
+
 @pytest.mark.parametrize("driver", [False, True])
 def test_a_distant_ridge_is_sampled_along_its_length(driver):
     """With the rate known, the log posterior of the trend is an exact quadratic."""
