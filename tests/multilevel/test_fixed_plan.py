@@ -14,7 +14,7 @@ from tests.exact import Grid
 
 @pytest.mark.parametrize("scheme", ["euler", "heun"])
 def test_each_difference_and_the_sum_are_exact(scheme):
-    result = models.multilevel(models.ou(scheme=scheme), levels=(0, 2), draws=4000)
+    result = models.multilevel(models.ou(scheme=scheme), levels=(0, 2), draws=8000)
     grids = [models.posterior(models.ou, scheme, level) for level in range(3)]
     models.assert_levels(result, [grid.mean for grid in grids], 0.012)
     models.assert_posterior(result, grids[-1])

@@ -80,7 +80,7 @@ def test_a_noisy_trace_is_reused_even_if_another_step_moved_last(shared):
     ],
 )
 def test_another_models_trace_is_only_a_start(trace, other, reason):
-    result = refine(trace, other(), rmse=0.1, tune=200)
+    result = refine(trace, other(), rmse=0.3, tune=200)  # Loose enough for level 2 to do.
     assert reason in models.settings(result)["trace"]
     assert not np.isin(ml.level_trace(result, 2).posterior["y_key"], trace.posterior["y_key"]).any()
 

@@ -44,9 +44,10 @@ _SETTLED_PARTICLES = 2  # If the count grows more, the round was too noisy to tu
 #: Filter calls in a round of warm-up besides its updates, mostly to measure the noise.
 OTHER_CALLS = 50
 _REVIEW_CALLS = 65  # About the work of checking a guide, in coupled calls.
-# Of the error of a mean of as many draws as there are calls. It is small because a probe sees only
-# the thin end of a tail that is cut off, and a log scale understates how far out that lies.
-_HARMLESS = 0.025
+_HARMLESS = 0.25  # Of the error of a mean of as many draws as there are calls.
+# In sds, and the limit where calls are few. A probe then sees only the thin end of what they miss:
+# about a twentieth of it, on a stiff model.
+_THIN_TAIL = 0.002
 _BALANCED = 0.7  # A log ratio: neither side has less than a third of the weight.
 _LARGEST_SHIFT = 4.0  # Beyond it the rare side was hardly seen, and the estimate is wild.
 
@@ -192,9 +193,8 @@ class Ladder:
         log_weights = self.record(calls).log_weights[0]
         usual = float(logsumexp(log_weights, b=1 / log_weights.size))
         calls.tails = source, fine = calls.tails or self._probe_tails(calls, usual)
-        return hides_mass(
-            source, fine - usual, log_weights.size, _HARMLESS / math.sqrt(log_weights.size)
-        )
+        shift = min(_HARMLESS / math.sqrt(log_weights.size), _THIN_TAIL)
+        return hides_mass(source, fine - usual, log_weights.size, shift)
 
     def _probe_tails(self, calls: LevelCalls, usual: float) -> tuple[np.ndarray, np.ndarray]:
         draws = [calls.places(c).positions[: calls.draws] for c in range(self.chains)]
