@@ -98,6 +98,14 @@ class Chain:
         tuning = replace(self.tuning, walk_scale=self.scales[WALK], leap_scale=self.scales[LEAP])
         return Snapshot(tuning, self.state, self.seed, self.updates)
 
+    @property
+    def marks(self) -> np.ndarray:
+        """The keys and the continuous coordinates, none of which stands still in a sound chain.
+
+        A move may keep a lucky key, and a panel's subjects may move while what they share does not.
+        """
+        return np.concatenate([self.state.keys, self.state.position[~self.target.discrete]])
+
     def _random_numbers(self) -> Iterator[tuple[Any, ...]]:
         """Yield each update's random numbers. In blocks, NumPy's cost for a call is small."""
         size = len(self.tuning.centre)

@@ -52,7 +52,7 @@ class _Record:
     step_check: StepCheck
     draws: int = 0
     lost: float = 0.0
-    rejections: int = 0
+    rejections: Any = 0  #: For each of the chain's `marks`, the updates since it changed.
     longest_rejections: int = 0
     said: set[str] = field(default_factory=set)
 
@@ -289,15 +289,14 @@ class MLSRK(BlockedStep):
 
     @staticmethod
     def _draw(chain: Chain, record: _Record) -> int:
-        accepted, keys = 0, chain.state.keys
+        accepted, marks = 0, chain.marks
         for _ in range(record.updates_per_draw):
             accepted += chain.update()[1]
         record.draws += 1
         record.step_check.offer(chain.state.position)
         record.lost += chain.state.lost_fine
-        is_stuck = chain.state.keys == keys  # A move that keeps a lucky key is no escape.
-        record.rejections = record.rejections + record.updates_per_draw if is_stuck else 0
-        record.longest_rejections = max(record.longest_rejections, record.rejections)
+        record.rejections = (record.rejections + record.updates_per_draw) * (chain.marks == marks)
+        record.longest_rejections = max(record.longest_rejections, int(record.rejections.max()))
         return accepted
 
     def _check(self, chain: Chain, record: _Record) -> SamplerWarning | None:

@@ -19,7 +19,7 @@ from pymc_mlsrk.sampling.panel import tuning as panel
 from pymc_mlsrk.sampling.panel.chain import PanelChain
 from pymc_mlsrk.sampling.proposal import Tuning
 
-_PATIENCE = 30  # Updates under one key, after which the current estimate is taken to be a fluke.
+_PATIENCE = 30  # Updates with no move to a new key, after which the estimate is taken for a fluke.
 _RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
 
 _REFIT_GROWTH = 1.5  # Refits are then few, yet the last one has seen most of the draws.
@@ -77,7 +77,7 @@ class Warmup:
                 change = (accepted - wanted) * _GAIN / (self.since_refit + _DELAY) ** _DECAY
                 scale = chain.scales[kind] * math.exp(change)
                 chain.scales[kind] = min(max(scale, _LEAST_SCALE), _MOST_SCALE[kind])
-            self.rejections = self.rejections + 1 if chain.state.keys == keys else 0
+            self.rejections = 0 if accepted and chain.state.keys != keys else self.rejections + 1
             if self.rejections % _PATIENCE == _PATIENCE - 1:
                 renew_estimate(chain, rng)
             if len(self.states) >= self.next_refit:

@@ -8,6 +8,7 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.batch import FilterBatch
+from pymc_mlsrk.sampling.panel.chain import PanelChain
 from tests import models
 from tests.panels import linear
 
@@ -40,6 +41,16 @@ def test_with_noisy_filters_each_subject_has_the_particles_that_it_needs():
     last["spread_log__"] = np.log(last.pop("spread"))
     stored = trace.sample_stats["log_likelihood_estimate"][0, -1]
     assert model.compile_logp(model["y"])(last) == pytest.approx(stored)
+
+
+@pytest.mark.filterwarnings("ignore:.*(R-hat|The ESS is only)")
+def test_stuck_shared_coordinates_are_reported_though_the_subjects_move(monkeypatch):
+    monkeypatch.setattr(PanelChain, "_move_shared", lambda *_: False)
+    model = linear.panel(SPARSE)
+    with pytest.warns(ml.MLSRKWarning, match="proposals in a row"):
+        models.sample(model, 200, chains=1, tune=0, step=ml.MLSRK(updates_per_draw=2, model=model))
+    with pytest.warns(ml.MLSRKWarning, match="rejected 399 proposals in a row"):
+        models.multilevel(model, levels=(1, 1), draws=400, chains=2, tune=50)
 
 
 @pytest.mark.parametrize(("coupling", "antithetic"), [("mixture", True), ("max", False)])

@@ -109,7 +109,18 @@ class LevelDraws:
 
     @property
     def longest_rejections(self) -> int:
-        """The longest run of proposals that brought no new key, in any chain."""
-        keys = as_columns(self.draws, [str(n) for n, v in self.draws.items() if holds_keys(v)])[1]
-        moves = (np.flatnonzero(np.r_[True, np.diff(c, axis=0).any(axis=1), True]) for c in keys)
-        return max(int(np.diff(each).max()) - 1 for each in moves)
+        """The longest run of draws in which a key or a continuous variable stood still."""
+        longest = 0
+        for name, each in self.draws.items():
+            is_key = holds_keys(each)
+            if is_key or (name in self.free_names and each.dtype.kind == "f" and not self.source):
+                for chains in np.moveaxis(as_columns(self.draws, [str(name)])[1], 2, 0):
+                    if is_key or np.ptp(chains) > 0:  # A correlation's diagonal never moves.
+                        longest = max(longest, _longest_repeats(chains))
+        return longest
+
+
+def _longest_repeats(chains: np.ndarray) -> int:
+    """Return how often in a row a value is at most repeated, given values by chain and draw."""
+    changes = np.diff(chains, axis=1, prepend=np.nan) != 0
+    return int(np.diff(np.flatnonzero(changes), append=changes.size).max()) - 1
