@@ -1,7 +1,7 @@
 """Evaluate a graph with NumPy, for a function that is called often and is too large to unroll.
 
 PyTensor's Python mode checks each elementwise operation's shapes, and takes a sum or a product of
-three arrays one element at a time. Here those operations, and slices, are plain NumPy calls.
+three arrays one element at a time. Here those, slices and new shapes are plain NumPy calls.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
@@ -35,6 +36,8 @@ def elementwise_in_numpy(node: Any) -> Callable[..., Any] | None:
     if kind in _FOLDED:
         # NumPy would add two truths, or multiply two small integers, in their own type.
         fold, dtype = _FOLDED[kind], node.out.dtype
+        if [each.dtype for each in node.inputs] == [dtype, dtype]:
+            return fold
         return lambda first, *rest: functools.reduce(fold, rest, np.asarray(first, dtype))
     if kind in _ELEMENTWISE:
         return _ELEMENTWISE[kind]
@@ -46,7 +49,15 @@ def elementwise_in_numpy(node: Any) -> Callable[..., Any] | None:
 
 
 def _in_numpy(node: Any) -> Callable[..., Any] | None:
-    """Return NumPy's form of a fixed slice, or of an elementwise operation."""
+    """Return NumPy's form of a fixed slice, a new shape, or an elementwise operation."""
+    if type(node.op) is Reshape:
+        return lambda array, shape: array.reshape(shape.tolist())
+    if type(node.op) is DimShuffle and not node.op.drop:
+        order, axes = (
+            node.op.shuffle,
+            [None if n == "x" else slice(None) for n in node.op.new_order],
+        )
+        return lambda array: array.transpose(order)[*axes]
     if type(node.op) is Subtensor and all(hasattr(each, "data") for each in node.inputs[1:]):
         index = indices_from_subtensor([v.data.item() for v in node.inputs[1:]], node.op.idx_list)
         return lambda array, *_: array[index]
@@ -57,12 +68,20 @@ def _thunk(node: Any, cells: dict[Graph, list[Any]]) -> Callable[[], Any]:
     if (function := _in_numpy(node)) is None:
         done = {variable: [True] for variable in (*node.inputs, *node.outputs)}
         return node.op.make_thunk(node, cells, done, [], impl="py")
-    inputs, output, dtype = [cells[v] for v in node.inputs], cells[node.out], node.out.dtype
+    inputs, output = [cells[v] for v in node.inputs], cells[node.out]
+    first, last, kind = inputs[0], inputs[-1], np.dtype(node.out.dtype)
 
-    def compute() -> None:
-        output[0] = np.asarray(function(*[cell[0] for cell in inputs]), dtype)
+    # Arrays are short, so listing the arguments would be a good part of the time.
+    def unary() -> None:
+        output[0] = np.asarray(function(first[0]), kind)
 
-    return compute
+    def binary() -> None:
+        output[0] = np.asarray(function(first[0], last[0]), kind)
+
+    def general() -> None:
+        output[0] = np.asarray(function(*[cell[0] for cell in inputs]), kind)
+
+    return {1: unary, 2: binary}.get(len(inputs), general)
 
 
 class Interpreter:

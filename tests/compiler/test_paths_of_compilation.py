@@ -159,6 +159,7 @@ def test_a_large_panels_interpreter_agrees_with_pytensor_and_survives_a_pickle()
     outputs = [
         pt.add(table[:, 0], shift, pt.exp(v[0])) * pt.mul(v[1], 2, table[::-1, 1] > 0),
         pt.switch(v > 0, pt.log(abs(v)), -np.inf)[[3, 1]] + pt.softplus(v[-1]) + pt.gammaln(v[:2]),
+        (table.dimshuffle(1, "x", 0) * v[:3, None]).ravel() + v[0],
         pt.linalg.cholesky(table.T @ table).ravel() ** 2 / pt.argmax(v + 100 * np.eye(12)[5]),
     ]
     expected, given = interpreted([v], outputs), Interpreter(v, outputs, rewrite=True)
