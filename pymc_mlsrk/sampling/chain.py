@@ -128,7 +128,7 @@ class Chain:
     ) -> tuple[int, np.ndarray, float]:
         """Return a proposal's kind, the proposal, and the log ratio that corrects for it."""
         if 1 - uniform < self._leap_share:
-            return LEAP, *self._leap(current, self.scales[LEAP], prepared)
+            return LEAP, *self._leap(current, self._leap_scale(), prepared)
         if uniform < self._discrete_share:
             place = uniform / self._discrete_share
             return DISCRETE, step_discrete(current, self._discrete, step, place), 0.0
@@ -137,6 +137,9 @@ class Chain:
             position[self._discrete] = np.rint(position[self._discrete])
         position += current
         return WALK, position, 0.0
+
+    def _leap_scale(self) -> float:
+        return self.scales[LEAP]
 
     def adapt(self) -> None:
         """Learn from the last update, during warm-up, what `Warmup` does not."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_mlsrk.filtering.records import COARSE, FINE, Selection
-from pymc_mlsrk.sampling.chain import WALK, Chain, Snapshot
+from pymc_mlsrk.sampling.chain import LEAP, WALK, Chain, Snapshot
 from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.panel.conditional import Conditional, Normal
@@ -19,6 +19,7 @@ from pymc_mlsrk.sampling.target import Target
 _TAILS = 8.0  # The degrees of freedom of a subject's fresh draw.
 _WANTED_ACCEPTANCE, _GAIN = 0.25, 0.5  # Of a subject's walk. It must find any scale quickly.
 _SCALES = (1e-9, 1e3)
+_SHORT_LEAP = 0.7  # The most scale of every other shared leap.
 
 
 class Point(NamedTuple):
@@ -118,6 +119,14 @@ class PanelChain(Chain):
         rng = np.random.default_rng([self.seed, self.updates, 1])
         moved = self.move_subjects(np.array(keys), rng)
         return kind, accepted and (moved or bool(len(self.structure.shared)))
+
+    def _leap_scale(self) -> float:
+        """Shorten every other leap, or a chain in a tail would wait there for a walk.
+
+        The subjects follow a shared move with an error that grows with its length, so one all
+        the way from a tail to the bulk is nearly always refused.
+        """
+        return min(self.scales[LEAP], _SHORT_LEAP) if self.updates % 2 else self.scales[LEAP]
 
     def _propose_shared(self, shared: np.ndarray, *randoms: Any) -> tuple[int, np.ndarray, float]:
         if (warp := self.tuning.warp) is None:
