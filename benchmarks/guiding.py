@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -148,10 +149,20 @@ def cholera_against_pypomp(particles=2500):
         }
 
 
+def peak_megabytes(model, truth):
+    """Return the memory that a guided filter and its first call take, once compiled."""
+    bare_filter(model, truth, particles=8, guide="all")(0)
+    tracemalloc.start()
+    bare_filter(model, truth, particles=8, guide="all")(0)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def growth():
     for rows in (1000, 10_000):
-        model, _ = cases.build(cases.simulated_volatility, rows)
-        yield {"case": f"{rows} rows", **measure(model, 3)}
+        model, truth = cases.build(cases.simulated_volatility, rows)
+        yield {"case": f"{rows} rows", **measure(model, 3), "MB": peak_megabytes(model, truth)}
     for states in (2, 10, 30):
         model, truth = cases.build(cases.ring, states)
         call = race({"call": bare_filter(model, truth, particles=8, guide="all")}, rounds=3)["call"]

@@ -87,11 +87,8 @@ def growth():
         began = time.process_time()
         model, _ = cases.build(panel_cases.simulated, subjects)
         ml.MLSRK(model=model)
-        yield {
-            "subjects": subjects,
-            "s to a step": time.process_time() - began,
-            **measure(model, 1),
-        }
+        row = {"subjects": subjects, "s to a step": time.process_time() - began}
+        yield row | {f"ESS/s, seed {seed}": fit(model, seed)[1] for seed in range(4)}
 
 
 def events():
