@@ -54,8 +54,11 @@ def test_ou100_with_defaults(scheme):
     ],
 )
 def test_ou100_level_differences(scheme, levels, coupling):
-    result = models.multilevel(ou100(scheme=scheme), levels=levels, draws=3000, coupling=coupling)
-    models.assert_levels(result, exact(scheme, range(levels[0], levels[1] + 1)), 0.02)
+    numbers = range(levels[0], levels[1] + 1)
+    # 3,000 draws visit the far mode of Euler's level 1 a dozen times, for an error of 0.01 to 0.04.
+    draws = [12_000 if scheme == "euler" and n in (1, 2) else 3000 for n in numbers]
+    result = models.multilevel(ou100(scheme=scheme), levels=levels, draws=draws, coupling=coupling)
+    models.assert_levels(result, exact(scheme, numbers), 0.02)
 
 
 @pytest.mark.slow
