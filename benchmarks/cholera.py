@@ -1,4 +1,4 @@
-"""One series with 18 parameters, for half an hour: `python -m benchmarks.cholera`.
+"""One series with 18 parameters, for about an hour: `python -m benchmarks.cholera`.
 
 It needs the data in `../shared/cases`.
 """
