@@ -17,9 +17,12 @@ Matrix = Annotated[np.ndarray, types.float64[:, ::1]]
 Cube = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers = Annotated[np.ndarray, types.int64[::1]]
 IntegerMatrix = Annotated[np.ndarray, types.int64[:, ::1]]
+IntegerCube = Annotated[np.ndarray, types.int64[:, :, ::1]]
 
 #: The columns of `Job.report`, in the order of `RowReport`.
 LOG_LIKELIHOOD, ESS, LOST = 0, 1, 2
+#: The one entry of a guide's record of a row that the loop reads: see `RowRecord`.
+OPEN_SHARE = 0
 
 
 class Job(NamedTuple):
@@ -85,8 +88,8 @@ class Job(NamedTuple):
     report: Matrix  #: By row, for the fine path.
     history: Cube  #: `cloud` at each row, as (row and path, state, particle); may be empty.
     trail: Cube  #: The same at each interval's start, and after each of its steps; may be empty.
-    #: Each particle's ancestor, at every row if there is a history, else at the latest.
-    genealogy: IntegerMatrix
+    #: Each particle's ancestor by path, at every row if there is a history, else at the latest.
+    genealogy: IntegerCube
     restarts: Cube  #: What a simulation goes on from after each row, as `history`; may be empty.
 
 
@@ -104,7 +107,7 @@ def pack(job: Job) -> np.ndarray:
     for field, kind in zip(job, _FIELD_TYPES.values(), strict=True):
         if isinstance(field, np.ndarray):
             assert field.flags.c_contiguous
-            assert (field.ndim, field.dtype.name) == (kind.ndim, kind.dtype.name)
+            assert (field.ndim, field.dtype) == (kind.ndim, kind.dtype.name)
             words += [field.ctypes.data, *field.shape]
         else:
             words.append(field)  # type: ignore[arg-type]

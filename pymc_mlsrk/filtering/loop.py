@@ -104,14 +104,31 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
 @compiled
 def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bits: int) -> bool:
     """Weigh the particles and resample them into `spare`; return False if all are dead."""
-    paths, rows, _ = cloud.shape
     ancestors = job.genealogy[row if len(job.history) else 0]
-    if job.may_skip_resampling and row < len(job.observations) - 1 and weighting.are_even(job):
-        resampling.skip(cloud, job.log_densities, spare, ancestors)
-        return True
-    if not weighting.weigh(job, cloud, row):
-        job.log_likelihoods[paths] = -np.inf
+    is_last = row == len(job.observations) - 1
+    # A replay picks one last particle for all the paths.
+    may_part = not is_last and weighting.may_part(job, row)
+    if job.may_skip_resampling and not (is_last or may_part) and weighting.are_even(job):
+        resampling.skip(cloud, job.log_densities, spare, ancestors[FINE])
+    elif not weighting.weigh(job, cloud, row):
+        job.log_likelihoods[len(cloud)] = -np.inf
         return False
+    elif may_part and weighting.have_parted(job, row):
+        _resample_apart(job, cloud, spare, ancestors, random_bits)
+        return True
+    else:
+        _resample_together(job, cloud, spare, ancestors[FINE], random_bits)
+    for path in range(1, len(cloud) if len(job.history) else 1):
+        for particle in range(job.particles):
+            ancestors[path, particle] = ancestors[FINE, particle]
+    return True
+
+
+@compiled
+def _resample_together(
+    job: Job, cloud: np.ndarray, spare: np.ndarray, ancestors: np.ndarray, random_bits: int
+) -> None:
+    paths, rows, _ = cloud.shape
     coupled = paths > 1
     total = weighting.combine(job, cloud) if coupled else job.totals[FINE]
     weights = job.weights[paths if coupled else FINE]
@@ -119,7 +136,20 @@ def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bit
     moving = rows if coupled else rows - 1  # A lone path's weight of one is there already.
     for path in range(paths):
         resampling.inherit(cloud[path, :moving], ancestors, spare[path], job.particles)
-    return True
+
+
+@compiled
+def _resample_apart(
+    job: Job, cloud: np.ndarray, spare: np.ndarray, ancestors: np.ndarray, random_bits: int
+) -> None:
+    """Resample each path as its own filter would, so that none carries a weight over."""
+    paths, rows, _ = cloud.shape
+    for path in range(paths):
+        weights, total, own = job.weights[path], job.totals[path], ancestors[path]
+        resampling.choose_ancestors(weights, total, job.particles, random_bits, job.tickets, own)
+        resampling.inherit(cloud[path, : rows - 1], own, spare[path], job.particles)
+        for particle in range(job.particles):
+            spare[path, rows - 1, particle] = 1.0
 
 
 @compiled

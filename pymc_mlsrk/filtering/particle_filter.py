@@ -167,7 +167,7 @@ class ParticleFilter:
             report=np.zeros((rows, len(RowReport._fields))),
             history=self._history[: rows * paths],
             trail=self._history[rows * paths :],
-            genealogy=_aligned(rows if record else 1, width + WIDTH).view(np.int64),
+            genealogy=_aligned(rows if record else 1, paths, width + WIDTH).view(np.int64),
             restarts=np.zeros((rows if restarts else 0, kernel.states, particles)),
         )
         self._kernel, self._places = kernel, places

@@ -50,22 +50,25 @@ class History(NamedTuple):
     """The particles of a recorded run. The next run overwrites them."""
 
     states: np.ndarray  #: By row, path, state and particle. Any record of the steps follows.
-    ancestors: np.ndarray  #: By row and particle.
+    ancestors: np.ndarray  #: By row, path and particle.
     weights: np.ndarray  #: At the last row, by path and particle. A live path's sum to one.
     selection: np.ndarray  #: The probabilities with which the last row's particles are resampled.
     points: Points | None  #: Where a lineage is read, if not at the rows.
 
     def resampled(self) -> np.ndarray:
         """Return the fine path's particles after each row's resampling, by row, state, particle."""
-        count = self.states.shape[-1]
-        return np.take_along_axis(self.states[:, FINE], self.ancestors[:, None, :count], axis=2)
+        ancestors = self.ancestors[:, FINE, None, : self.states.shape[-1]]
+        return np.take_along_axis(self.states[:, FINE], ancestors, axis=2)
 
     def lineage(self, particle: int) -> np.ndarray:
         """Return the past of a last-row particle, by path, time and state."""
+        return np.array([self._past(path, particle) for path in range(len(self.weights))])
+
+    def _past(self, path: int, particle: int) -> np.ndarray:
         rows, line = len(self.ancestors), [particle]
         for row in range(rows - 2, -1, -1):
-            line.append(self.ancestors.item(row, line[-1]))
+            line.append(self.ancestors.item(row, path, line[-1]))
         slots, particles = np.arange(rows), np.array(line[::-1])
         if self.points is not None:
             slots, particles = self.points.slots, particles[self.points.rows]
-        return self.states[slots, :, :, particles].transpose(1, 0, 2)
+        return self.states[slots, path, :, particles]

@@ -2,6 +2,10 @@
 
 Each path keeps its own unbiased likelihood estimate. Particles are selected by one set of
 probabilities, and each path carries over the ratio of its own weight to that probability.
+
+Those ratios drift from row to row, until each level rests on particles that the other ignores.
+Where precise data leave the particles nearly alike, a shared ancestor is worth little. So there,
+once the weights have parted, each path is resampled by its own, and carries nothing over.
 """
 
 from __future__ import annotations
@@ -15,12 +19,16 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
-from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, Job
+from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, OPEN_SHARE, Job
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 
 _EVEN = 1.5  # A range of log weights, within which four fifths of the particles are effective.
+# The share of each state's variance that a precise row leaves, at most. Below a tenth, parting cut
+# a difference's variance up to fivefold; from a quarter, it raised that at fine levels.
+_PRECISE = 0.15
+_PARTED = 0.5  # Of the share that a row leaves: the least summed gap between normalised weights.
 
 
 @vector_loop(returns=2)
@@ -105,6 +113,27 @@ def weigh(job: Job, cloud: np.ndarray, row: int) -> bool:
             job.report[row, ESS] = total * total / squares if squares > 0.0 else 0.0
             job.report[row, LOST] = lost / job.particles
     return alive
+
+
+@compiled
+def may_part(job: Job, row: int) -> bool:
+    """Return whether a row is precise enough for coupled paths to have ancestors of their own."""
+    if job.build == 0 or len(job.totals) == 1 or job.selection == Selection.MAX:
+        return False
+    return job.row_records[FINE, row, OPEN_SHARE] < _PRECISE
+
+
+@compiled
+def have_parted(job: Job, row: int) -> bool:
+    """Return whether the levels' weights differ by more than ancestors of their own would cost."""
+    for total in job.totals:
+        if total == 0.0:
+            return False
+    fine, coarse = job.weights[FINE], job.weights[COARSE]
+    to_fine, to_coarse, distance = _inverse(job, FINE), _inverse(job, COARSE), 0.0
+    for particle in range(job.particles):
+        distance += abs(fine[particle] * to_fine - coarse[particle] * to_coarse)
+    return distance > _PARTED * job.row_records[FINE, row, OPEN_SHARE]
 
 
 @compiled

@@ -49,14 +49,11 @@ class KalmanFilter:
         self._log.set(self._log.get() + log)
         self._rounding.set(self._rounding.get() + rounding)
 
-    def _variances(self) -> Matrix:
-        return self._call.space.empty(self._mean.rows).fill(lambda n, _: self._covariance[n, n])
-
     def _condition(self, row: Row) -> None:
         """Take in the exact channels."""
         mean, covariance, record = self._mean, self._covariance, row.record
         set_constraints(self._call, row, mean)
-        self._widest.set(self._widest.map(lambda a, b: where(a > b, a, b), self._variances()))
+        self._widest.set(self._widest.map(lambda a, b: where(a > b, a, b), covariance.diagonal()))
         for n in mean.space.indices(0, record.values.rows):
             coefficients = record.coefficients.row(n).T
             miss = record.values[n] - coefficients.dot(mean)
@@ -83,7 +80,7 @@ class KalmanFilter:
         for n, state in enumerate(model.measured):
             factor.row(state).set(compact.row(n))
         missed = (compact @ compact.T - curvature).map(abs).sum()
-        sharpness = ((factor * factor).T @ self._variances()).sum()
+        sharpness = ((factor * factor).T @ covariance.diagonal()).sum()
 
         determinant = Variable(space.number(1.0))
         for n in space.indices(0, count):

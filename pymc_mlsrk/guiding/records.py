@@ -87,6 +87,8 @@ class StepRecord(_Record):
 class RowRecord(_Record):
     """What is known at a row, about the reference path's state there."""
 
+    #: The largest share of a state's variance that the row's data leave; first, for the loop.
+    open_share: Matrix = _field("1")
     centre: Matrix = _field("d")
     predicted: Matrix = _field("d", "d")  #: The state's covariance, given the earlier rows.
     log_scale: Matrix = _field("1")  #: The log determinant of the gap's shared factors.

@@ -108,11 +108,15 @@ def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
         if call.model.volatile:
             _learn_volatility(call, row, mean, covariance)
         move_moments(call, row, mean, covariance, record=True)
+        before = covariance.diagonal()
         if call.model.exact:
             set_constraints(call, row, mean)
             _condition(row, mean, covariance)
         row.record.predicted.set(covariance)
         _update(call, row, mean, covariance)
+        after = covariance.diagonal()
+        explained = before.map(lambda old, new: where(old == 0.0, 1.0, 1.0 - new / old), after)
+        row.record.open_share[0] = 1.0 - explained.least()
 
 
 def _learn_volatility(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:

@@ -188,6 +188,10 @@ class Matrix:
         total = self.space.total
         return total(self.rows, lambda i: total(self.columns, lambda j: self[i, j]))
 
+    def diagonal(self) -> Matrix:
+        """Return a copy of the diagonal."""
+        return self.space.empty(self.rows, 1, self.width).fill(lambda i, _: self[i, i])
+
     def largest_on_diagonal(self) -> Lanes:
         """Return the largest entry of the diagonal."""
         entries = (self[i, i] for i in range(self.rows))
