@@ -128,12 +128,15 @@ def test_the_time_budget_stops_it_with_the_accuracy_reached(monkeypatch):
     assert result.posterior.attrs["complete"] == 0
 
 
-def test_the_allocation_meets_the_budget_at_least_cost():
+@pytest.mark.parametrize(("floor", "free"), [(1, 3), (200, 2)])
+def test_the_allocation_meets_the_budget_at_least_cost(floor, free):
     variances, costs = np.array([[4.0], [1.0], [0.1]]), np.array([1.0, 3, 6])
-    draws = allocate(variances, costs, np.array([0.01]))
+    floors = np.array([1, 1, floor])
+    draws = np.maximum(allocate(variances, costs, np.array([0.01]), floors), floors)
     assert (variances[:, 0] / draws).sum() == pytest.approx(0.01)
     gains = variances[:, 0] / draws**2 / costs
-    np.testing.assert_allclose(gains, gains[0])
+    np.testing.assert_allclose(gains[:free], gains[0])
+    assert (draws[free:] == floor).all()
 
 
 @pytest.mark.parametrize(

@@ -22,15 +22,23 @@ class OutOfReachError(Exception):
     """What was asked for does not fit within the limits. The text says what would."""
 
 
-def allocate(variances: np.ndarray, costs: np.ndarray, budgets: np.ndarray) -> np.ndarray:
+def allocate(
+    variances: np.ndarray, costs: np.ndarray, budgets: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
     """Return each level's draws, so that each quantity's squared error is within its budget.
 
     `variances` is by level and quantity. For one quantity this is the cheapest way (Giles, 2008);
-    for several, each level takes the most that any of them asks for.
+    for several, each level takes the most that any of them asks for. A level that will have its
+    `floors` anyway, and needs no more, leaves the others what it does not use of the budget.
     """
-    costs = costs[:, None]
-    draws = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(axis=0) / budgets
-    return draws.max(axis=1, initial=0)
+    costs, floors = costs[:, None], floors[:, None]
+    draws, is_ample = np.zeros_like(variances), np.zeros(variances.shape, bool)
+    for _ in costs:  # Each pass that changes anything settles a level.
+        left = budgets - (is_ample * variances / floors).sum(axis=0)
+        weight = (~is_ample * np.sqrt(variances * costs)).sum(axis=0)
+        draws = ~is_ample * np.sqrt(variances / costs) * weight / np.where(weight > 0, left, 1)
+        is_ample = draws <= floors
+    return np.where(is_ample, 0, draws).max(axis=1, initial=0)
 
 
 def paper_plan(

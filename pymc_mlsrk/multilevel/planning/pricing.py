@@ -76,11 +76,15 @@ def _quote(accuracy: Accuracy, number: int, first: int, last: int) -> _Quote:
     return _Quote(variance, cost + like.stride * source.work_per_draw, fewest, like.draws)
 
 
-def _allocate(accuracy: Accuracy, first: int, last: int, budgets: np.ndarray) -> Choice:
+def _allocate(
+    accuracy: Accuracy, first: int, last: int, budgets: np.ndarray, floors: np.ndarray | None = None
+) -> Choice:
+    """Price a ladder. `floors` are the draws that its levels get anyway; by default, a guess."""
     quotes = [_quote(accuracy, number, first, last) for number in range(first, last + 1)]
     variances, costs, fewest, spent, strides = map(np.array, zip(*quotes, strict=True))
     chains = accuracy.levels.ladder.chains
-    draws = _MARGIN * allocate(variances, costs, budgets) / chains
+    floors = np.maximum(fewest, spent) if floors is None else floors
+    draws = allocate(variances, costs, budgets * chains / _MARGIN, floors)
     in_all = np.maximum(draws, fewest)
     in_all[0] = max(in_all[0], (in_all * strides)[strides > 0].max(initial=0))
     return Choice(float(np.maximum(in_all - spent, 0) @ costs) * chains, first, last, draws)
@@ -104,16 +108,16 @@ def choose(accuracy: Accuracy, goal: np.ndarray) -> Choice:
     return min(choices, key=lambda c: c.work * discounts.get((c.first, c.last), 1))
 
 
-def _draws_for_accuracy(accuracy: Accuracy, goal: np.ndarray) -> np.ndarray:
+def _draws_for_accuracy(accuracy: Accuracy, budgets: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """Return the draws that the present ladder needs, or zeros if it is accurate enough."""
     levels, telescope = accuracy.levels, accuracy.telescope()
-    budgets, true = accuracy.budgets(goal, levels.last), telescope.mcse**2
+    true = telescope.mcse**2
     if not (true > budgets).any():
         return np.zeros(len(telescope.terms))
     # The allocation takes terms to be independent, and those that share draws are not.
     apart = np.sum([term.mcse**2 for term in telescope.terms], axis=0)
     budgets = budgets * np.divide(apart, true, out=np.ones_like(true), where=true * apart > 0)
-    return _allocate(accuracy, levels.first, levels.last, budgets).draws
+    return _allocate(accuracy, levels.first, levels.last, budgets, floors).draws
 
 
 def _draws_for_mixing(accuracy: Accuracy, chains: LevelChains) -> float:
@@ -134,7 +138,10 @@ def wanted_draws(
     used = levels.outcome()[0]
     sources = [chains.source for chains in used if isinstance(chains, LevelCalls)]
     wanted = {chains: _draws_for_mixing(accuracy, chains) for chains in (*used, *sources)}
-    for chains, needed in zip(used, _draws_for_accuracy(accuracy, goal), strict=True):
+    # A bias that is in doubt may yet leave sampling the whole of the error.
+    budgets = goal**2 if bias is Bias.UNSURE else accuracy.budgets(goal, levels.last)
+    floors = np.array([max(wanted[chains], chains.draws) for chains in used])
+    for chains, needed in zip(used, _draws_for_accuracy(accuracy, budgets, floors), strict=True):
         wanted[chains] = max(wanted[chains], needed)
     top = levels.ladder.coupled[levels.top]
     # At the highest level allowed, a sharper check may show that the other draws would be in vain.
