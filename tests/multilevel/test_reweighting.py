@@ -1,5 +1,6 @@
 import concurrent.futures
 import copy
+import itertools
 from dataclasses import replace
 
 import arviz as az
@@ -16,6 +17,7 @@ from pymc_mlsrk.multilevel.execution import ladder, tasks, workers
 from pymc_mlsrk.multilevel.planning import levels
 from pymc_mlsrk.multilevel.storage import checkpoint
 from pymc_mlsrk.multilevel.storage.result import read_result
+from pymc_mlsrk.sampling import warmup
 from tests import models
 
 RMSE = 0.02
@@ -176,6 +178,20 @@ def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):
     result = models.multilevel(model, rmse=RMSE)
     assert len(sources(result))
     assert sources(result).isna().all()
+
+
+@pytest.mark.parametrize(("verdicts", "guide"), [(["all"], "all"), (["all", "off"], "off")])
+def test_a_guide_that_lost_at_a_coarse_level_is_taken_up_if_all_agree(verdicts, guide, monkeypatch):
+    def choose(density, tuning, *_others):
+        return replace(tuning, guide=next(turns) if density.level.number else "off", particles=96)
+
+    turns = itertools.cycle(verdicts)
+    monkeypatch.setattr(warmup, "with_best_guide", choose)
+    nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x), "guide": "auto"}
+    result = models.multilevel(models.ou(scheme="euler", level=0, **nonlinear), rmse=0.05)
+    first = read_result(result).levels[0]
+    assert first.level > 0
+    assert first.stats.attrs["guide"] == guide
 
 
 @pytest.mark.parametrize(("particles", "least", "most"), [(None, 3, 20), (8, 1, 1)])

@@ -170,14 +170,24 @@ def _keys_of_calls(density: Density, seed: list[int], first: int, count: int) ->
     return keys[first % _KEY_BLOCK :][:count]
 
 
+def _reviews_guide(task_id: TaskId, guide: str) -> bool:
+    """Return whether a chain chooses again, since a guide may fail at one level and not the next.
+
+    One chain can turn a guide down. To take one up, all must agree, as they must from cold.
+    """
+    if task_id.phase != 0:
+        return False
+    return not task_id.level.coupled if guide == "off" else task_id.chain == 0
+
+
 def _warm_up(chain: Chain, task: Task, rng: np.random.Generator) -> Segment:
     cold = task.tuning is None
     warmup = Warmup() if cold else Warmup(next_refit=math.inf, since_refit=200)
     warmup.advance(chain, task.updates, rng)
     if cold:
         warmup.finish(chain, rng)
-    elif task.id.chain == task.id.phase == 0 and chain.tuning.guide != "off":
-        warmup.review_guide(chain, rng)  # It may fail at one level and not at the next.
+    elif _reviews_guide(task.id, chain.tuning.guide):
+        warmup.review_guide(chain, rng)
     if not cold and chain.tuning.panel is not None:
         warmup.refit(chain, rng)  # Its surrogates and counts cannot be pooled from the draws.
     snapshot = chain.snapshot()
