@@ -11,7 +11,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_mlsrk.sampling.density import ChainState, Density
 from pymc_mlsrk.sampling.proposal import Tuning
@@ -47,7 +46,8 @@ def probe(
 
     def estimate(density: Density, repeats: int) -> float:
         states = (density(position, keys) for keys in density.draw_keys(rng, repeats))
-        return float(logsumexp([s.log_fine if s else -math.inf for s in states], b=1 / repeats))
+        logs = [state.log_fine if state else -math.inf for state in states]
+        return float(np.logaddexp.reduce(logs)) - math.log(repeats)
 
     [keys] = finer.draw_keys(rng, 1)
     if (state := finer(position, keys)) is None:

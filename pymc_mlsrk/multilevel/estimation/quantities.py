@@ -27,10 +27,10 @@ def named_dataset(
             [*lead, *(d or f"{name}_dim_{n}" for n, d in enumerate(declared))],
             array,
         )
-    dataset = xr.Dataset(variables)
-    labels = {dim: model.coords.get(dim) for dim in dataset.dims}
-    return dataset.assign_coords(
-        {d: np.arange(dataset.sizes[d]) if v is None else list(v) for d, v in labels.items()}
+    sizes = {d: n for dims, a in variables.values() for d, n in zip(dims, a.shape, strict=True)}
+    labels = {dim: model.coords.get(dim) for dim in sizes}
+    return xr.Dataset(
+        variables, {d: np.arange(sizes[d]) if v is None else list(v) for d, v in labels.items()}
     )
 
 
@@ -38,8 +38,8 @@ def as_columns(draws: xr.Dataset, names: Sequence[str]) -> tuple[list[str], np.n
     """Return each scalar's label, as ArviZ writes it, and an array by chain, draw and scalar."""
     labels, columns = [], []
     for name in names:
-        array = draws[name].transpose("chain", "draw", ...)
-        for entry in itertools.product(*(array[dim].values for dim in array.dims[2:])):
+        array = draws.variables[name].transpose("chain", "draw", ...)
+        for entry in itertools.product(*(draws[dim].values for dim in array.dims[2:])):
             labels.append(f"{name}[{', '.join(map(str, entry))}]" if entry else name)
         columns.append(array.values.reshape(*array.shape[:2], -1))
     return labels, np.concatenate(columns, axis=2, dtype=float)
@@ -69,7 +69,7 @@ class Quantities:
         """Give draws of the model's variables their dims and coords."""
         return named_dataset(arrays, self._model, sampled=True)
 
-    def __call__(self, positions: np.ndarray) -> xr.Dataset:
+    def __call__(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Return the quantities for positions by chain and draw."""
         flat = positions.reshape(-1, positions.shape[2])
         is_new = np.append(True, np.diff(flat, axis=0).any(axis=1))
@@ -82,4 +82,4 @@ class Quantities:
         ]
         rows = (np.cumsum(is_new) - 1).reshape(positions.shape[:2])
         results = (each[rows] for each in self._all_at_once(*stacks))
-        return self.labelled(dict(zip(self.names, results, strict=True)))
+        return dict(zip(self.names, results, strict=True))

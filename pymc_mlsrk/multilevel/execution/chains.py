@@ -125,12 +125,12 @@ class LevelChains:
     def record(self, target: Target, quantities: Quantities) -> LevelDraws:
         """Return the draws so far."""
         if self._record is None or self._record.stats.sizes["draw"] != self.draws:
-            draws, dims = quantities(self._joined("positions")), ("chain", "draw")
-            draws = draws.assign(self._exact_values(target, draws))
-            draws = draws.assign(quantities.labelled(target.keys_by_name(self._joined("keys"))))
+            values, dims = quantities(self._joined("positions")), ("chain", "draw")
+            values |= self._exact_values(target) | target.keys_by_name(self._joined("keys"))
+            draws = quantities.labelled(values)
             stats = xr.Dataset(
                 {name: (dims, values) for name, values in self._stats().items()},
-                coords={dim: draws[dim] for dim in dims},
+                coords={dim: draws.variables[dim] for dim in dims},
                 attrs={
                     "level": self.level.number,
                     "paths": self.level.paths,
@@ -151,7 +151,7 @@ class LevelChains:
     def _kind(self) -> dict[str, Any]:
         return {"kind": "chains"}
 
-    def _exact_values(self, target: Target, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    def _exact_values(self, target: Target) -> dict[str, np.ndarray]:
         """Return the transformed variables to the bit that the filters ran at, for replays."""
         if not target.inexact:
             return {}
@@ -162,7 +162,7 @@ class LevelChains:
                 values = np.array([target.values(each) for each in segment.positions[is_new]])
                 known.append(values[np.cumsum(is_new) - 1])
         joined = np.array([np.concatenate(known)[: self.draws] for known in self._values])
-        return {n: draws[n].copy(data=joined[..., places]) for n, places in target.inexact.items()}
+        return {name: joined[..., places] for name, places in target.inexact.items()}
 
     def _stats(self) -> dict[str, np.ndarray]:
         raw = dict(zip(STATS, np.moveaxis(self._joined("stats"), 2, 0), strict=True))

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
@@ -191,7 +190,7 @@ class Ladder:
     def misses_a_tail(self, calls: LevelCalls) -> bool:
         """Return whether a reweighted level's posterior has mass that its source never visits."""
         log_weights = self.record(calls).log_weights[0]
-        usual = float(logsumexp(log_weights, b=1 / log_weights.size))
+        usual = float(np.logaddexp.reduce(log_weights.ravel())) - math.log(log_weights.size)
         calls.tails = source, fine = calls.tails or self._probe_tails(calls, usual)
         shift = min(_HARMLESS / math.sqrt(log_weights.size), _THIN_TAIL)
         return hides_mass(source, fine - usual, log_weights.size, shift)
