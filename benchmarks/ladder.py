@@ -88,9 +88,12 @@ def in_the_first_release(name):
 
 def against_one_level(name):
     model, rmse = compiled(name)
-    results, seconds = zip(*(timed(model, seed, rmse=rmse) for seed in SEEDS), strict=True)
+    results = [timed(model, seed, rmse=rmse)[0] for seed in SEEDS]
     plan = best_single_level(results, rmse)
-    alone = np.array([timed(model, seed, **plan)[1] for seed in SEEDS])
+    # The same runs again, in turns with the rival's, since a shared machine's speed drifts.
+    seconds, alone = np.transpose(
+        [[timed(model, seed, **each)[1] for each in ({"rmse": rmse}, plan)] for seed in SEEDS]
+    )
     return {
         "case": name,
         "last level": np.median([settings_of(result)["levels"][-1] for result in results]),
@@ -124,7 +127,7 @@ def rate_and_trace():
 
 def two_workers():
     """Wall time in the corrections of `refine`. The target is a speed-up of at least 1.7."""
-    from distributed import Client
+    from distributed import Client, get_task_stream
 
     from pymc_mlsrk.multilevel.execution.ladder import Ladder
 
@@ -137,20 +140,24 @@ def two_workers():
 
     os.sched_setaffinity(0, sorted(ALL_CORES)[:2])
     rows, local = [], {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    for workers in (1, 2):
+    for workers in (1, 2, 2, 1):  # So that a drift in the machine's speed favours neither.
         with (
             Client(n_workers=workers, **local) as client,
             mock.patch.object(Ladder, "_extend_calls", clocked),
         ):
             options = {"executor": client, "progressbar": False, "model": model}
             ml.refine(trace, rmse=1.0, random_seed=0, **options)  # The workers load the code.
-            for seed in SEEDS[:2]:
+            for seed in SEEDS:
                 spent.clear()
-                began = time.perf_counter()
-                ml.refine(trace, random_seed=seed, **options)
-                rows.append((workers, sum(spent), time.perf_counter() - began))
+                with get_task_stream(client) as stream:
+                    began = time.perf_counter()
+                    ml.refine(trace, random_seed=seed, **options)
+                    whole = time.perf_counter() - began
+                spans = (span for task in stream.data for span in task["startstops"])
+                busy = sum(s["stop"] - s["start"] for s in spans if s["action"] == "compute")
+                rows.append((workers, sum(spent), whole, busy))
     use_one_core()
-    seconds = pd.DataFrame(rows, columns=["workers", "corrections", "all of refine"])
+    seconds = pd.DataFrame(rows, columns=["workers", "corrections", "all of refine", "in tasks"])
     for part, (one, two) in seconds.groupby("workers").sum().items():
         yield {"part": part, "one worker": one, "two": two, "speed-up": one / two}
 
