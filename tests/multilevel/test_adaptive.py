@@ -5,6 +5,8 @@ import types
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
+from scipy.special import softmax
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, remaining_bias
@@ -25,6 +27,18 @@ def accuracy(model, scheme, rmse, seeds, **options):
     reported = np.array([table["rmse"] for table in tables])
     assert (reported <= 1.02 * rmse).all()
     return np.sqrt((errors**2).mean(axis=0)) / rmse, (abs(errors) <= 2 * reported).mean(axis=0)
+
+
+def assert_default_accuracy(label, model, exact):
+    tables = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in range(100, 148)]
+    columns = np.array([table.loc[list(exact), ["mean", "sd", "rmse"]] for table in tables])
+    means, sds, reported = np.moveaxis(columns, 2, 0)
+    errors = means - list(exact.values())
+    ratio = np.sqrt(np.mean((errors / (0.05 * sds)) ** 2, axis=0))
+    covered = np.mean(abs(errors) <= 2 * reported, axis=0)
+    print(f"\n{label}: realised / asked {ratio.round(2)}, covered {covered.round(2)}")
+    assert (ratio <= 1.2).all()
+    assert (covered >= 0.85).all()
 
 
 @pytest.mark.parametrize(("model", "scheme"), [(models.ou, "euler"), (models.oscillator, "heun")])
@@ -56,13 +70,36 @@ def test_accuracy_over_many_seeds(model, scheme, options):
 @pytest.mark.slow
 def test_accuracy_where_coarse_levels_cut_a_long_tail():
     model, exact = models.stiff()
-    rows = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in range(100, 148)]
-    means, sds, reported = np.array([row.loc["rate", ["mean", "sd", "rmse"]] for row in rows]).T
-    ratio = np.sqrt(np.mean(((means - exact) / (0.05 * sds)) ** 2))
-    covered = np.mean(abs(means - exact) <= 2 * reported)
-    print(f"\nstiff: realised / asked {ratio:.2f}, covered {covered:.2f}")
-    assert ratio <= 1.2
-    assert covered >= 0.85
+    assert_default_accuracy("stiff", model, {"rate": exact})
+
+
+@pytest.mark.slow
+def test_accuracy_on_a_square_root_process_seen_exactly():
+    """It is not linear, so its particles run, and its coupled paths part their ancestors."""
+
+    def law(x, rate, sigma):
+        scale = sigma**2 * -np.expm1(-0.5 * rate) / (4 * rate)
+        return stats.ncx2(4 * rate / sigma**2, x * np.exp(-0.5 * rate) / scale, scale=scale)
+
+    rng, y = np.random.default_rng(0), np.ones(101)
+    for row in range(100):
+        y[row + 1] = law(y[row], 1, 0.4).rvs(random_state=rng)
+    grid = np.array(np.meshgrid(np.linspace(-1.5, 1.5, 81), np.linspace(-1.5, -0.2, 81)))
+    logs = law(y[:-1], *np.exp(grid[..., None])).logpdf(y[1:]).sum(axis=-1)
+    exact = (softmax(logs + stats.norm.logpdf(grid, 0, 0.5).sum(axis=0)) * grid).sum(axis=(1, 2))
+    with pm.Model() as model:
+        rate, sigma = (pm.math.exp(pm.Normal(name, 0, 0.5)) for name in models.NAMES)
+        ml.ObservedSDE(
+            "y",
+            drift=lambda x, t: rate * (1 - x),
+            diffusion=lambda x, t: sigma * pm.math.sqrt(x),
+            observation=lambda x, t: pm.DiracDelta.dist(x),
+            boundary="truncate",
+            x0=1.0,
+            times=0.5 * np.arange(101),
+            observed=y,
+        )
+    assert_default_accuracy("square root", model, dict(zip(models.NAMES, exact, strict=True)))
 
 
 def test_no_arguments_aim_at_a_twentieth_of_each_sd_and_one_level_is_said_to_do(capsys):
