@@ -74,8 +74,12 @@ def test_accuracy_where_coarse_levels_cut_a_long_tail():
 
 
 @pytest.mark.slow
-def test_accuracy_on_a_square_root_process_seen_exactly():
-    """It is not linear, so its particles run, and its coupled paths part their ancestors."""
+@pytest.mark.parametrize("scheme", ["heun", "euler"])
+def test_accuracy_on_a_square_root_process_seen_exactly(scheme):
+    """It is not linear, so its particles run, and its coupled paths part their ancestors.
+
+    Only under Euler are the corrections large enough for a fault in them to show.
+    """
 
     def law(x, rate, sigma):
         scale = sigma**2 * -np.expm1(-0.5 * rate) / (4 * rate)
@@ -95,11 +99,13 @@ def test_accuracy_on_a_square_root_process_seen_exactly():
             diffusion=lambda x, t: sigma * pm.math.sqrt(x),
             observation=lambda x, t: pm.DiracDelta.dist(x),
             boundary="truncate",
+            scheme=scheme,
             x0=1.0,
             times=0.5 * np.arange(101),
             observed=y,
         )
-    assert_default_accuracy("square root", model, dict(zip(models.NAMES, exact, strict=True)))
+    exact = dict(zip(models.NAMES, exact, strict=True))
+    assert_default_accuracy(f"square root, {scheme}", model, exact)
 
 
 def test_no_arguments_aim_at_a_twentieth_of_each_sd_and_one_level_is_said_to_do(capsys):
