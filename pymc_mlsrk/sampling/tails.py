@@ -23,6 +23,11 @@ _STANDS_OUT = math.log(4)  # In log weight: well short of what counts.
 _LARGE_WEIGHT = math.log(10)  # A shift of half an sd gives less at all but the last probe.
 
 
+def log_mean_exp(logs: Sequence[float] | np.ndarray) -> float:
+    """Return the log of the mean of `exp(logs)`, without the overhead of SciPy's `logsumexp`."""
+    return float(np.logaddexp.reduce(np.ravel(logs))) - math.log(np.size(logs))
+
+
 def probe_positions(draws: np.ndarray, discrete: np.ndarray, tuning: Tuning) -> np.ndarray:
     """Return some positions in the bulk of these draws, and then those on the rays."""
     centre = draws.mean(axis=0)
@@ -46,8 +51,7 @@ def probe(
 
     def estimate(density: Density, repeats: int) -> float:
         states = (density(position, keys) for keys in density.draw_keys(rng, repeats))
-        logs = [state.log_fine if state else -math.inf for state in states]
-        return float(np.logaddexp.reduce(logs)) - math.log(repeats)
+        return log_mean_exp([state.log_fine if state else -math.inf for state in states])
 
     [keys] = finer.draw_keys(rng, 1)
     if (state := finer(position, keys)) is None:

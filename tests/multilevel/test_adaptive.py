@@ -29,16 +29,19 @@ def accuracy(model, scheme, rmse, seeds, **options):
     return np.sqrt((errors**2).mean(axis=0)) / rmse, (abs(errors) <= 2 * reported).mean(axis=0)
 
 
+def assert_accurate(label, ratio, covered):
+    print(f"\n{label}: realised / asked {ratio.round(2)}, covered {covered.round(2)}")
+    assert (ratio <= 1.2).all()
+    assert (covered >= 0.85).all()
+
+
 def assert_default_accuracy(label, model, exact):
     tables = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in range(100, 148)]
     columns = np.array([table.loc[list(exact), ["mean", "sd", "rmse"]] for table in tables])
     means, sds, reported = np.moveaxis(columns, 2, 0)
     errors = means - list(exact.values())
     ratio = np.sqrt(np.mean((errors / (0.05 * sds)) ** 2, axis=0))
-    covered = np.mean(abs(errors) <= 2 * reported, axis=0)
-    print(f"\n{label}: realised / asked {ratio.round(2)}, covered {covered.round(2)}")
-    assert (ratio <= 1.2).all()
-    assert (covered >= 0.85).all()
+    assert_accurate(label, ratio, np.mean(abs(errors) <= 2 * reported, axis=0))
 
 
 @pytest.mark.parametrize(("model", "scheme"), [(models.ou, "euler"), (models.oscillator, "heun")])
@@ -59,12 +62,7 @@ def test_the_accuracy_asked_for_is_reached(model, scheme):
 )
 def test_accuracy_over_many_seeds(model, scheme, options):
     ratio, covered = accuracy(model, scheme, 0.01, range(100, 148), **options)
-    print(
-        f"\n{model.__name__}, {scheme}, {options}: realised / asked {ratio.round(2)}, covered "
-        f"{covered.round(2)}"
-    )
-    assert (ratio <= 1.2).all()
-    assert (covered >= 0.85).all()
+    assert_accurate(f"{model.__name__}, {scheme}, {options}", ratio, covered)
 
 
 @pytest.mark.slow

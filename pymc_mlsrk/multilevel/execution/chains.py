@@ -129,7 +129,7 @@ class LevelChains:
             values |= self._exact_values(target) | target.keys_by_name(self._joined("keys"))
             draws = quantities.labelled(values)
             stats = xr.Dataset(
-                {name: (dims, values) for name, values in self._stats().items()},
+                {name: (dims, stat) for name, stat in self._stats().items()},
                 coords={dim: draws.variables[dim] for dim in dims},
                 attrs={
                     "level": self.level.number,

@@ -31,7 +31,7 @@ from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
 from pymc_mlsrk.sampling.density import work_per_update
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.proposal import Tuning
-from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe_positions
+from pymc_mlsrk.sampling.tails import hides_mass, log_mean_exp, log_posteriors, probe_positions
 from pymc_mlsrk.sampling.target import Target
 
 _WORK_PER_SEGMENT = 2e8  # About a fifth of a second.
@@ -190,7 +190,7 @@ class Ladder:
     def misses_a_tail(self, calls: LevelCalls) -> bool:
         """Return whether a reweighted level's posterior has mass that its source never visits."""
         log_weights = self.record(calls).log_weights[0]
-        usual = float(np.logaddexp.reduce(log_weights.ravel())) - math.log(log_weights.size)
+        usual = log_mean_exp(log_weights)
         calls.tails = source, fine = calls.tails or self._probe_tails(calls, usual)
         shift = min(_HARMLESS / math.sqrt(log_weights.size), _THIN_TAIL)
         return hides_mass(source, fine - usual, log_weights.size, shift)
