@@ -1,4 +1,5 @@
 import logging
+import os
 
 import matplotlib.pyplot as plt
 import pytest
@@ -12,8 +13,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_kernel_cache(tmp_path_factory):
+    """Leave the user's cache alone, unless one is named to save compiling on each run."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYMC_MLSRK_CACHE", str(tmp_path_factory.mktemp("cache")))
+        folder = os.environ.get("PYMC_MLSRK_CACHE") or tmp_path_factory.mktemp("cache")
+        patch.setenv("PYMC_MLSRK_CACHE", str(folder))
         yield
 
 

@@ -16,7 +16,7 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
-from pymc_mlsrk.checking.batching import array_function, simplified
+from pymc_mlsrk.compiler.batching import array_function, simplified
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
 from pymc_mlsrk.errors import warn

@@ -195,9 +195,17 @@ def drive(
     if origin:
         run.settings["trace"] = origin
     result = write_result(run, model, complete=stopped is None)
-    for message in filter(None, [plan.shortfall(stopped), *describe_run(run)]):
+    messages = [plan.shortfall(stopped), *_describe_forcing(plan, ladder), *describe_run(run)]
+    for message in filter(None, messages):
         warn(message)
     return result
+
+
+def _describe_forcing(plan: Plan, ladder: Ladder) -> list[str | None]:
+    """Return a warning for each SDE that varies with time faster than the finest steps resolve."""
+    used, checks = plan.outcome()
+    finest = max(1, *(each.number for each in (*used, *checks)))
+    return [each.describe(finest, plan.negligible_shift()) for each in ladder.forcing(used[0])]
 
 
 def _go_back_to_first_release(target: Target) -> None:

@@ -25,6 +25,7 @@ from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.model.filter_inputs import filter_inputs
 from pymc_mlsrk.model.filter_set import are_many
+from pymc_mlsrk.model.forcing import DRAWS, Forcing
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import by_sde, find_series, sde_variables
@@ -252,6 +253,11 @@ class Target:
     def parameters_at(self, position: np.ndarray) -> list[np.ndarray]:
         """Return each SDE's parameters, in memory of their own."""
         return self._by_series([each.copy() for each in self.parameters(self.values(position))])
+
+    def forcing_at(self, positions: np.ndarray) -> list[Forcing]:
+        """Return the dependence on time of each SDE that has any, at a few of these positions."""
+        picks = np.linspace(0, len(positions) - 1, DRAWS).astype(int)
+        return Forcing.of_all(self.series, [self.parameters_at(each) for each in positions[picks]])
 
     def describe(self, position: np.ndarray) -> str:
         """Return a position's untransformed values, for a message."""

@@ -9,7 +9,7 @@ import pytest
 from pytensor.graph.op import Op
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.checking.batching import array_function
+from pymc_mlsrk.compiler.batching import array_function
 from pymc_mlsrk.compiler.graphs import interpreted
 from pymc_mlsrk.compiler.interpreter import Interpreter
 from pymc_mlsrk.native import machine

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_mlsrk.model.forcing import Forcing
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.calls import LevelCalls, choose_stride, tuning_for_calls
@@ -70,6 +71,7 @@ class Ladder:
     plain: dict[int, LevelChains] = field(default_factory=dict)
     coupled: dict[int, LevelChains] = field(default_factory=dict)
     _opened: list[LevelChains] = field(default_factory=list)  # With those since replaced.
+    _forcing: dict[LevelChains, list[Forcing]] = field(default_factory=dict)
 
     @property
     def chains(self) -> int:
@@ -212,6 +214,15 @@ class Ladder:
         segments = self._gather(tasks)
         calls.warmup_work += len(positions) * calls.work_per_draw
         return log_posteriors([each for segment in segments for each in segment.states()])
+
+    def forcing(self, chains: LevelChains) -> list[Forcing]:
+        """Return the dependence on time of each SDE that has any, at a plain level's draws."""
+        if chains not in self._forcing:
+            draws = np.vstack(
+                [chains.origins(c, 1).positions[: chains.draws] for c in range(self.chains)]
+            )
+            self._forcing[chains] = self.target.forcing_at(draws)
+        return self._forcing[chains]
 
     def review_guide(self, calls: LevelCalls) -> float:
         """Return by how much the source's guide falls short at a reweighted level, or zero."""

@@ -16,6 +16,7 @@ from pymc_mlsrk.multilevel.planning.levels import Levels
 #: With no `rmse`, the goal is this share of each posterior sd.
 DEFAULT_SHARE_OF_SD = 0.05
 BIAS_SHARE = 0.6  # Of the rmse; it leaves two thirds of the squared error for sampling.
+_NEGLIGIBLE = 0.4  # Of the rmse: an error that is left out then adds under a tenth to it.
 _ROUNDING = 1e-12  # A quantity whose sd is a smaller share of its mean is a constant.
 _RESOLVED = 3  # A correction can be judged once its error is a third of the size that matters,
 _NOISE_ERRORS = 1.5  # or once it exceeds that size by so many errors.
@@ -86,7 +87,8 @@ class Accuracy:
     def judge_bias(self, goal: np.ndarray) -> Bias:
         """Say whether the finest level that is open is fine enough."""
         top = self.levels.top
-        if top <= self.levels.floor:
+        # Draws that are reweighted to a coarser level cannot show what only a finer one resolves.
+        if top <= max(self.levels.floor, self.levels.scouted) or not self._resolves_forcing(goal):
             return Bias.TOO_LARGE
         term, allowed = self.term(self.levels.ladder.coupled[top]), BIAS_SHARE * goal
         too_large = self.bias(top) > allowed
@@ -98,6 +100,17 @@ class Accuracy:
         if not too_large.any():
             return Bias.SMALL
         return Bias.TOO_LARGE if self._next_level_is_cheaper(too_large) else Bias.UNSURE
+
+    def negligible_shift(self, goal: np.ndarray) -> float:
+        """Return a shift of the posterior, in its sds, that adds little to any quantity's error."""
+        with np.errstate(all="ignore"):
+            return _NEGLIGIBLE * float(np.fmin.reduce(goal / self.telescope().sd, initial=np.inf))
+
+    def _resolves_forcing(self, goal: np.ndarray) -> bool:
+        """Return whether the finest comparison sees the functions' whole dependence on time."""
+        ladder, top = self.levels.ladder, self.levels.top
+        errors = (each.error_at(top) for each in ladder.forcing(ladder.plain[self.levels.first]))
+        return all(error.is_resolved(self.negligible_shift(goal)) for error in errors)
 
     def _next_level_is_cheaper(self, in_doubt: np.ndarray) -> bool:
         """Return whether a finer level would settle a doubt for less than more calls here."""

@@ -88,6 +88,10 @@ class AdaptivePlan:
         """Return the levels in the sum, and those that only check the bias."""
         return self._levels.outcome()
 
+    def negligible_shift(self) -> float:
+        """Return a shift of the posterior, in its sds, that adds little to the error asked for."""
+        return self._accuracy.negligible_shift(self._accuracy.goal())
+
     def shortfall(self, stopped: str | None) -> str | None:
         """Say what accuracy was reached, and why, if it is not what was asked for."""
         return self._reach.shortfall(stopped)

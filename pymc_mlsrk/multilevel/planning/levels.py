@@ -70,6 +70,7 @@ class Levels:
         self.ladder, self.max_level = ladder, max_level
         self.floor = 0  #: The lowest level that is not known to be unusable.
         self.first = self.last = 0
+        self.scouted = 0  #: The level at which the run began.
         #: Whether new corrections try reweighting. A run that began without it goes on without.
         self.reweights = (
             ladder.settings.coupling == "mixture" and not ladder.checkpoint.holds_format_1
@@ -100,12 +101,12 @@ class Levels:
     def scout(self, number: int) -> None:
         """Take the first level, from this one up, that has a trace's draws or a start from cold."""
         if number in self.ladder.plain:
-            self.first = self.last = number
+            self.first = self.last = self.scouted = number
             self._run_pilot(self.ladder.plain[number])
             return
         for trial in range(number, min(number + _LEVELS_TO_SCOUT, self.max_level) + 1):
             try:
-                self.first = self.last = trial
+                self.first = self.last = self.scouted = trial
                 self._run_pilot(self.ladder.open(trial, coupled=False, neighbour=None))
                 self.floor = trial if trial > number else 0
                 return

@@ -16,6 +16,7 @@ from pymc_mlsrk.multilevel.planning.limits import most_numbers
 
 #: Fewer draws than this in a chain give no estimate of its autocorrelation.
 FEWEST_DRAWS = 10
+_NEGLIGIBLE_SHIFT = 0.02  # In sds: about the Monte Carlo error of the default number of draws.
 
 
 class OutOfReachError(Exception):
@@ -108,6 +109,10 @@ class FixedPlan:
         return list(
             itertools.takewhile(lambda chains: chains.draws >= FEWEST_DRAWS, self._levels)
         ), []
+
+    def negligible_shift(self) -> float:
+        """Return a shift of the posterior, in its sds, that adds little to a run's error."""
+        return _NEGLIGIBLE_SHIFT
 
     def shortfall(self, stopped: str | None) -> str | None:
         """Say why the run stopped early, if it did. A fixed plan has no accuracy to miss."""

@@ -69,6 +69,8 @@ def _array_operation(node: Any) -> Callable[..., Any] | None:
     name, batch = type(node.op.core_op).__name__, node.op.batch_ndim(node)
     if name == "Alloc":
         return functools.partial(_fill, batch)
+    if name == "MakeVector":
+        return lambda *elements: np.stack(np.broadcast_arrays(*elements), axis=-1)
     if name == "Join":
         return functools.partial(_join, batch, getattr(node.op.core_op, "axis", None))
     if name == "LogSumExp" and node.op.core_op.axis is not None:
