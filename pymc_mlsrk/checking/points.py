@@ -16,6 +16,7 @@ from pymc_mlsrk.model.key import FilterChoice, holds_keys
 from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.multilevel.storage.result import read_result
 
 
@@ -55,6 +56,7 @@ class Points:
     def parameters(self, model: pm.Model) -> list[dict[str, np.ndarray]]:
         """Return, at each draw, the parameters by the name of their SDE."""
         parameters = Parameters(model)
+        check_trace_fits(model, self.draws, parameters.variables)
         return [parameters.of_draw(each) for each in self.values(parameters.names)]
 
     def filters_for(
@@ -65,7 +67,8 @@ class Points:
         If the keys were not kept, choose at some parameters.
         """
         keys, sde = self.draws.get(group[0].key_name), group[0].sde
-        if keys is None or not holds_keys(keys):
+        # A model for other subjects can use a trace's shared parameters, but not its keys.
+        if keys is None or not holds_keys(keys) or keys.size != math.prod(self.shape) * len(group):
             return choose_filters(group, parameters, self.level, None, rng)
         last = keys.isel(draw=-1).transpose("chain", ...).values
         ran = ([sde.choice_for(series.key_in(each)) for each in last] for series in group)
@@ -90,7 +93,7 @@ def read_points(given: Any, model: pm.Model, *, or_prior: bool = False) -> Point
         given = given.to_dataset()
     if isinstance(given, xr.Dataset) and {"draw", "sample"}.isdisjoint(given.dims):
         # A trace's mean, say, which also has Deterministics and a key that means nothing.
-        given = {name: given[name].values for name in parameters.names if name in given}
+        given = {name: given[name] for name in parameters.names if name in given}
     if isinstance(given, xr.Dataset | xr.DataTree) or callable(getattr(given, "groups", None)):
         return read_trace(given, or_prior=or_prior)
     if not isinstance(given, Mapping):

@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variables
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.dims import check_channel_labels
+from pymc_mlsrk.model.event_advice import warn_if_resets_end, warn_of_missed_impulses
 from pymc_mlsrk.model.exact_data import check_exact_values
 from pymc_mlsrk.model.grid_advice import warn_of_pulses, warn_of_waste, warn_of_windows
 from pymc_mlsrk.model.inputs.data import to_floats
@@ -30,12 +31,16 @@ def check_declaration(
     timelines = sde.timelines(times)
     max(timelines, key=lambda each: each.coarsest.all_steps).grid(sde.numerics.level)
     _check_start(sde)
+    warn_of_missed_impulses(sde, timelines)
+    warn_if_resets_end(sde, timelines)
     table = np.full((len(times), len(sde.observation.lowest_count)), np.nan)
     values = table[:, 0] if table.shape[1] == 1 else table
     if observed is not None:
         values = to_floats("observed", observed)
         table = sde.check_data(times, values)
         warn_if_misaligned("observed", observed, sde.clock)
+        if sde.subjects:
+            sde.subjects.warn_if_misaligned("observed", observed)
         check_channel_labels(model, sde, column_labels(observed), dims)
         warn_of_windows(sde, times, table)
 

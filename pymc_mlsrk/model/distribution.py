@@ -29,6 +29,7 @@ from pymc_mlsrk.model.inputs.labels import (
     warn_if_reordered,
 )
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
+from pymc_mlsrk.model.inputs.randomness import refuse_stray_randomness
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, KEY_SUFFIX, KeyRV
 from pymc_mlsrk.model.ops import SDERandomVariable
@@ -171,12 +172,19 @@ class ObservedSDE(pm.Distribution):
         """Check everything first, so that an error leaves the model as it was."""
         model = pm.modelcontext(None)
         _check_name(model, name)
+        tables = {
+            "covariates": covariates,
+            "impulses": impulses,
+            "per_observation": per_observation,
+            "per_subject": per_subject,
+        }
+        refuse_stray_randomness(model, tables)
         times, observed = _without_dims(times), as_pandas("observed", _without_dims(observed))
         if subjects is None and per_subject is not None:
             raise ValueError("per_subject needs subjects=, a label for each row: give that too.")
         shares_t0 = subjects is None or np.ndim(t0) == 0
         clock = Clock(_current_value("times", times), t0 if shares_t0 else None, time_unit)
-        panel = None if subjects is None else Subjects(subjects, clock, t0)
+        panel = None if subjects is None else Subjects(subjects, clock, t0, model)
         by_subject = panel.read(per_subject, model) if panel else {}
         start = read_x0(x0, by_subject)
         space = StateSpace(shape_of(start), states, accumulators, boundary, bounds)
@@ -199,6 +207,7 @@ class ObservedSDE(pm.Distribution):
 
         functions = Functions(drift, diffusion, observation)
         traced = trace_equations(model, functions, start, space, inputs, calculus)
+        refuse_stray_randomness(model, _traced_parts(model, traced))
         sde = _assemble(model.name_for(name), traced, inputs, space, clock, numerics)
         values = check_declaration(
             model, sde, traced, inputs, _current_value("observed", observed), dims
@@ -212,6 +221,17 @@ class ObservedSDE(pm.Distribution):
             "ObservedSDE has no .dist(). To simulate, declare it in a model without `observed`, "
             "and use pm.draw or pm.sample_prior_predictive."
         )
+
+
+def _traced_parts(model: pm.Model, traced: Traced) -> dict[str, Any]:
+    """Name the graphs that must not be random, among those that the functions close over."""
+    given, used = traced.equations, set(ancestors([traced.parameters]))
+    return {
+        **{f"The Deterministic {v.name!r}": v for v in model.root.deterministics if v in used},
+        "drift(x, t)": given.drift,
+        "diffusion(x, t)": given.diffusion,
+        "A parameter of observation(x, t)": [given.log_density, *given.exact.values()],
+    }
 
 
 def _assemble(

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -16,7 +17,9 @@ from pymc_mlsrk.compiler.graphs import Graph, interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction, joined_parts
 from pymc_mlsrk.model.inputs.data import to_floats
+from pymc_mlsrk.model.inputs.frames import row_labels
 from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.model.trace_labels import warn_if_relabelled
 
 
 class Parameters:
@@ -33,6 +36,7 @@ class Parameters:
         #: The free variables that some SDE depends on directly.
         self.variables = [rv for rv in model.free_RVs if rv in used]
         self.names = [rv.name for rv in self.variables]
+        self._model = model
         self._known, self._sdes = [rv.name for rv in model.free_RVs], [rv.name for rv in sdes]
         self._forms = [pt.tensor(dtype=rv.dtype, shape=shape_of(rv)) for rv in self.variables]
 
@@ -104,4 +108,7 @@ class Parameters:
                     f"params[{name!r}]={params[name]!r} is not allowed: give finite "
                     f"{graph.dtype} values of shape {graph.type.shape}."
                 )
+            labels, dims = row_labels(params[name]), self._model.named_vars_to_dims.get(name)
+            if dims and labels is not None and (labels.name or type(labels) is not pd.RangeIndex):
+                warn_if_relabelled(f"params[{name!r}]", labels, dims[0], self._model)
         return self.of_draw(checked)

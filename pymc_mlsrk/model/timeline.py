@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.model.inputs.covariates import Covariates
-from pymc_mlsrk.model.inputs.grid import at_level, make_grid
+from pymc_mlsrk.model.inputs.grid import at_level, make_grid, same_time
 from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.tracing.switch_times import flips
 from pymc_mlsrk.model.tracing.switches import Switch
 
@@ -89,4 +91,16 @@ class Timeline:
         cuts = [*self._jumps, *self.corners(times).values()]
         cuts += self.flips(events.switches, {}, times) if events.switches else []
         changes = list(events.impulses.events(self.subject, times[1:]))
+        self._warn_if_unaligned(times, [*self._jumps, *(each.times for each in changes)])
         return make_grid(times, self.dt, self.precision, cuts, changes)
+
+    def _warn_if_unaligned(self, times: np.ndarray, events: list[np.ndarray]) -> None:
+        """Events were aligned with the declared rows, but `pm.set_data` may have changed those."""
+        when = np.concatenate([[], *events])
+        rows = Rounded.of(when).matches(Rounded.of(times[1:]))
+        for n in np.flatnonzero(abs(rows - when) > same_time(times, self.dt, self.precision))[:1]:
+            warn(
+                f"A row at t={rows[n]:.10g} and an event at t={when[n]:.10g} differ only by the "
+                "rounding of float32, which then decides their order. Make all times in float64, "
+                "or declare the model again with these times."
+            )

@@ -17,6 +17,7 @@ from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.event_advice import warn_if_resets_end
 from pymc_mlsrk.model.inputs.clock import as_index
 from pymc_mlsrk.model.inputs.tables import read_times
 from pymc_mlsrk.model.key import KEY_LIMIT
@@ -58,7 +59,8 @@ def forecast(
         Times at or after the last observation, in order; dates if the model has dates. With
         several SDEs, a dict by name gives each its own. In a panel they are for all subjects, or
         are a `pandas.MultiIndex` of `(subject, time)`. Accumulators without reset times of their
-        own reset after each time. Impulses from the last observation on take effect.
+        own reset after each time; the reset times of the others must reach as far as the forecast.
+        Impulses from the last observation on take effect.
     observations : bool, default False
         Whether to draw the future observations too, as the variable `<name>_observation`.
     random_seed : int or numpy.random.Generator, optional
@@ -120,12 +122,14 @@ class _Future:
         labels = as_index(
             "times", times.get_level_values(-1) if hasattr(times, "levels") else times
         )
-        numbers, rows, owners = read_times("times", times, sde.clock, sde.subjects)
+        given, rows, owners = read_times("times", times, sde.clock, sde.subjects)
+        numbers = sde.clock.aligned("times", given, remember=False)
         asked = [(s, own) for s in group if len(own := rows[s.subject if owners else 0])]
         self._group = [series for series, _ in asked]
         self.times = Times.joined(self._group, [labels[own] for _, own in asked])
         self._numbers = np.concatenate([numbers[own] for _, own in asked])
         grids = [_grid_ahead(series, numbers[own], labels[own], replay) for series, own in asked]
+        warn_if_resets_end(sde, [s.timeline for s, _ in asked], [numbers[own] for _, own in asked])
         self.states = empty_states(replay.shape, len(self._numbers), group[0])
         self._simulators = [
             sde.simulator(grid, 1, series.subject, record=True, given_start=True)

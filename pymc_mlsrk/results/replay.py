@@ -24,6 +24,7 @@ from pymc_mlsrk.model.filter_set import run_filters
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, find_series
+from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
@@ -72,6 +73,7 @@ class Replay:
                 f"The trace lacks {missing}, which paths are replayed from. Pass the model that "
                 "was sampled, and keep the keys and parameters in var_names when sampling."
             )
+        check_trace_fits(model, draws, [model[name] for name in needed])
         attrs = stats.attrs
         self.level = (
             Level(int(attrs["level"]), int(attrs["paths"]), attrs["coupling"])

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import datetime
+import functools
 import numbers
-import re
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,18 @@ from pytensor.graph.basic import Variable
 
 from pymc_mlsrk.errors import positive_number, warn
 from pymc_mlsrk.model.inputs.data import refuse_any, to_floats
+from pymc_mlsrk.model.inputs.durations import (
+    DURATIONS,
+    check_spelling,
+    parse_duration,
+    read_length,
+)
 from pymc_mlsrk.model.inputs.frames import as_pandas
+from pymc_mlsrk.model.inputs.grid import typical_gap
+from pymc_mlsrk.model.inputs.rounding import Rounded
 
-_DURATIONS = (str, datetime.timedelta, np.timedelta64)
-#: Spellings that pandas reads as a tiny length: each with that reading, and the least gap between
-#: times that rules it out. "MS" is also pandas' own word for the start of a month.
-_MISREAD = {
-    r"[\d. ]*(MS|Ms)": ("milliseconds", pd.Timedelta(days=1)),
-    r"[\d. ]*m": ("minutes", pd.Timedelta(days=28)),
-    r"[\d. ]+": ("nanoseconds", pd.Timedelta(seconds=1)),
-}
-_UNITS = "'D', 'h', 'min', 'ms', '30.4375D' for a mean month or '365.25D' for a year"
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_DOUBTFUL_SHIFT = 0.01  # Of the typical gap. Times that are further apart may be meant to be.
 
 
 def holds_dates(index: pd.Index) -> bool:
@@ -35,6 +35,10 @@ def holds_dates(index: pd.Index) -> bool:
 def as_index(name: str, times: Any) -> pd.Index:
     """Return times as an index of numbers, dates, periods or durations."""
     times = as_pandas(name, times)
+    if isinstance(times, Variable):
+        raise TypeError(f"{name} is a variable, but it must be fixed: give numbers or dates.")
+    if np.asarray(times).dtype == "f2":
+        times = to_floats(name, times).astype("f4")  # pandas has no index of half precision.
     if np.ndim(times) != 1 or len(times) == 0:
         raise ValueError(f"{name} has shape {np.shape(times)}: give a list of at least one time.")
     if not isinstance(times, np.ma.MaskedArray):
@@ -58,20 +62,6 @@ def _from_objects(index: pd.Index) -> pd.Index:
     return kinds.get(index.inferred_type.removesuffix("64"), pd.DatetimeIndex)(index)
 
 
-def _duration(name: str, value: Any) -> pd.Timedelta:
-    text = f"1{value}" if isinstance(value, str) and value.isalpha() else value
-    try:
-        duration = pd.Timedelta(text) if isinstance(value, _DURATIONS) else pd.NaT
-    except ValueError:
-        duration = pd.NaT
-    if not duration > pd.Timedelta(0):
-        raise ValueError(
-            f"{name}={value!r} is not a fixed, positive length of time. With dates, give one such "
-            f"as {_UNITS}."
-        )
-    return duration  # type: ignore[return-value]
-
-
 class Clock:
     """Converts times to the model's `t`. Dates count in `time_unit`s from `t0`."""
 
@@ -88,44 +78,41 @@ class Clock:
         #: The name of that column.
         self.column = getattr(as_pandas("times", times), "name", None)
         self.is_dated = self.labels.dtype.kind not in "iuf"
-        #: The relative rounding error of the times as given.
+        #: The relative error that counts of steps allow for. Stored traces depend on those counts.
         self.precision = float(np.finfo("f4" if self.labels.dtype == "f4" else "f8").eps)
         if not self.is_dated and time_unit is not None:
             raise ValueError(
                 f"time_unit={time_unit!r} is for dates, and times holds numbers: drop it."
             )
         if self.is_dated:
-            self._unit = self._length("time_unit", time_unit)
+            self._unit = read_length("time_unit", time_unit, self._gaps_in_seconds)
             self._origin = _instants(self.labels)[0] if t0 is None else self._instant(t0)
-            self.t0 = None if t0 is None else 0.0
-        elif t0 is None or (isinstance(t0, numbers.Real) and np.isfinite(float(t0))):
-            self.t0 = None if t0 is None else float(t0)
-        else:
+        elif not (t0 is None or (isinstance(t0, numbers.Real) and np.isfinite(float(t0)))):
             raise ValueError(f"t0={t0!r} is not allowed: give a finite number, as times holds.")
+        #: The data's times.
+        self.rounded = self.read("times", times, ordered=False)
+        #: The times at which something happens. The rows come first, and so have precedence.
+        self._landmarks = [self.rounded]
+        self.t0 = None if t0 is None else 0.0
+        if t0 is not None and not self.is_dated:
+            self.t0 = float(self.starts([t0], np.zeros(1, int))[0])
 
     @property
     def kind(self) -> str:
         """What each of the times is, for a message."""
         return {"m": "duration", "M": "date", "O": "date"}.get(self.labels.dtype.kind, "number")
 
-    def _length(self, name: str, value: Any) -> pd.Timedelta:
-        length = _duration(name, value)
-        for spelling, (reading, telling_gap) in _MISREAD.items():
-            if not (isinstance(value, str) and re.fullmatch(spelling, value)):
-                continue
-            message = f"pandas reads {name}={value!r} as {reading}. Give a unit such as {_UNITS}."
-            gaps = np.diff(np.unique(plain_labels(self.labels.dropna())))
-            if len(gaps) and gaps.min() >= telling_gap:
-                raise ValueError(message)
-            if reading != "minutes":
-                warn(message)
-        return length
+    @property
+    def _gaps_in_seconds(self) -> np.ndarray:
+        instants = _instants(self.labels.dropna()).unique().sort_values()
+        ticks = instants.asi8.astype(object)
+        return np.diff(ticks).astype(float) * _NANOSECONDS[instants.unit] / 1e9
 
     def _instant(self, t0: Any) -> Any:
         is_number = isinstance(t0, numbers.Number) and not isinstance(t0, np.timedelta64)
         if self.kind == "duration" and is_number and t0 == 0:
             return pd.Timedelta(0)
-        read = pd.Timedelta if self.kind == "duration" else pd.Timestamp
+        read: Any = parse_duration if self.kind == "duration" else pd.Timestamp
         try:
             instant: Any = read(t0.to_timestamp() if isinstance(t0, pd.Period) else t0)
         except (TypeError, ValueError):
@@ -136,6 +123,7 @@ class Clock:
                 f"'{self.labels[0]}'."
             )
         if self.kind == "duration":
+            check_spelling("t0", t0, self._gaps_in_seconds)
             return instant
         zone = getattr(self.labels, "tz", None)
         return instant if instant.tz else instant.tz_localize(zone)
@@ -150,22 +138,83 @@ class Clock:
         )
         if (index.dtype.kind not in "iuf") != self.is_dated:
             raise unlike
-        try:
-            values = (_instants(index) - self._origin) / self._unit if self.is_dated else index
-        except TypeError:
-            raise unlike from None
+        if self.is_dated and self._origin is pd.NaT:
+            check_times(name, np.where(index.isna(), np.nan, 0), index)
+        if self.is_dated and not _are_comparable(_instants(index), self._origin):
+            raise unlike
+        values = self._units_since_origin(_instants(index)) if self.is_dated else index
         return check_times(name, np.array(values, dtype=float), index, ordered=ordered)
+
+    def _units_since_origin(self, instants: Any) -> np.ndarray:
+        """Count in Python's integers, since 64 bits of nanoseconds span only 292 years."""
+        tick = min(_NANOSECONDS[each.unit] for each in (instants, self._origin, self._unit))
+        origin, unit = (
+            int(each.asm8.view("i8")) * _NANOSECONDS[each.unit] // tick
+            for each in (self._origin, self._unit)
+        )
+        ticks = instants.asi8.astype(object) * (_NANOSECONDS[instants.unit] // tick)
+        return np.where(instants.isna(), np.nan, (ticks - origin).astype(float) / float(unit))
+
+    def read(self, name: str, times: Any, *, ordered: bool = True) -> Rounded:
+        """Return what `numbers` does, with the rounding error of each time."""
+        values = self.numbers(name, times, ordered=ordered)
+        return Rounded(values, 0 * values) if self.is_dated else Rounded.of(values, times)
+
+    def aligned(self, name: str, given: Rounded, *, remember: bool = True) -> np.ndarray:
+        """Move each time onto a row or an event from which it differs only by rounding.
+
+        With `remember`, times that are read later are moved onto these in turn.
+        """
+        times = given.times
+        for landmarks in reversed(self._landmarks):
+            matches = given.matches(landmarks)
+            times = np.where(np.isnan(matches), times, matches)
+        shifts = abs(times - given.times)
+        if shifts.any() and shifts.max() > _DOUBTFUL_SHIFT * self._typical_gap:
+            row = shifts.argmax()
+            warn(
+                f"{name} has the time {given.times[row]:.10g}, which is taken to be "
+                f"{times[row]:.10g}, the time of a row or an event, since float32 or float16 "
+                "cannot tell them apart. Make all times in float64, or count from a nearer origin."
+            )
+        if remember:
+            self._landmarks.append(Rounded(times, given.errors))
+        return times
+
+    @property
+    def _typical_gap(self) -> float:
+        return typical_gap(np.diff(np.unique(self.rounded.times)))
+
+    def starts(self, t0: Any, first_rows: np.ndarray) -> np.ndarray:
+        """Return each series' `t0`, moved onto its first row if only rounding puts it later."""
+        given, firsts = self.read("t0", t0, ordered=False), self.rounded.select(first_rows)
+        is_early_enough = given.times - firsts.times <= np.maximum(given.errors, firsts.errors)
+        times = np.where(is_early_enough, np.minimum(given.times, firsts.times), given.times)
+        self._landmarks.append(Rounded(times, np.broadcast_to(given.errors, times.shape)))
+        return times
+
+    @functools.cached_property
+    def relative_error(self) -> float:
+        """The largest relative rounding error among the rows, the starts and the events."""
+        times, errors = np.concatenate(self._landmarks, axis=1)
+        return float((errors[times != 0] / abs(times[times != 0])).max(initial=0))
 
     @property
     def declared(self) -> np.ndarray:
         """The data's times as they were declared, as the model's `t`."""
-        return self.numbers("times", self.labels, ordered=False)
+        return self.rounded.times.copy()
 
     def labels_at(self, times: np.ndarray) -> pd.Index:
         """Return values of the model's `t` as numbers, dates or durations, as the user's are."""
         if not self.is_dated:
             return pd.Index(times)
-        return self._origin + pd.to_timedelta(times * self._unit.total_seconds(), "s").round("us")
+        # Microseconds span any calendar. Over centuries, a float resolves only tens of them.
+        counts = times * (self._unit / pd.Timedelta(1, "us"))
+        digits = int(np.ceil(np.log10(max(4 * np.spacing(abs(counts).max(initial=0)), 1))))
+        offsets = np.rint(counts / 10**digits).astype(np.int64) * 10**digits
+        origin = self._origin.as_unit("us")
+        origin = origin if origin == self._origin else self._origin
+        return origin + pd.TimedeltaIndex(offsets.astype("m8[us]"))
 
     def describe(self, t: float) -> str:
         """Return a time as the user would write it, for a message."""
@@ -177,13 +226,20 @@ class Clock:
 
     def span(self, name: str, value: Any) -> float:
         """Return a length of time in the model's unit."""
-        if self.is_dated and isinstance(value, _DURATIONS):
-            return self._length(name, value) / self._unit
+        if self.is_dated and isinstance(value, DURATIONS):
+            return read_length(name, value, self._gaps_in_seconds) / self._unit
         return positive_number(name, value)
 
 
 def _instants(index: pd.Index) -> Any:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def _are_comparable(instants: pd.Index, origin: Any) -> bool:
+    """Return whether both are durations, both dates with a zone, or both dates without one."""
+    if isinstance(instants, pd.DatetimeIndex) and isinstance(origin, pd.Timestamp):
+        return (instants.tz is None) == (origin.tz is None)
+    return isinstance(instants, pd.TimedeltaIndex) and isinstance(origin, pd.Timedelta)
 
 
 def plain_labels(index: pd.Index) -> np.ndarray:

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.model.inputs.clock import Clock, holds_dates
 from pymc_mlsrk.model.inputs.frames import as_pandas, named_tables, row_labels
+from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.inputs.tables import TimeTable, read_table
 
@@ -64,13 +65,13 @@ class Held:
                 f"Held was given a {type(times).__name__} alone: give Held(times, values), or a "
                 "Series that is indexed by time."
             )
-        self._table = times if values is None else (times, values)
+        self.table = times if values is None else (times, values)
 
 
 class Covariate:
     """A table that is held, or interpolated linearly. In the latter a repeated time is a jump."""
 
-    def __init__(self, table: TimeTable, *, is_held: bool) -> None:
+    def __init__(self, table: TimeTable, clock: Clock, *, is_held: bool) -> None:
         self.table, self.is_held = table, is_held
         #: Each row's successor in its subject's table, or itself at the end.
         self._next = np.arange(len(table.times))
@@ -78,8 +79,15 @@ class Covariate:
             if not len(rows):
                 raise ValueError(f"{table.name(subject)} has no rows: give it a value at t0.")
             self._next[rows[:-1]] = rows[1:]
-        self._spans = table.times[self._next] - table.times
-        self._jumps = (self._spans == 0) & (self._next != np.arange(len(table.times)))
+        has_next = self._next != np.arange(len(table.times))
+        repeated = table.times[(table.times[self._next] == table.times) & has_next]
+        # Elsewhere the covariate is continuous, and rounding does no harm.
+        at_jumps = np.isin(table.times, repeated) | is_held
+        #: The table's times, with a jump moved onto a row from which it differs only by rounding.
+        self.knots = table.times.copy()
+        self.knots[at_jumps] = clock.aligned(table.label, table.rounded.select(at_jumps))
+        self._spans = self.knots[self._next] - self.knots
+        self._jumps = (self._spans == 0) & has_next
 
     def repeats(self) -> np.ndarray:
         """Mark the times that are repeated more often than has a meaning."""
@@ -87,7 +95,7 @@ class Covariate:
 
     def at(self, t: Graph, side: Graph) -> Graph:
         """Return the value at a time, as it is seen from a nearby one with no jump between."""
-        table, knots = self.table, self.table.own(self.table.times)
+        table, knots = self.table, self.table.own(self.knots)
         row, row_of_side = (
             pt.maximum(pt.searchsorted(knots, each, side="right") - 1, 0) for each in (t, side)
         )
@@ -114,16 +122,16 @@ class Covariate:
         """Return the times at which it may jump."""
         table, rows = self.table, self.table.rows(subject)
         if not self.is_held:
-            return table.times[rows[self._jumps[rows]]]
+            return self.knots[rows[self._jumps[rows]]]
         changes = np.ones(len(rows) - 1, bool)
         if table.is_known:
             changes = np.diff(table.values[rows].reshape(len(rows), -1), axis=0).any(axis=1)
-        return table.times[rows[1:][changes]]
+        return self.knots[rows[1:][changes]]
 
     def corners(self, subject: int, times: np.ndarray, dt: float) -> np.ndarray:
         """Return the knots that are too sharp for steps of an eighth of `dt` between `times`."""
         table, rows = self.table, self.table.rows(subject)
-        knots = table.times[rows]
+        knots = self.knots[rows]
         is_inside = (times[0] < knots) & (knots < times[-1])
         if self.is_held or not table.is_known:  # Values that are not known may be anything.
             return knots[is_inside & (not self.is_held)]
@@ -152,8 +160,8 @@ class Covariates:
         for name, given in named_tables("covariates", _indexed_by_time(tables, clock)).items():
             is_held = isinstance(given, Held)
             label = f"covariates[{name!r}]"
-            table = read_table(label, given._table if is_held else given, clock, subjects)
-            self.by_name[name] = covariate = Covariate(table, is_held=is_held)
+            table = read_table(label, given.table if is_held else given, clock, subjects)
+            self.by_name[name] = covariate = Covariate(table, clock, is_held=is_held)
             for row in np.flatnonzero(covariate.repeats())[:1]:
                 cure = "keep only one" if is_held else "keep two, for before and after a jump"
                 raise ValueError(
@@ -167,10 +175,17 @@ class Covariates:
 
     def check_span(self, subject: int, first: float, last: float) -> None:
         """Refuse to extrapolate."""
-        slack, span = 1e-9 * (last - first), self._clock.describe_span
+        span = self._clock.describe_span
+        # A forecast's last time is not among the clock's.
+        errors = np.maximum(
+            Rounded.of(np.array([first, last])).errors,
+            self._clock.relative_error * np.abs([first, last]),
+        )
         for covariate in self.by_name.values():
-            knots = covariate.table.times[covariate.table.rows(subject)]
-            if knots[0] > first + slack or (knots[-1] < last - slack and not covariate.is_held):
+            rows = covariate.table.rows(subject)[[0, -1]]
+            knots = covariate.knots[rows]
+            early, late = 1e-9 * (last - first) + np.maximum(errors, covariate.table.errors[rows])
+            if knots[0] > first + early or (knots[-1] < last - late and not covariate.is_held):
                 raise ValueError(
                     f"{covariate.table.name(subject)} runs {span(knots[0], knots[-1])}, but is "
                     f"needed {span(first, last)}. Extend the table."

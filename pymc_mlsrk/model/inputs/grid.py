@@ -68,7 +68,7 @@ def make_grid(
     tolerance = same_time(times, dt, precision)
     others = np.sort(np.concatenate([[], *cuts, *(each.times for each in events)]))
     others = others[(times[0] < others) & (others < times[-1])]
-    is_new = abs(others - times[_nearest(times, others)]) > tolerance
+    is_new = abs(others - times[nearest(times, others)]) > tolerance
     is_new &= np.diff(others, prepend=-np.inf) > tolerance
     edges = np.union1d(times, others[is_new])
 
@@ -80,7 +80,7 @@ def make_grid(
     when = np.concatenate([[], *(each.times for each in events)])
     states = np.repeat([each.state for each in events], [len(each.times) for each in events])
     amounts = np.concatenate([[], *(each.amounts for each in events)])
-    intervals = _nearest(edges, when)
+    intervals = nearest(edges, when)
     # One at the last time waits for a forecast.
     used = np.flatnonzero((when >= times[0] - tolerance) & (intervals < len(steps)))
     used = used[np.argsort(intervals[used], kind="stable")]
@@ -115,7 +115,8 @@ def same_time(times: np.ndarray, dt: float, precision: float) -> float:
     return float((precision + 16 * np.finfo(float).eps) * abs(times).max() + 1e-9 * dt)
 
 
-def _nearest(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+def nearest(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the place of the nearest among ordered numbers, for each value."""
     after = np.minimum(np.searchsorted(ordered, values), len(ordered) - 1)
     before = np.maximum(after - 1, 0)
     return np.where(abs(values - ordered[before]) < abs(values - ordered[after]), before, after)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ class Impulses:
             if table.values.ndim != 1:
                 raise ValueError(f"{table.label} has rows of several amounts: give one a time.")
             if len(table.times):
+                table = replace(table, times=clock.aligned(table.label, table.rounded))
                 self.tables.append((state, table, sum(shape_of(part)[0] for part in parts)))
                 parts.append(table.own(table.values))
         #: One subject's.
@@ -48,7 +50,10 @@ class Impulses:
         for state, times in states.reset_times.items():
             label = f"accumulators[{states.names[state]!r}]"
             numbers, groups, owners = read_times(label, times, clock, subjects)
-            self.resets[state] = TimeTable(label, numbers, np.zeros(0), owners, groups)
+            aligned = clock.aligned(label, numbers)
+            self.resets[state] = TimeTable(
+                label, aligned, numbers.errors, np.zeros(0), owners, groups
+            )
         self.states = tuple(sorted({*self.resets, *(state for state, _, _ in self.tables)}))
 
     def events(self, subject: int, rows: np.ndarray) -> Iterator[StateEvents]:

@@ -97,7 +97,7 @@ def _astray_dates(index: pd.Index, times: pd.Index) -> np.ndarray:
 
     Less than a row is only a convention, such as noon for a day or a month's end for its start.
     """
-    labels, instants = plain_labels(index), plain_labels(times)
+    labels, instants = _in_microseconds(index), _in_microseconds(times)
     if labels.dtype.kind != instants.dtype.kind:
         return np.append((labels[1:] < labels[:-1]) & (instants[1:] > instants[:-1]), False)
     distinct = np.unique(instants)
@@ -113,9 +113,15 @@ def _astray_dates(index: pd.Index, times: pd.Index) -> np.ndarray:
     return min(((each <= before) | (each >= after) for each in readings), key=np.sum)
 
 
+def _in_microseconds(index: pd.Index) -> np.ndarray:
+    """Return dates or durations in a unit in which a difference of centuries cannot overflow."""
+    labels = plain_labels(index)
+    return labels.astype(f"{labels.dtype.kind}8[us]") if labels.dtype.kind in "mM" else labels
+
+
 def _offset(dates: Any) -> np.ndarray:
     local = dates.tz_localize(None) if getattr(dates, "tz", None) else dates
-    return plain_labels(local) - plain_labels(dates)
+    return _in_microseconds(local) - _in_microseconds(dates)
 
 
 def _astray_numbers(index: pd.Index, clock: Clock) -> np.ndarray:
@@ -139,11 +145,15 @@ def _counts_rows(labels: Any) -> bool:
     return np.array_equal(labels, np.arange(len(labels)))
 
 
+def holds_row_numbers(index: pd.Index, clock: Clock) -> bool:
+    """Return whether an index seems only to number its table's rows."""
+    is_plain = index.dtype.kind in "iu" and index.name is None
+    return is_plain and (_counts_rows(index) or _shares_rows(index, clock))
+
+
 def check_not_row_numbers(name: str, index: pd.Index, clock: Clock) -> None:
     """Warn if a covariate's index, which is read as its times, seems only to number its rows."""
-    if index.dtype.kind not in "iu" or index.name is not None:
-        return
-    if not (_counts_rows(index) or _shares_rows(index, clock)):
+    if not holds_row_numbers(index, clock):
         return
     fault = f"{name} is indexed by row numbers, {index.min()} to {index.max()}"
     cure = "Give it as a pair (times, values), or index it by time."

@@ -44,6 +44,8 @@ class PerObservation:
                     self._integers.append(name)
             check_rows(label, shape_of(values), len(clock.labels))
             warn_if_misaligned(label, table, clock)
+            if subjects:
+                subjects.warn_if_misaligned(label, table)
             warn_if_reordered(label, column_labels(table), "observed", channels)
             self._tables[name] = values
         self.names = set(self._tables)

@@ -11,16 +11,20 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, shape_of
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.xtensors import as_tensor
-from pymc_mlsrk.errors import warn
-from pymc_mlsrk.model.inputs.clock import Clock, as_index
+from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.data import refuse_any, to_floats
 from pymc_mlsrk.model.inputs.frames import as_pandas, named_tables, row_labels
 from pymc_mlsrk.model.inputs.labels import warn_if_misaligned
+from pymc_mlsrk.model.inputs.subject_order import (
+    warn_if_by_row_number,
+    warn_if_rows_cross,
+    warn_if_unlabelled,
+    warn_if_variables_cross,
+)
 
 
 def grouped(codes: np.ndarray, count: int) -> list[np.ndarray]:
@@ -36,9 +40,10 @@ class Subjects:
     a placeholder, which stands for one row of a table.
     """
 
-    def __init__(self, labels: Any, clock: Clock, t0: Any) -> None:
+    def __init__(self, labels: Any, clock: Clock, t0: Any, model: pm.Model) -> None:
         labels = as_pandas("subjects", labels)
-        if isinstance(as_tensor(labels), pt.TensorVariable):
+        parts = labels if isinstance(labels, (list, tuple)) else [labels]
+        if any(isinstance(as_tensor(each), pt.TensorVariable) for each in parts):
             raise TypeError("subjects is a variable, but it must be fixed: give an array.")
         if np.shape(labels) != (len(clock.labels),):
             raise ValueError(
@@ -50,13 +55,20 @@ class Subjects:
         self.codes, self.labels = pd.factorize(values)
         refuse_any("subjects", values, self.codes < 0, "but each row needs a label: drop that row.")
         self.rows = grouped(self.codes, len(self))
+        self._clock = clock
+        #: The name of the column that the labels came from, if any.
+        self.column = getattr(labels, "name", None)
         #: The table that each placeholder is a row of.
         self.tables: dict[Graph, Graph] = {}
         #: Each one's `t0`, unless that is its first time.
         self.starts = None if clock.t0 is None else np.full(len(self), clock.t0)
+        first_rows = np.array([own[0] for own in self.rows])
         if np.ndim(t0):
-            starts = as_index("t0", self.arranged("t0", t0))
-            self.starts = clock.numbers("t0", starts, ordered=False)
+            self.starts = clock.starts(self.arranged("t0", t0), first_rows)
+            if row_labels(t0) is None:
+                warn_if_unlabelled("t0", self.starts, self.labels, model)
+        elif t0 is not None and not clock.is_dated:
+            self.starts = clock.starts([t0], first_rows)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -84,6 +96,10 @@ class Subjects:
                     "sort each subject's rows by time."
                 )
 
+    def warn_if_misaligned(self, name: str, table: Any) -> None:
+        """Warn if a long table's index has the subjects in another order."""
+        warn_if_rows_cross(name, table, self.labels[self.codes], self._clock)
+
     def arranged(self, name: str, values: Any) -> Any:
         """Return a table with a row for each subject, in their order."""
         index, values = row_labels(values), as_pandas(name, as_tensor(values))
@@ -94,6 +110,7 @@ class Subjects:
             places = index.get_indexer(self.labels)
             for subject in np.flatnonzero(places < 0)[:1]:
                 raise ValueError(f"{name} has no row for {self.name(subject)}. {cure}")
+            warn_if_by_row_number(name, index, self.labels, self._clock)
             return values.iloc[places] if hasattr(values, "iloc") else values[places]
         shape = shape_of(values) if isinstance(values, pt.TensorVariable) else np.shape(values)
         if shape[:1] != (len(self),):
@@ -131,28 +148,16 @@ class Subjects:
             label = f"per_subject[{name!r}]"
             table = self.arranged(label, given)
             if isinstance(table, pt.TensorVariable):
-                self._warn_if_reordered(label, table, model)
+                warn_if_variables_cross(label, table, self.labels, model)
             else:
                 is_whole, table = np.asarray(table).dtype.kind in "iu", to_floats(label, table)
                 for subject in np.flatnonzero(np.isnan(table).reshape(len(self), -1).any(1))[:1]:
                     raise ValueError(f"{label} is NaN for {self.name(subject)}: fill it in.")
+                if row_labels(given) is None:
+                    warn_if_unlabelled(label, table, self.labels, model)
                 table = table.astype(np.int64) if is_whole else table
             placeholders[name] = self.own(table)
         return placeholders
-
-    def _warn_if_reordered(self, label: str, table: Graph, model: pm.Model) -> None:
-        names = (each.name for each in ancestors([table]))
-        dims = {dim for name in names for dim in model.named_vars_to_dims.get(name, ())}
-        for dim in sorted(filter(None, dims)):
-            coords = list(model.coords.get(dim) or ())
-            is_labels = set(coords) == set(self.labels) and coords != list(range(len(self)))
-            if is_labels and coords != list(self.labels):
-                first = next(n for n, each in enumerate(coords) if each != self.labels[n])
-                warn(
-                    f"{label} is matched to the subjects in order of first appearance, so "
-                    f"{self.name(first)} gets the row that the dimension {dim!r} calls "
-                    f"{coords[first]!r}. Take the coords from pd.factorize(subjects)[1]."
-                )
 
     def places(self, shared: int, subject: int) -> np.ndarray:
         """Return where a subject's parameters stand, after so many shared ones, among all."""

@@ -12,10 +12,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_mlsrk.compiler.graphs import Graph, shape_of
 from pymc_mlsrk.compiler.xtensors import as_tensor
-from pymc_mlsrk.model.inputs.clock import Clock, as_index
+from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.data import check_rows, refuse_any, to_floats
 from pymc_mlsrk.model.inputs.frames import row_labels
 from pymc_mlsrk.model.inputs.labels import check_not_row_numbers
+from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.inputs.subjects import Subjects, grouped
 from pymc_mlsrk.model.tracing.functions import as_graph
 
@@ -26,6 +27,7 @@ class TimeTable:
 
     label: str
     times: np.ndarray
+    errors: np.ndarray  #: Bounds on the rounding errors of the times.
     values: Any  #: An array, or a graph.
     subjects: Subjects | None  #: None if the table is common to all.
     groups: list[np.ndarray]  #: Each subject's rows, or else all.
@@ -34,6 +36,11 @@ class TimeTable:
     def is_known(self) -> bool:
         """Whether the values are numbers."""
         return isinstance(self.values, np.ndarray)
+
+    @property
+    def rounded(self) -> Rounded:
+        """The times with their rounding errors."""
+        return Rounded(self.times, self.errors)
 
     def rows(self, subject: int) -> np.ndarray:
         """Return the rows that hold for a subject."""
@@ -58,7 +65,7 @@ def read_table(label: str, table: Any, clock: Clock, subjects: Subjects | None) 
         table = (index, table)
     if not (isinstance(table, tuple) and len(table) == 2):
         raise TypeError(f"{label} must be a Series indexed by time, or (times, values).")
-    times, groups, owners = read_times(f"the times of {label}", table[0], clock, subjects)
+    (times, errors), groups, owners = read_times(f"the times of {label}", table[0], clock, subjects)
     values = _values(label, table[1])
     if values.ndim == 0:
         values = values * np.ones(len(times))
@@ -68,7 +75,7 @@ def read_table(label: str, table: Any, clock: Clock, subjects: Subjects | None) 
     else:
         check_rows(label, shape_of(values), len(times))
         values = pt.specify_shape(pt.cast(values, "float64"), shape_of(values))
-    return TimeTable(label, times, values, owners, groups)
+    return TimeTable(label, times, errors, values, owners, groups)
 
 
 def _values(label: str, values: Any) -> Any:
@@ -80,25 +87,33 @@ def _values(label: str, values: Any) -> Any:
 
 def read_times(
     label: str, times: Any, clock: Clock, subjects: Subjects | None
-) -> tuple[np.ndarray, list[np.ndarray], Subjects | None]:
+) -> tuple[Rounded, list[np.ndarray], Subjects | None]:
     """Return times as numbers, their rows by subject, and the subjects if they are by subject."""
     if any(isinstance(each, Variable) for each in (times if isinstance(times, list) else [times])):
         raise TypeError(
             f"{label} are a variable, but the steps end at them, so they must be fixed. For a time "
             "to be inferred, write a switch such as (t > start) in drift."
         )
+    numbers = Rounded(np.zeros(0), np.zeros(0))
     if not isinstance(times, pd.MultiIndex):
         times = [times] if np.ndim(times) == 0 and times is not None else times
-        numbers = clock.numbers(label, times) if np.size(times) else np.zeros(0)
-        return numbers, [np.arange(len(numbers))], None
+        numbers = clock.read(label, times) if np.size(times) else numbers
+        return numbers, [np.arange(len(numbers.times))], None
     if subjects is None or times.nlevels != 2:
         raise ValueError(
             f"{label} are an index of the levels {list(times.names)}. Give times alone, or with "
             "subjects=, an index of (subject, time)."
         )
-    codes = subjects.numbers_of(label, times.get_level_values(0))
-    groups, numbers = grouped(codes, len(subjects)), np.zeros(0)
+    first, second = times.names
+    if (first is not None and first == clock.column) or (
+        second is not None and second == subjects.column
+    ):
+        raise ValueError(
+            f"{label} are an index of the levels {list(times.names)}, but the subject must come "
+            "first: use .swaplevel()."
+        )
+    groups = grouped(subjects.numbers_of(label, times.get_level_values(0)), len(subjects))
     if len(times):
-        numbers = clock.numbers(label, as_index(label, times.get_level_values(1)), ordered=False)
-    subjects.check_order(label, numbers, groups)
+        numbers = clock.read(label, times.get_level_values(1), ordered=False)
+    subjects.check_order(label, numbers.times, groups)
     return numbers, groups, subjects
