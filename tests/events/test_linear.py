@@ -169,7 +169,8 @@ def fit(request):
 
 def test_a_forecast_takes_the_last_dose_and_later_ones(fit):
     declared, trace = fit
-    ahead = ml.forecast(trace, [5, 7], observations=True, random_seed=0, model=declared)
+    with pytest.warns(ml.MLSRKWarning, match="running totals"):
+        ahead = ml.forecast(trace, [5, 7], observations=True, random_seed=0, model=declared)
     for n, end in enumerate([[], [7]]):
         y = np.vstack([Y, np.full((len(end), 2), np.nan)])
         _, mean, variance = kalman("heun", 2, np.append(TIMES, end), y)

@@ -29,7 +29,10 @@ _ISO_8601 = re.compile(
     )
 )
 _BROKEN_NUMBER = re.compile(r"\d[, ]+\d|\.\d*\.")  # pandas reads "1,5h" as 15 hours.
-_RENAMED_UNITS = {"w": "W", "d": "D", "H": "h", "MIN": "min", "S": "s", "MS": "ms"}
+#: The spellings that pandas deprecates.
+_RENAMED_UNITS = {"w": "W", "d": "D"} | {
+    unit: unit.lower() for unit in ("H", "MIN", "S", "MS", "US", "NS")
+}
 
 
 def parse_duration(value: Any) -> Any:
