@@ -34,7 +34,7 @@ from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.panel.chain import chain_from
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
-from pymc_mlsrk.sampling.step_check import StepCheck
+from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
 from pymc_mlsrk.sampling.target import Target, is_key
 from pymc_mlsrk.sampling.warmup import Warmup
 
@@ -49,7 +49,7 @@ class _Record:
     """A chain's running account of its draws after warm-up."""
 
     updates_per_draw: int
-    step_check: StepCheck
+    step_warning: str | None  #: From the check of the time step.
     draws: int = 0
     lost: float = 0.0
     rejections: Any = 0  #: For each of the chain's `marks`, the updates since it changed.
@@ -76,8 +76,8 @@ class MLSRK(BlockedStep):
 
     A bare `pm.sample()` picks this step for every variable that an SDE depends on, and leaves the
     rest to PyMC's own. Warm-up finds a start, learns the proposal and, where an SDE leaves them
-    open, chooses the guide and the particle count. It then compares the declared level with the
-    next, and warns if the time step moves the posterior by more than about a third of an sd.
+    open, chooses the guide and the particle count. It then compares the declared level with finer
+    ones, and warns if the time step moves the posterior by more than about a third of an sd.
 
     The sampler stats are `acceptance` (the share of a draw's updates), `log_likelihood_estimate`,
     `log_prior` (the other terms of the density that the step's variables enter), `particles`,
@@ -176,11 +176,6 @@ class MLSRK(BlockedStep):
             self._model, point, self._sampled, self._compile_kwargs, self._threads
         )
         self._prepared_for = self._data_as_bytes()
-        self._names_by_coordinate = [
-            self._model.values_to_rvs[variable].name
-            for variable in self._sampled
-            for _ in range(np.size(point[variable.name]))
-        ]
 
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
@@ -253,7 +248,7 @@ class MLSRK(BlockedStep):
             updates = self._updates(chain.tuning.autocorrelation / _WARMUP_SHARE)
             accepted = self.warmup.advance(chain, updates, self.rng)
         else:
-            self.record = record = self.record or self._end_warmup(chain)
+            self.record = record = self.record or self._end_warmup(chain, point)
             updates, accepted = record.updates_per_draw, self._draw(chain, record)
             warning = self._check(chain, record)
 
@@ -276,16 +271,29 @@ class MLSRK(BlockedStep):
             stats |= {label: values.item(element) for label, element in self._exact.items()}
         return {**point, **target.scatter(state.position), **keys}, [stats]
 
-    def _end_warmup(self, chain: Chain) -> _Record:
+    def _end_warmup(self, chain: Chain, point: Mapping[str, np.ndarray]) -> _Record:
         self.warmup.finish(chain, self.rng)
-        step_check = StepCheck.after(self.warmup.recent(chain), chain.tuning)
+        step_warning = self._check_step(chain, point)
         self.warmup = Warmup()
         work = work_per_update(self._target, chain.level, chain.tuning.choice)
         span = chain.tuning.autocorrelation
         if chain.tuning.panel is not None:  # Dear updates: half as many lose a third of the ESS.
-            return _Record(self._updates(span / 2), step_check)
+            return _Record(self._updates(span / 2), step_warning)
         cheap = min(_WORK_PER_DRAW / work, _MOST_CHEAP_UPDATES, _INDEPENDENT * span)
-        return _Record(self._updates(max(span, cheap)), step_check)
+        return _Record(self._updates(max(span, cheap)), step_warning)
+
+    def _check_step(self, chain: Chain, point: Mapping[str, np.ndarray]) -> str | None:
+        """Return a warning if the time step is too long for any variable that an SDE uses."""
+        model, variables, draws = self._model, self._sampled, self.warmup.recent(chain)
+        if self._target.is_shared:
+            # The time step also moves what other steps sample, so a chain over all is examined.
+            parents = (model.rvs_to_values[parent] for parent in _parents(model))
+            variables = list(dict.fromkeys([*variables, *parents]))
+            whole = Target(model, point, variables, self._compile_kwargs, self._threads)
+            chain = begin_chain(whole, Level(), whole.gather(point, whole.names), side_rng(chain))
+            draws = chain.state.position[None]
+        names = [model.values_to_rvs[v].name for v in variables for _ in np.ravel(point[v.name])]
+        return StepCheck(chain, names).warning(draws)
 
     @staticmethod
     def _draw(chain: Chain, record: _Record) -> int:
@@ -293,7 +301,6 @@ class MLSRK(BlockedStep):
         for _ in range(record.updates_per_draw):
             accepted += chain.update()[1]
         record.draws += 1
-        record.step_check.offer(chain.state.position)
         record.lost += chain.state.lost_fine
         record.rejections = (record.rejections + record.updates_per_draw) * (chain.marks == marks)
         record.longest_rejections = max(record.longest_rejections, int(record.rejections.max()))
@@ -310,7 +317,7 @@ class MLSRK(BlockedStep):
             "guide": describe_shortfall(guide, tuning.shortfall),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
-            "step": record.step_check.advance(chain, self._names_by_coordinate),
+            "step": record.step_warning,
         }
         new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
         record.said.update(new)

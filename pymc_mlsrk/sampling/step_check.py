@@ -1,189 +1,238 @@
-"""Measure how far the time step moves a chain's posterior, by comparing its level with the next.
+"""Decide whether the time step moves a chain's posterior, and which level would not.
 
-To first order, a finer level moves a mean by the covariance of the variable with
-`log L_fine - log L_coarse`, and a variance by that of its square. A coupled filter gives that
-difference with little noise. Near a limit of stability it is the sd that moves most.
+The check runs once, before the first draw, because a step is not told which draw is the last.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
-from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.model.series import Series, by_sde
+from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.sampling.chain import Chain
-from pymc_mlsrk.sampling.density import Density, work_per_update
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.sampling.finer_levels import FinerLevels
+from pymc_mlsrk.sampling.shifts import GROUP, Convergence, Shifts, regressors_of, winsorised
+from pymc_mlsrk.sampling.start import NoStartError
 from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_positions
 
 _SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
 _SHIFT_TO_ADVISE = 0.1  # In sds: about the Monte Carlo error of a default run's quantiles.
-_SHARE_OF_WORK = 0.1  # Of the chain's own so far, since a step is not told how long it will run.
-_FIRST_CALLS, _MOST_CALLS = 32, 256  # Fewer give no error to trust; more hardly change a verdict.
-_GROWTH = 1.5  # Of the calls between two verdicts, so that there are few chances for a false one.
+_SHIFT_TO_FOLLOW = 1.0  # In sds: beyond it, the draws are not typical of the finer posterior.
 _ERRORS_TO_PASS = 1.5  # Below the shift that matters: one that passes by luck is not much larger.
 _ERRORS_TO_WARN = 3  # Above half of it, so that many variables and chains raise no false alarm.
-_WIDEST_DIFFERENCE = 10.0  # From the median, in log-likelihood: a path that died counts as this.
-_PROBE_COST = 1.4  # In coupled calls: one of those, and a plain one.
+# Levels above the chain's. Two can agree by chance, and the rate of convergence takes two
+# differences that are past the first. Each further level would double the cost.
+_DEPTH = 3
+# Positions, which double while in doubt: from the fewest keys that give an error, to as many as
+# cost a fifth of a default run, and on to the last number within the spare work.
+_FIRST_CALLS, _USUAL_CALLS, _MOST_CALLS = 4 * GROUP, 128, 1024
+_SPARE_WORK = 2e9  # About two seconds, which is less than PyMC takes to set up a run.
+# Updates of a pilot chain: as many as a tenth of the spare work buys, within these. With 200 the
+# sd of two parameters came out at half its value in some runs; 1,000 are a default warm-up.
+_SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_SHARE = 400, 1000, 0.1
 _DRAWS_SEEN = 100  # Mass that so many draws would miss counts as cut off.
-_LEAST_FREEDOM = 0.01  # A lone point is fitted exactly, and must not divide by zero.
+_PAST_A_CUT = 2  # Levels. One doubles a limit of stability, which seldom clears a whole tail.
 _SEED = 2**40  # Beyond any block of the chain's own random numbers.
 
-
-class _NextLevel(Level):
-    """Each SDE's declared level, coupled to the one above; or at the limit, to the one below."""
-
-    def likelihood(self, series: Series, choice: FilterChoice, threads: int) -> ParticleFilter:
-        number = min(series.sde.numerics.level + 1, MAX_LEVEL)
-        return Level(number, self.paths).likelihood(series, choice, threads)
+_REFINE = "call ml.refine(trace) for the continuous-time answer."
+_UNDECIDED = "The time step is too long, or may be: its check could not tell, because"
+_TOO_LARGE = "the next level is too large to run. Compare with a run at a lower level."
 
 
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
-    return (columns - columns.mean(axis=0)) / spread
+def side_rng(chain: Chain) -> np.random.Generator:
+    """Return random numbers that the chain's seed fixes, and that the chain never uses."""
+    return np.random.default_rng([chain.seed, _SEED])
 
 
-def _shifts(positions: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far the next level moves each coordinate's mean and sd, in sds, and the errors."""
-    bounded = np.nan_to_num(differences, posinf=1e100, neginf=-1e100)
-    centred = np.clip(bounded - np.median(bounded), -_WIDEST_DIFFERENCE, _WIDEST_DIFFERENCE)
-    centred = (centred - centred.mean())[:, None]
-    linear = _standardised(positions)
-    square = linear**2 - (linear**3).mean(axis=0) * linear  # Uncorrelated with `linear`.
-    scores = np.stack([linear, _standardised(square.round(9))])
-    slopes = (centred * scores).mean(axis=1)
-    residuals = centred - (slopes[:, None] * scores).sum(axis=0)
-    # A residual understates the noise at a point that pulls the fit, and a slope is measured in an
-    # sd that is itself estimated.
-    free = np.maximum(1 - (1 + (scores**2).sum(axis=0)) / len(positions), _LEAST_FREEDOM)
-    variances = (scores**2 * residuals**2 / free).mean(axis=1) + slopes**2 / 2
-    # A normal's sd grows by the coefficient of its square, whose own sd is the root of two. Where
-    # it narrows instead, both shifts level off, however fast the density falls in a tail.
-    narrowing = np.sqrt(1 - math.sqrt(2) * np.minimum(slopes[1], 0))
-    units = np.array([narrowing**-2, math.sqrt(2) / (narrowing * (1 + narrowing))])
-    return abs(slopes) * units, np.sqrt(variances / len(positions)) * units
+class _UndecidedError(Exception):
+    """Two levels cannot be compared. The text says why, and what to do."""
 
 
-@dataclass
+class Finding(NamedTuple):
+    """What the comparison of one level with finer ones has shown."""
+
+    shifts: Shifts
+    too_long: np.ndarray  #: For each shift, whether it clearly matters.
+    in_doubt: np.ndarray  #: Whether the calls ran out while it might well matter.
+    is_cut_off: bool  #: Whether a finer level has mass where this one has none.
+    levels_needed: int
+    calls: int
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether the finer posterior lies where this level's draws say little about it."""
+        return self.is_cut_off or (self.shifts.sizes * self.too_long).max() > _SHIFT_TO_FOLLOW
+
+
 class StepCheck:
-    """A sequential test that stops once its answer is clear. It leaves the chain as it was.
+    """A sequential test of a chain's level against finer ones. It leaves the chain as it was.
 
-    It begins at the end of warm-up. If it is still in doubt, it goes on at later draws as the
-    chain's work allows.
+    Parameters
+    ----------
+    chain
+        A chain that has reached the bulk of its posterior.
+    names
+        The name of each coordinate's variable.
     """
 
-    waiting: list[list[float]]  #: Typical positions that have not been tried.
-    positions: list[list[float]] = field(default_factory=list)
-    differences: list[float] = field(default_factory=list)
-    calls: int = 0
-    probes: int | None = None  #: How many were made in the tails, once they have been.
-    done: bool = False
+    def __init__(self, chain: Chain, names: Sequence[str]) -> None:
+        self._chain, self._rng = chain, side_rng(chain)
+        self._levels = FinerLevels(chain, self._rng)
+        # The subjects' values of a variable are one quantity: among hundreds, some would always
+        # be in doubt.
+        quantities: dict[tuple[str, int], list[int]] = {}
+        for n, (name, owner) in enumerate(zip(names, self._levels.owners, strict=True)):
+            is_personal = owner >= 0 and chain.target.series[owner].sde.subjects
+            quantities.setdefault((name, -1 if is_personal else n), []).append(n)
+        self._names = [name for name, _ in quantities]
+        self._quantities = [np.array(each) for each in quantities.values()]
+        self._spare_work = max(_SPARE_WORK, chain.updates * self._levels.work(0))
 
-    @classmethod
-    def after(cls, typical: np.ndarray, tuning: Tuning) -> StepCheck:
-        """Begin with some of warm-up's later positions."""
-        spaced = typical[:: max(len(typical) // (2 * _FIRST_CALLS), 1)]
-        is_idle = len(tuning.centre) == 0
-        return cls(spaced.tolist(), probes=0 if is_idle else None, done=is_idle)
-
-    def offer(self, position: np.ndarray) -> None:
-        """Keep a draw, in case it is needed."""
-        if not self.done and len(self.waiting) < _MOST_CALLS:
-            self.waiting.append(position.tolist())
-
-    def advance(self, chain: Chain, names: Sequence[str]) -> str | None:
-        """Make the calls that can be afforded; return a warning if the step is too long."""
-        if self.done and self.probes is not None:
+    def warning(self, draws: np.ndarray) -> str | None:
+        """Return a warning unless the step is short enough, given any positions from warm-up."""
+        if not self._names:
             return None
-        target, level, choice = chain.target, _NextLevel(paths=2), chain.tuning.choice
-        # The next level has twice the steps of the one that is counted.
-        cost = 2 * work_per_update(target, level, choice)
-        earned = _SHARE_OF_WORK * chain.updates * work_per_update(target, chain.level, choice)
-        calls = earned / cost
-        return self._compare(chain, names, calls) or self._probe(chain, calls - self.calls)
+        try:
+            if len(draws) < self._pilot_updates(0) // 2:
+                draws = self._levels.draws(0, self._chain.state.position, self._pilot_updates(0))
+            finding = self.examine(0, draws)
+        except (_UndecidedError, NoStartError) as reason:
+            return f"{_UNDECIDED} {reason}"
+        except MemoryError:
+            return f"{_UNDECIDED} {_TOO_LARGE}"
+        sizes, errors = finding.shifts
+        worst = (
+            sizes * (finding.too_long if finding.too_long.any() else finding.in_doubt)
+        ).argmax()
+        moves = (
+            f"a shorter one moves the posterior of {self._names[worst % len(self._names)]!r} by "
+            f"about {sizes.flat[worst]:.1f} sd"
+        )
+        if finding.too_long.any():
+            fault = f"{moves}, or more if the scheme is near its limit of stability"
+        elif finding.is_cut_off:
+            fault = (
+                "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
+                "of stability"
+            )
+        elif finding.in_doubt.any():
+            return (
+                f"{_UNDECIDED} the filter is too noisy. It found that {moves}, give or take "
+                f"{errors.flat[worst]:.1f}. Compare with a run at {self._named(2)}, or {_REFINE}"
+            )
+        else:
+            return None
+        advised = self._named(self._levels_to_advise(finding, draws))
+        return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}"
 
-    def _compare(self, chain: Chain, names: Sequence[str], calls: float) -> str | None:
-        while not self.done:
-            wanted = min(max(_FIRST_CALLS, math.ceil(_GROWTH * self.calls)), _MOST_CALLS)
-            is_affordable = wanted + _PROBE_COST * (self.probes or 0) <= calls
-            if not is_affordable or wanted - self.calls > len(self.waiting):
-                return None
+    def examine(self, above: int, draws: np.ndarray) -> Finding:
+        """Compare a level with finer ones, at more and more of its draws until that is clear."""
+        finer = self._finer_than(above)
+        if not finer:
+            raise _UndecidedError(_TOO_LARGE)
+        if len(np.unique(draws, axis=0)) < GROUP and not self._chain.target.discrete.all():
+            raise _UndecidedError(f"the chain hardly moved. Raise tune, or {_REFINE}")
+        order = np.resize(self._rng.permutation(len(draws)), _MOST_CALLS)
+        positions, regressors = draws[order], regressors_of(draws)[order]
+        calls, coupled, work = _FIRST_CALLS, True, self._work_per_position(above)
+        differences = self._levels.differences(finer, positions[:calls], coupled=coupled)
+        while True:
+            convergence = self._convergence(regressors, differences)
+            shifts = convergence.in_all()
+            is_last = calls == _MOST_CALLS or (
+                calls >= _USUAL_CALLS and 2 * calls * work > self._spare_work
+            )
+            if verdict := _verdict(shifts, calls, is_last):
+                break
+            if calls == _FIRST_CALLS:
+                # Coupled paths can part, as after a reflection. Separate filters then do better.
+                separate = self._levels.differences(finer, positions[:calls], coupled=False)
+                errors = self._convergence(regressors, separate).in_all().errors
+                if np.linalg.norm(errors) < np.linalg.norm(shifts.errors):
+                    differences, coupled = separate, False
+            more = self._levels.differences(finer, positions[calls : 2 * calls], coupled=coupled)
+            differences, calls = np.concatenate([differences, more]), 2 * calls
+        usual = np.ma.median(np.ma.masked_invalid(differences[..., -1]), axis=0).sum()
+        is_cut_off = self._is_cut_off(above, finer[-1], draws, float(usual))
+        needed = max(convergence.levels_needed(_SHIFT_TO_ADVISE), _PAST_A_CUT * is_cut_off)
+        return Finding(shifts, *verdict, is_cut_off, needed, calls)
+
+    def _convergence(self, regressors: np.ndarray, differences: np.ndarray) -> Convergence:
+        if np.isfinite(differences[..., -1]).mean(axis=0).min() < 1 / 2:
+            raise _UndecidedError(
+                "most filters died at finer levels. Run filter_diagnostics at one of them."
+            )
+        # A subject's own coordinates meet only that subject's difference, which has less noise.
+        by_coordinate = winsorised(differences[..., self._levels.owners])
+        order = min(series.sde.weak_order for series in self._chain.target.series)
+        return Convergence(regressors[: len(differences)], by_coordinate, self._quantities, order)
+
+    def _pilot_updates(self, above: int) -> int:
+        affordable = int(_PILOT_SHARE * _SPARE_WORK / self._levels.work(above))
+        return min(max(affordable, _SHORTEST_PILOT), _LONGEST_PILOT)
+
+    def _finer_than(self, above: int) -> range:
+        count = sum(self._levels.fits(above + 1 + n) for n in range(_DEPTH))
+        return range(above + 1, above + 1 + count)
+
+    def _work_per_position(self, above: int) -> float:
+        return sum(self._levels.work(n, paths=2) for n in self._finer_than(above))
+
+    def _is_cut_off(self, above: int, finest: int, draws: np.ndarray, usual: float) -> bool:
+        """Probe the tails. `usual` is the two levels' difference in log-likelihood in the bulk."""
+        if not len(self._chain.tuning.centre):  # Rays follow the shared coordinates.
+            return False
+        source, finer = self._levels.density(above), self._levels.density(finest)
+        positions = probe_positions(draws, self._chain.target.discrete, self._chain.tuning)
+        own, fine = log_posteriors([probe(source, finer, p, usual, self._rng) for p in positions])
+        return hides_mass(own, fine - usual, _DRAWS_SEEN, _SHIFT_THAT_MATTERS / 2)
+
+    def _levels_to_advise(self, finding: Finding, draws: np.ndarray) -> int:
+        """Return how many levels to add.
+
+        Where the posterior moves far, the scheme's error there may be another, as at a faster
+        rate. So a pilot chain follows it to a finer level, which is examined in turn.
+        """
+        above, work = 0, 0.0
+        while finding.is_far_off:
+            trial = above + min(finding.levels_needed, _DEPTH)
+            if not self._finer_than(trial):
+                break
+            work += self._pilot_updates(trial) * self._levels.work(trial)
+            work += _FIRST_CALLS * self._work_per_position(trial)
+            if work > self._spare_work:
+                break
             try:
-                density = Density(chain.target, _NextLevel(paths=2), chain.tuning.choice)
-            except (ValueError, MemoryError):  # The next level is beyond a limit on size.
-                self.done, self.probes = True, 0
-                return None
-            self._call(density, wanted, np.random.default_rng([chain.seed, _SEED, self.calls]))
-            if message := self._judge(chain, names):
-                self.probes = self.probes or 0
-                return message
-        return None
+                draws = self._levels.draws(trial, draws[-1], self._pilot_updates(trial))
+                above, finding = trial, self.examine(trial, draws)
+            except (_UndecidedError, NoStartError, MemoryError):
+                break
+            work += (finding.calls - _FIRST_CALLS) * self._work_per_position(above)
+        return above + finding.levels_needed
 
-    def _probe(self, chain: Chain, calls: float) -> str | None:
-        """Look once, if so many calls allow, for a part of the posterior that the step cuts off."""
-        if self.probes is not None or len(self.positions) < _FIRST_CALLS / 2:
-            return None
-        target, rng = chain.target, np.random.default_rng([chain.seed, _SEED + 1])
-        positions = probe_positions(np.array(self.positions), target.discrete, chain.tuning)
-        if _PROBE_COST * len(positions) > calls:
-            return None
-        self.probes, usual = len(positions), float(np.median(self.differences))
-        finer = Density(target, _NextLevel(paths=2), chain.tuning.choice)
-        own, fine = log_posteriors([probe(chain.density, finer, p, usual, rng) for p in positions])
-        if not hides_mass(own, fine - usual, _DRAWS_SEEN, _SHIFT_THAT_MATTERS / 2):
-            return None
-        self.done = True
-        return (
-            "The time step is too long: a shorter one reaches parameters that this one rules out, "
-            f"as at a scheme's limit of stability. {_advice(target.series, 2)}"
-        )
-
-    def _call(self, density: Density, wanted: int, rng: np.random.Generator) -> None:
-        picks = np.linspace(0, len(self.waiting) - 1, wanted - self.calls).round().astype(int)
-        for pick, keys in zip(picks[::-1], density.draw_keys(rng, len(picks)), strict=True):
-            position = self.waiting.pop(pick)
-            if state := density(np.array(position), keys):
-                self.positions.append(position)
-                self.differences.append(state.log_fine - state.log_coarse)
-        self.calls, self.done = wanted, wanted == _MOST_CALLS
-
-    def _judge(self, chain: Chain, names: Sequence[str]) -> str | None:
-        series, walked = chain.target.series, chain.tuning.walked
-        if len(self.positions) < _FIRST_CALLS / 2:  # Most filters died.
-            return None
-        # A boundary gives an order below one only if paths reach it, and then errs on the low side.
-        ratio = 2 ** max(min(each.sde.weak_order for each in series), 1)
-        measured = _shifts(walked(np.array(self.positions)), np.array(self.differences))
-        shifts, errors = (each * ratio / (ratio - 1) for each in measured)  # All finer levels.
-        is_clear = shifts - _ERRORS_TO_WARN * errors > _SHIFT_THAT_MATTERS / 2
-        alarms = np.where(is_clear & (shifts > _SHIFT_THAT_MATTERS), shifts, 0).max(axis=0)
-        passes = (shifts + _ERRORS_TO_PASS * errors < _SHIFT_THAT_MATTERS).all()
-        self.done = bool(self.done or passes or alarms.any())
-        if not alarms.any():
-            return None
-        worst = int(alarms.argmax())
-        more = math.ceil(math.log(alarms[worst] / _SHIFT_TO_ADVISE, ratio))
-        name = walked(np.array(names))[worst].item()
-        return (
-            f"The time step is too long: a shorter one moves the posterior of {name!r} by about "
-            f"{alarms[worst]:.1f} sd, or more if the scheme is near its limit of stability. "
-            f"{_advice(series, more)}"
+    def _named(self, above: int) -> str:
+        return " and ".join(
+            f"level={min(group[0].sde.numerics.level + above, MAX_LEVEL)} in {name!r}"
+            for name, group in by_sde(self._chain.target.series).items()
         )
 
 
-def _advice(series: Sequence[Series], more: int) -> str:
-    levels = (
-        f"level={min(group[0].sde.numerics.level + more, MAX_LEVEL)} in {name!r}"
-        for name, group in by_sde(series).items()
+def _verdict(shifts: Shifts, calls: int, is_last: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return which shifts matter and which are left in doubt; or None, to ask for more calls."""
+    sizes, errors = shifts
+    # The errors rest on few keys at first, so Student's quantiles replace the normal's.
+    to_pass, to_warn = stats.t.isf(
+        stats.norm.sf([_ERRORS_TO_PASS, _ERRORS_TO_WARN]), calls // GROUP - 1
     )
-    return (
-        f"Set at least {' and '.join(levels)}, or call ml.refine(trace) for the continuous-time "
-        "answer."
+    highest, lowest = sizes + to_pass * errors, sizes - to_warn * errors
+    # At the last look, a shift that matters need only be clearly there.
+    too_long = (sizes > _SHIFT_THAT_MATTERS) & (
+        lowest > (0 if is_last else _SHIFT_THAT_MATTERS / 2)
     )
+    if too_long.any() or is_last or (highest < _SHIFT_THAT_MATTERS).all():
+        return too_long, highest > 2 * _SHIFT_THAT_MATTERS
+    return None

@@ -4,63 +4,142 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.sampling import step_check
+from pymc_mlsrk.sampling.step_check import StepCheck
 from tests import models
+from tests.sampling import reflection
 
 pytestmark = pytest.mark.filterwarnings("error:The time step is too long")
 
 
-def sample(model, draws=100, **options):
-    """Return a trace of one chain, and its check."""
-    step = ml.MLSRK(model=model)
-    trace = models.sample(model, draws, chains=1, step=step, **{"tune": 1000} | options)
-    return trace, step
+def sample(model, draws=1, **options):
+    """Make the shortest of runs, unless told otherwise."""
+    return models.sample(model, draws, **{"chains": 1, "tune": 0} | options)
+
+
+def advised_level(model, match="", **options):
+    with pytest.warns(ml.MLSRKWarning, match=f"too long: .*{match}.*ml.refine") as said:
+        sample(model, **options)
+    [text] = [str(each.message) for each in said if "time step" in str(each.message)]
+    return int(re.search(r"level=(\d+)", text)[1])
+
+
+@pytest.fixture
+def findings(monkeypatch):
+    """What the checks find, from the declared level on."""
+    found, examine = [], StepCheck.examine
+    monkeypatch.setattr(StepCheck, "examine", lambda *a: found.append(examine(*a)) or found[-1])
+    return found
+
+
+def panel(level):
+    """Subjects who share no variable."""
+    y = np.concatenate([models.ou_exact(0, 0.2).simulate(seed) for seed in range(4)])
+    with pm.Model() as model:
+        models.declare_ou(
+            diffusion=lambda x, t, sigma: sigma,
+            per_subject={"sigma": pm.LogNormal("sigma", 0, 0.5, shape=4)},
+            subjects=np.repeat(range(4), len(models.TIMES)),
+            times=np.tile(models.TIMES, 4),
+            observed=y,
+            scheme="euler",
+            level=level,
+            guide="all",
+        )
+    return model
 
 
 @pytest.mark.parametrize(("guide", "seed"), [("auto", 1), ("off", 1), ("off", 2), ("off", 3)])
-def test_a_posterior_that_is_cut_off_is_reported_once(guide, seed):
-    with pytest.warns(ml.MLSRKWarning, match=r"too long.*level=[5-9] in 'y'.*ml\.refine") as said:
-        sample(models.stiff(guide=guide)[0], 300, random_seed=seed)
-    assert len(said) == 1
+def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_it(guide, seed):
+    # By the scheme's stationary variance, levels 6, 7 and 8 are 0.5, 0.15 and 0.05 sd off.
+    assert 7 <= advised_level(models.stiff(guide=guide)[0], draws=30, random_seed=seed) <= 9
 
 
-def test_the_shift_is_the_exact_one_and_the_level_advised_will_do():
-    with pytest.warns(ml.MLSRKWarning, match="time step") as said:
-        _, step = sample(models.ou(scheme="euler", level=1, guide="auto"), 300)
-    coarse, fine = (models.posterior(models.ou, "euler", level) for level in (1, 2))
-    check = step.record.step_check
-    shifts, errors = step_check._shifts(np.array(check.positions), np.array(check.differences))
-    exact = abs(fine.mean - coarse.mean) / coarse.sd
-    models.assert_close(shifts[0, 1], exact[1], errors[0, 1], error_below=exact[1] / 4)
-    level = int(re.search(r"level=(\d+)", str(said[0].message))[1])
-    advised, limit = models.posterior(models.ou, "euler", level), models.posterior(models.ou)
-    assert (abs(advised.mean - limit.mean) < limit.sd / 5).all()
-
-
-def test_a_tail_that_the_next_level_trims_is_not_overstated():
-    z = np.random.default_rng(0).normal(size=(20_000, 1))
-    shifts, errors = step_check._shifts(z, z[:, 0] - z[:, 0] ** 2 / 2)  # To N(1/2, 1/2).
-    models.assert_close(shifts[:, 0], [0.5, 1 - 0.5**0.5], errors[:, 0], error_below=0.005)
+@pytest.mark.parametrize("tune", [0, 1000])
+def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, findings, tune):
+    monkeypatch.setattr(
+        step_check, "_FIRST_CALLS", 512
+    )  # The verdict alone needs little precision.
+    level = advised_level(models.ou(scheme="euler", level=1, guide="auto"), tune=tune)
+    coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
+    exact, (sizes, errors) = abs(limit.mean - coarse.mean) / coarse.sd, findings[0].shifts
+    models.assert_close(sizes[0, 1], exact[1], errors[0, 1], error_below=exact[1] / 4)
+    advised = models.posterior(models.ou, "euler", level)
+    assert 1 / 50 < (abs(advised.mean - limit.mean) / limit.sd).max() < 1 / 5
 
 
 @pytest.mark.parametrize("guide", ["off", "auto"])
-def test_a_short_step_passes_at_the_first_look(guide):
-    _, step = sample(models.ou(guide=guide))
-    assert step.record.step_check.done
-    assert step.record.step_check.calls == 32
+def test_a_short_step_passes_at_an_early_look(findings, guide):
+    sample(models.ou(guide=guide))
+    assert findings[0].calls <= 32
 
 
-def test_it_keeps_to_a_tenth_of_the_work_and_leaves_the_draws_alone(monkeypatch):
-    model = models.ou(scheme="euler", level=4)
-    monkeypatch.setattr(step_check, "_ERRORS_TO_PASS", np.inf)  # Always in doubt.
-    checked, step = sample(model, 150, tune=200)
-    assert 32 < step.record.step_check.calls <= step.snapshot.updates / 10 / 2.5
-    monkeypatch.setattr(step_check.StepCheck, "advance", lambda *_arguments: None)
-    unchecked, _ = sample(model, 150, tune=200)
+def test_each_worker_checks_its_short_run(caplog):
+    sample(models.ou(scheme="euler", level=0, guide="auto"), chains=2, cores=2)
+    assert caplog.text.count("The time step is too long: ") == 2
+
+
+def test_a_variable_that_another_step_samples_is_checked():
+    with models.ou(scheme="euler", level=1, guide="auto") as model:
+        steps = [ml.MLSRK([model["log_rate"]]), pm.Metropolis([model["log_sigma"]])]
+    advised_level(model, "'log_sigma'", step=steps)
+
+
+def test_subjects_who_share_nothing_are_checked():
+    sample(panel(advised_level(panel(0), "'sigma'")))
+
+
+def test_reflection_with_exact_data_is_reported(findings):
+    y = reflection.simulate(0)
+    level = advised_level(reflection.model(y))
+    (sizes, errors), exact = findings[0].shifts, reflection.shift(y, 3)
+    models.assert_close(sizes[0, 0], exact, errors[0, 0], error_below=exact / 4)
+    assert 1 / 30 < reflection.shift(y, level) < 1 / 5
+
+
+def test_reflection_that_is_exact_at_every_level_passes_though_its_coupling_fails():
+    y = reflection.simulate(0) + np.random.default_rng(1).normal(0, 0.05, 100)
+    sample(reflection.model(y, observation=lambda x, t: pm.Normal.dist(x, 0.05), level=1))
+
+
+def test_a_change_point_is_reported_and_the_level_advised_finds_it():
+    times, grid = np.arange(1.0, 21), np.linspace(6, 6.7, 701)
+    noise = stats.multivariate_normal(cov=0.01 * (np.minimum.outer(times, times) + np.eye(20)))
+    y = 5 * np.maximum(times - 6.3, 0) + noise.rvs(random_state=np.random.default_rng(0))
+    exact = np.average(grid, weights=noise.pdf(y - 5 * np.maximum(times - grid[:, None], 0)))
+
+    def declared(**options):
+        with pm.Model() as model:
+            s = pm.Uniform("s", 0, 20)
+            options |= {"drift": lambda x, t: 5.0 * (t > s), "times": times, "observed": y}
+            seen = {"observation": lambda x, t: pm.Normal.dist(x, 0.1), "guide": "all"}
+            models.declare_ou(sigma=0.1, **options | seen)
+        return model
+
+    trace = sample(declared(level=advised_level(declared(), "'s'")), 300, tune=100)
+    models.assert_mean(trace.posterior["s"], exact, error_below=0.003)
+
+
+@pytest.mark.parametrize("declare", [lambda: models.ou(scheme="euler", level=4), lambda: panel(4)])
+def test_the_draws_are_left_alone(monkeypatch, declare):
+    model = declare()
+    checked = sample(model, 30, tune=10)
+    monkeypatch.setattr(StepCheck, "warning", lambda *_arguments: None)
+    unchecked = sample(model, 30, tune=10)
     xr.testing.assert_equal(groups_of(checked)["posterior"], groups_of(unchecked)["posterior"])
+
+
+def test_too_noisy_a_filter_leaves_a_doubt_that_is_reported(monkeypatch, findings):
+    monkeypatch.setattr(step_check, "_SPARE_WORK", 0)
+    model = models.ou(particles=4, observation=lambda x, t: pm.Normal.dist(x, 0.1))
+    with pytest.warns(ml.MLSRKWarning) as said:
+        sample(model)
+    assert any("could not tell" in str(each.message) for each in said)
+    assert all(each.calls == 128 for each in findings)
 
 
 def test_each_sde_is_compared_with_its_own_next_level():
@@ -69,21 +148,15 @@ def test_each_sde_is_compared_with_its_own_next_level():
         models.declare_ou(1.0, sigma, "coarse", scheme="euler", level=0, guide="all")
         few = {"times": models.TIMES[:2], "observed": models.OU_DATA[:2]}
         models.declare_ou(1.0, sigma, "fine", scheme="euler", level=6, guide="all", **few)
-    with pytest.warns(
-        ml.MLSRKWarning, match=r"'sigma'.*level=\d in 'coarse' and level=\d+ in 'fine'"
-    ):
-        sample(model, 200)
+    advised_level(model, r"'sigma'.*level=\d in 'coarse' and level=\d+ in 'fine'")
 
 
-def test_the_highest_level_is_compared_with_the_one_below(monkeypatch):
-    monkeypatch.setattr(step_check, "MAX_LEVEL", 1)
-    monkeypatch.setattr("pymc_mlsrk.model.inputs.grid.MAX_LEVEL", 1)
-    with pytest.warns(ml.MLSRKWarning, match="level=1 in 'y'"):
-        sample(models.ou(scheme="euler", level=1, guide="auto"), 300)
+def test_one_finer_level_will_do_where_no_more_fit(monkeypatch):
+    monkeypatch.setattr("pymc_mlsrk.model.inputs.grid.MAX_STEPS", 25 * 2)
+    advised_level(models.ou(scheme="euler", level=0, guide="auto"))
 
 
-def test_a_next_level_with_too_many_steps_is_left_unchecked(monkeypatch):
+def test_a_next_level_with_too_many_steps_is_reported_as_unchecked(monkeypatch):
     monkeypatch.setattr("pymc_mlsrk.model.inputs.grid.MAX_STEPS", 25 * 8)
-    _, step = sample(models.ou())
-    assert step.record.step_check.done
-    assert step.record.step_check.calls == 0
+    with pytest.warns(ml.MLSRKWarning, match="could not tell.*next level is too large"):
+        sample(models.ou())

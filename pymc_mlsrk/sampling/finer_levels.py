@@ -1,0 +1,106 @@
+"""Run filters and pilot chains at levels above the declared ones, apart from the user's chain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.records import COARSE, FINE
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.sampling.beginning import place_chain
+from pymc_mlsrk.sampling.chain import Chain
+from pymc_mlsrk.sampling.density import Density, work_per_update
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.shifts import GROUP
+from pymc_mlsrk.sampling.warmup import Warmup
+
+_MOST_FLOATS = 2**27  # In the guides of a level that can be done without: a gigabyte.
+
+
+@dataclass(frozen=True)
+class _Finer(Level):
+    """So many levels above each SDE's declared one."""
+
+    above: int = 0
+
+    def likelihood(self, series: Series, choice: FilterChoice, threads: int) -> ParticleFilter:
+        number = series.sde.numerics.level + self.above
+        return Level(number, self.paths).likelihood(series, choice, threads)
+
+
+class FinerLevels:
+    """A chain's model and settings at other levels, each counted from the declared ones."""
+
+    def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
+        self._chain, self._rng = chain, rng
+        self._filters = list(zip(chain.target.series, chain.density.choices, strict=True))
+        #: For each coordinate, the only series that it touches, or -1.
+        self.owners = np.full(chain.target.size, -1)
+        if (structure := chain.target.structure) is not None:
+            self.owners[structure.own[structure.own >= 0]] = np.nonzero(structure.own >= 0)[0]
+
+    def fits(self, above: int) -> bool:
+        """Return whether a level is within the limits on steps and on memory."""
+        try:
+            floats = sum(
+                series.sde.kernel(guide).guide_size(series.grid(series.sde.numerics.level + above))
+                for series, (guide, _) in self._filters
+            )
+            check_memory(2 * floats, "", "")
+        except ValueError:
+            return False
+        return above <= 1 or 2 * floats <= _MOST_FLOATS
+
+    def work(self, above: int, paths: int = 1) -> float:
+        """Count the work of one call."""
+        plain = work_per_update(self._chain.target, Level(), self._chain.tuning.choice)
+        return plain + sum(
+            series.work(series.sde.numerics.level + above, choice, paths)
+            - series.work(None, choice, 1)
+            for series, choice in self._filters
+        )
+
+    def density(self, above: int, paths: int = 1) -> Density:
+        """Return the density at a level, alone or coupled to the one below."""
+        level, tuning = _Finer(paths=paths, above=above), self._chain.tuning
+        return Density(self._chain.target, level, tuning.choice, counts=tuning.counts)
+
+    def draws(self, above: int, start: np.ndarray, updates: int) -> np.ndarray:
+        """Run a pilot chain at a level; return the later half of its positions."""
+        level, tuning = _Finer(above=above), self._chain.tuning
+        pilot = place_chain(self._chain.target, level, start, tuning, self._rng)
+        warmup = Warmup(next_refit=math.inf)  # A refit could add particles, and so work.
+        warmup.advance(pilot, updates, self._rng)
+        return warmup.recent(pilot)
+
+    def differences(self, levels: range, positions: np.ndarray, *, coupled: bool) -> np.ndarray:
+        """Return each level's log-likelihood less the one's below, by position, level and series.
+
+        A last column has the total. It is NaN where the prior is zero or both levels' filters died.
+        """
+        with np.errstate(invalid="ignore"):
+            if coupled:
+                pairs = np.stack([self._estimates(n, 2, positions) for n in levels], axis=1)
+                return pairs[..., FINE] - pairs[..., COARSE]
+            plain = [self._estimates(n, 1, positions) for n in range(levels[0] - 1, levels.stop)]
+            return np.diff(np.stack(plain, axis=1)[..., FINE], axis=1)
+
+    def _estimates(self, above: int, paths: int, positions: np.ndarray) -> np.ndarray:
+        """Return log-likelihoods by position, series (in a panel, and then the total) and path."""
+        density, target = self.density(above, paths), self._chain.target
+        apart = 0 if target.structure is None else len(target.series)
+        found = np.full((len(positions), apart + 1, paths), -np.inf)
+        keys = np.repeat(density.draw_keys(self._rng, len(positions) // GROUP), GROUP, axis=0)
+        for row, position, own_keys in zip(found, positions, keys.tolist(), strict=True):
+            if not apart:
+                if state := density(position, own_keys):
+                    row[-1] = (state.log_fine, state.log_coarse)[:paths]
+            elif evaluated := target(position):
+                row[:-1] = density.run(evaluated[1], own_keys, np.ones(apart, bool))[:, 0, :paths]
+                row[-1] = row[:-1].sum(axis=0)
+        return found
