@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymc_mlsrk.sampling.shifts import GROUP
 from pymc_mlsrk.sampling.warmup import Warmup
 
 _MOST_FLOATS = 2**27  # In the guides of a level that can be done without: a gigabyte.
+_LEAP_SHARE = 0.5  # A pilot chain is too short to learn which kind of proposal is better.
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,14 @@ class FinerLevels:
 
     def draws(self, above: int, start: np.ndarray, updates: int) -> np.ndarray:
         """Run a pilot chain at a level; return the later half of its positions."""
-        level, tuning = _Finer(above=above), self._chain.tuning
-        pilot = place_chain(self._chain.target, level, start, tuning, self._rng)
-        warmup = Warmup(next_refit=math.inf)  # A refit could add particles, and so work.
-        warmup.advance(pilot, updates, self._rng)
+        target, tuning = self._chain.target, self._chain.tuning
+        pilot = place_chain(target, _Finer(above=above), start, tuning, self._rng)
+        warmup = Warmup(next_refit=math.inf)  # Its own refits could add particles, and so work.
+        for _ in range(2):
+            warmup.advance(pilot, updates // 4, self._rng)
+            shape = pilot.snapshot().tuning.refitted(warmup.recent(pilot)[None], target.discrete)
+            pilot.retune(replace(shape, leap_share=_LEAP_SHARE))
+        warmup.advance(pilot, updates // 2, self._rng)
         return warmup.recent(pilot)
 
     def differences(self, levels: range, positions: np.ndarray, *, coupled: bool) -> np.ndarray:

@@ -26,6 +26,7 @@ _DEAD = 1e6  # In log-likelihood: stands for infinity, and its square does not o
 # Differences are winsorised, so that a path that died cannot decide a slope alone: at this many
 # units of log-likelihood from their median, or median absolute deviations (4 sds) if that is more.
 _WIDEST_DIFFERENCE, _WIDEST_DEVIATIONS = 10.0, 6.0
+_EFFECTIVE_DRAWS = 32  # Behind the regressors: 500 updates, at an autocorrelation time of 15.
 _LEAST_FREEDOM = 0.01  # A lone point is fitted exactly, and must not divide by zero.
 _COLLINEAR = 1e-8  # Rounding. A coordinate with two values has no square apart from itself.
 
@@ -74,8 +75,7 @@ def shifts_from(regressors: np.ndarray, differences: np.ndarray) -> Shifts:
     by_call = (influences**2 / freedom[:, None]).sum(axis=-1)
     totals = influences.reshape(len(x), 2, -1, GROUP).sum(axis=-1)
     by_key = (totals**2).sum(axis=-1) * calls / (calls - GROUP)
-    # A slope is measured in an sd that is itself estimated.
-    errors = np.sqrt(np.maximum(by_call, by_key).T + slopes**2 / (2 * calls))
+    errors = np.sqrt(np.maximum(by_call, by_key).T)
     # A normal's sd grows by the coefficient of its square, whose own sd is the root of two. Where
     # it narrows instead, both shifts level off, however fast the density falls in a tail. Only
     # narrowing beyond its error counts, or noise would shrink every shift.
@@ -118,7 +118,9 @@ class Convergence:
 
     def in_all(self) -> Shifts:
         """Return the shifts from the first level to continuous time."""
-        return self._remaining(0)
+        sizes, errors = self._remaining(0)
+        # A shift is measured in an sd that is itself estimated.
+        return Shifts(sizes, np.hypot(errors, sizes / math.sqrt(2 * _EFFECTIVE_DRAWS)))
 
     def _remaining(self, finer: int) -> Shifts:
         """Return the shifts from so many levels above the first to continuous time.

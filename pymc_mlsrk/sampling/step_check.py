@@ -31,8 +31,8 @@ _DEPTH = 3
 # cost a fifth of a default run, and on to the last number within the spare work.
 _FIRST_CALLS, _USUAL_CALLS, _MOST_CALLS = 4 * GROUP, 128, 1024
 _SPARE_WORK = 2e9  # About two seconds, which is less than PyMC takes to set up a run.
-# Updates of a pilot chain: as many as a tenth of the spare work buys, within these. With 200 the
-# sd of two parameters came out at half its value in some runs; 1,000 are a default warm-up.
+# Updates of a pilot chain: as many as a tenth of the spare work buys, within these. With 200, a
+# shift came out at half its value in some runs; 1,000 are a default warm-up.
 _SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_SHARE = 400, 1000, 0.1
 _DRAWS_SEEN = 100  # Mass that so many draws would miss counts as cut off.
 _PAST_A_CUT = 2  # Levels. One doubles a limit of stability, which seldom clears a whole tail.

@@ -61,9 +61,7 @@ def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_i
 
 @pytest.mark.parametrize("tune", [0, 1000])
 def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, findings, tune):
-    monkeypatch.setattr(
-        step_check, "_FIRST_CALLS", 512
-    )  # The verdict alone needs little precision.
+    monkeypatch.setattr(step_check, "_FIRST_CALLS", 512)  # More than a verdict needs.
     level = advised_level(models.ou(scheme="euler", level=1, guide="auto"), tune=tune)
     coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
     exact, (sizes, errors) = abs(limit.mean - coarse.mean) / coarse.sd, findings[0].shifts
@@ -74,12 +72,12 @@ def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, f
 
 @pytest.mark.parametrize("guide", ["off", "auto"])
 def test_a_short_step_passes_at_an_early_look(findings, guide):
-    sample(models.ou(guide=guide))
+    sample(models.ou(guide=guide), tune=1000)
     assert findings[0].calls <= 32
 
 
 def test_each_worker_checks_its_short_run(caplog):
-    sample(models.ou(scheme="euler", level=0, guide="auto"), chains=2, cores=2)
+    sample(models.ou(scheme="euler", level=0, guide="auto"), 2, chains=2, cores=2)
     assert caplog.text.count("The time step is too long: ") == 2
 
 
