@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
+from pymc_mlsrk.model.particle_count import TOO_NOISY
 from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.sampling.chain import Chain
 from pymc_mlsrk.sampling.finer_levels import FinerLevels
@@ -105,21 +106,19 @@ class StepCheck:
         except MemoryError:
             return f"{_UNDECIDED} {_TOO_LARGE}"
         sizes, errors = finding.shifts
-        worst = (
-            sizes * (finding.too_long if finding.too_long.any() else finding.in_doubt)
-        ).argmax()
+        worst = (sizes * finding.too_long if finding.too_long.any() else sizes).argmax()
         moves = (
             f"a shorter one moves the posterior of {self._names[worst % len(self._names)]!r} by "
             f"about {sizes.flat[worst]:.1f} sd"
         )
         if finding.too_long.any():
             fault = f"{moves}, or more if the scheme is near its limit of stability"
-        elif finding.is_cut_off:
+        elif finding.is_cut_off and self._chain.tuning.noise <= TOO_NOISY:  # Noise mimics a cut.
             fault = (
                 "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
                 "of stability"
             )
-        elif finding.in_doubt.any():
+        elif finding.is_cut_off or finding.in_doubt.any():
             return (
                 f"{_UNDECIDED} the filter is too noisy. It found that {moves}, give or take "
                 f"{errors.flat[worst]:.1f}. Compare with a run at {self._named(2)}, or {_REFINE}"
