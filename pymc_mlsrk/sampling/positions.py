@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_mlsrk.compiler.graphs import interpreted, replace, shape_of
 from pymc_mlsrk.compiler.layout import flatten
+from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.sampling.target import is_key
 
 
@@ -26,6 +27,7 @@ def check_draws(model: pm.Model, draws: xr.Dataset) -> None:
                 f"The trace has draws of shape {shape} for {rv.name!r}, whose own is "
                 f"{shape_of(rv)}. Pass the model that was sampled, and at least one draw."
             )
+    check_trace_fits(model, draws, [rv for rv in model.free_RVs if not is_key(rv)])
 
 
 def positions_of(model: pm.Model, draws: xr.Dataset) -> np.ndarray:

@@ -100,6 +100,8 @@ class StepCheck:
         try:
             if len(draws) < self._pilot_updates(0) // 2:
                 draws = self._levels.draws(0, self._chain.state.position, self._pilot_updates(0))
+            if message := self._describe_forcing(draws):
+                return message
             finding = self.examine(0, draws)
         except (_UndecidedError, NoStartError) as reason:
             return f"{_UNDECIDED} {reason}"
@@ -127,6 +129,15 @@ class StepCheck:
             return None
         advised = self._named(self._levels_to_advise(finding, draws))
         return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}"
+
+    def _describe_forcing(self, draws: np.ndarray) -> str | None:
+        """Return a warning if a function varies with time faster than the finer levels see."""
+        finer = self._finer_than(0)
+        for forcing in self._chain.target.forcing_at(draws) if finer else ():
+            levels = [forcing.sde.numerics.level + above for above in finer]
+            if not any(forcing.error_at(n).is_resolved(_SHIFT_THAT_MATTERS) for n in levels):
+                return forcing.describe(levels[-1], _SHIFT_THAT_MATTERS)
+        return None
 
     def examine(self, above: int, draws: np.ndarray) -> Finding:
         """Compare a level with finer ones, at more and more of its draws until that is clear."""

@@ -187,13 +187,13 @@ def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -
     """Estimate the size of the time-step error at a level.
 
     It is the sum of all later corrections: those measured, then a geometric tail (Giles, 2008).
-    The tail shrinks by a cautious factor of `1 + weak_order` a level, unless the last two
-    corrections show otherwise; never faster than the order allows. The corrections' own errors
-    count as bias, so a noisy estimate never passes for a small one.
+    The tail shrinks by a factor of `2**weak_order` a level, or a cautious `1 + weak_order` if that
+    is less, unless the last two corrections show otherwise. The corrections' own errors count as
+    bias, so a noisy estimate never passes for a small one.
     """
     fastest = 2 ** math.ceil(weak_order)
     *earlier, top = sorted(corrections, key=lambda term: term.level)
-    ratio, size = np.full_like(top.value, 1.0 + weak_order), abs(top.value)
+    ratio, size = np.full_like(top.value, min(1.0 + weak_order, 2**weak_order)), abs(top.value)
     if earlier and earlier[-1].level == top.level - 1:
         low, high = shrink_factor(earlier[-1], top)
         ratio = np.maximum(np.minimum(np.clip(low, ratio, fastest), high), 1.25)
