@@ -27,22 +27,6 @@ def inner_graph(op: Any) -> Any:
     return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
 
 
-def pareto_k(log_weights: np.ndarray) -> float:
-    """Return the shape of the weights' upper tail (Vehtari et al., 2024); above 0.7 is poor."""
-    weights = np.ravel(log_weights)
-    if not np.isfinite(weights.max()):
-        return np.inf
-    weights = np.maximum(weights - weights.max(), -700)
-    if np.ptp(np.sort(weights)[-len(weights) // 5 :]) < 1e-9:  # There is no tail to fit.
-        return 0.0
-    with np.errstate(all="ignore"):
-        if hasattr(az, "psislw"):
-            return float(az.psislw(weights)[1])
-        from arviz_stats.base import array_stats
-
-        return float(array_stats.psislw(-weights)[1])  # It takes log-likelihoods, as LOO has.
-
-
 def make_score(elpd_i: xr.DataArray, pareto_k: xr.DataArray, **fields: Any) -> Any:
     """Return a leave-future-out score as `az.compare` takes it, with the same names on both lines.
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pymc.distributions.transforms import _default_transform
 from scipy.special import softmax
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.checking.posterior import Posterior
+from pymc_mlsrk.checking.priors import describe_doubtful_mass, is_improper
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean
 from pymc_mlsrk.checking.subjects import weigh_subjects
-from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, random_variables
+from pymc_mlsrk.compiler.graphs import inputs_among, interpreted
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
@@ -26,8 +26,6 @@ from pymc_mlsrk.model.filter_set import run_filters
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.series import sde_variables
-
-_IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
 
 
 def log_evidence(
@@ -73,7 +71,7 @@ def log_evidence(
         if posterior.target.structure is None:
             log_weights, lost = _weigh(posterior, draws, rng, bar)
         else:
-            shared, marginals, lost = weigh_subjects(posterior, draws, rng, bar)
+            shared, marginals, _, lost = weigh_subjects(posterior, draws, rng, bar)
             log_weights = shared + marginals.sum(axis=1)
 
     mean = Mean.of(log_weights)
@@ -114,37 +112,17 @@ def _weigh(
     return log_weights, lost
 
 
-def _families(model: pm.Model, variable: Graph) -> set[str]:
-    """Name a variable's distribution and any that it is built from, such as a walk's first step."""
-    [graph], others = lowered([variable]), set(model.basic_RVs) - {variable}
-    inherited = set(random_variables(inputs_among([variable], others)))
-    return {
-        type(each.owner.op).__name__ for each in random_variables([graph]) if each not in inherited
-    }
-
-
-def _may_cut_support(transform: Any, variable: Graph) -> bool:
-    """Return whether a transform is of another kind than its distribution has by default."""
-    draws = random_variables(lowered([variable]))
-    default = _default_transform(draws[-1].owner.op, draws[-1]) if draws else None
-    kinds = [each.__name__ for each in type(default).__mro__]  # By name, for `pymc.dims` too.
-    return transform is not None and type(transform).__name__ not in kinds
-
-
 def _check_priors(model: pm.Model) -> None:
     """Refuse priors with infinite mass, and warn of those whose mass may not be one."""
     doubtful = [f"the Potential {each.name!r}" for each in model.potentials]
     for variable in model.free_RVs:
-        families = _families(model, variable)
-        if not families.isdisjoint(_IMPROPER):
+        if is_improper(model, variable):
             raise ValueError(
                 f"{variable.name!r} has an improper prior, so the model has no evidence. Give it a "
                 "proper one, or compare models with predictive_score."
             )
-        if _may_cut_support(model.rvs_to_transforms[variable], variable):
-            doubtful.append(f"the transform of {variable.name!r}")
-        elif any("LKJ" in family for family in families):
-            doubtful.append(f"the LKJ density of {variable.name!r}")
+        if cause := describe_doubtful_mass(model, variable):
+            doubtful.append(cause)
     if doubtful:
         warn(
             f"The prior's total mass may not be one, because of {', '.join(doubtful)}, and the "

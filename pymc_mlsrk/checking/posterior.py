@@ -35,10 +35,13 @@ class Posterior:
         )
         self.target = target = Target(model, point, sampled)
         self.series, self.level = target.series, points.level
-        self._is_angle = np.repeat(
-            [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in variables],
-            [point[each.name].size for each in sampled],
-        ).astype(bool)
+        #: The free variable to which each coordinate of a position belongs.
+        self.owners = [
+            rv for rv, each in zip(variables, sampled, strict=True) for _ in point[each.name].flat
+        ]
+        self._is_angle = np.array(
+            [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in self.owners], bool
+        )
 
         #: The trace's draws, but for any that rounding has put on the edge of their support.
         self.positions = positions[np.isfinite(positions).all(axis=1)]

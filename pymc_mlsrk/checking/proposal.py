@@ -8,17 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from pymc_mlsrk import compat
 from pymc_mlsrk.sampling.proposal import positive_definite
+from pymc_mlsrk.weights import NEGLIGIBLE_SHARE, pareto_k, pareto_limit
 
-#: Above this Pareto shape, a mean of weights converges too slowly to use (Vehtari et al., 2024).
-WORST_K = 0.7
-#: Fewer draws leave too short a tail to find that shape.
+#: Fewer draws leave too short a tail to find its Pareto k.
 FEWEST_DRAWS = 100
 _FEWEST_EFFECTIVE = 50  # With fewer, the weights' variance is too ill known to give an error bar.
-# Pareto's shape ignores scale, so it finds heavy tails in weights that hardly differ. It is fitted
-# only once a weight has this share of the sum. Short of that, a shape of 0.7 hides about 0.02.
-_LEAST_TAIL = 0.01
 # Share, degrees of freedom and scale of two Student t's. The first is close to a normal posterior.
 # The second is defensive (Hesterberg, 1995): it bounds the weights in tails that the first misses.
 _SHARES, _DEGREES, _SCALES = np.array([[0.85, 0.15], [10.0, 3.0], [1.0, 1.6]])
@@ -82,27 +77,30 @@ class Mean(NamedTuple):
     error: float
     ess: float
     pareto_k: float
+    draws: int
 
     @classmethod
     def of(cls, log_weights: np.ndarray) -> Mean:
         """Average independent weights."""
         count, ess = len(log_weights), effective_draws(log_weights)
         if not ess:
-            return cls(-math.inf, math.inf, 0.0, math.inf)
+            return cls(-math.inf, math.inf, 0.0, math.inf, count)
         error = math.sqrt(max(count / ess - 1, 0) / (count - 1))
         log = float(logsumexp(log_weights)) - math.log(count)
-        has_tail = log_weights.max() - log > math.log(_LEAST_TAIL * count)
-        return cls(log, error, ess, compat.pareto_k(log_weights) if has_tail else 0.0)
+        # The Pareto k ignores scale, so it finds heavy tails in weights that hardly differ. While
+        # every weight is negligible, even a k of 0.7 hides only about 0.02 of the mean.
+        has_tail = log_weights.max() - log > math.log(NEGLIGIBLE_SHARE * count)
+        return cls(log, error, ess, pareto_k(log_weights) if has_tail else 0.0, count)
 
     @property
     def is_sound(self) -> bool:
         """Whether the mean and its error can be trusted."""
-        return self.pareto_k <= WORST_K and self.ess >= _FEWEST_EFFECTIVE
+        return self.pareto_k <= pareto_limit(self.draws) and self.ess >= _FEWEST_EFFECTIVE
 
     def describe(self) -> str:
         """Return what is wrong with the weights, for a warning."""
         return (
             f"the importance weights have {self.ess:.0f} effective draws, where "
             f"{_FEWEST_EFFECTIVE} are needed, and a Pareto k of {self.pareto_k:.2f}, where "
-            f"{WORST_K} is the most"
+            f"{pareto_limit(self.draws):.2f} is the most for {self.draws:,} draws"
         )

@@ -20,7 +20,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.checking.labels import by_point
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, WORST_K, Mean, Proposal
+from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean, Proposal
 from pymc_mlsrk.checking.rows import row_filter
 from pymc_mlsrk.checking.subjects import score_subjects
 from pymc_mlsrk.errors import warn, whole_number
@@ -32,6 +32,7 @@ from pymc_mlsrk.model.key import KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.particle_count import REPEATS, noise_of
 from pymc_mlsrk.model.series import Series, find_series
+from pymc_mlsrk.weights import pareto_limit
 
 _GIVEN_SHARE = 5  # By default a fifth of the rows is only learnt from, to wash the prior out.
 _WANTED_NOISE = 0.5  # The filters' noise then costs two fifths of the effective draws.
@@ -169,7 +170,8 @@ def predictive_score(
     observed variables count as known from the start, and are not scored.
 
     A panel is scored by subject instead: each one's whole series is predicted from the others',
-    with its own variables drawn from the population.
+    with its own variables drawn from the population. Other observed variables and Potentials
+    count as known here too, even those that bear on the subject.
 
     Parameters
     ----------
@@ -204,7 +206,8 @@ def predictive_score(
                 "scored by subject: leave it out."
             )
         with Bar(progressbar) as bar:
-            return score_subjects(Posterior(trace, model, rng, by_subject=True), draws, rng, bar)
+            posterior = Posterior(trace, model, rng, by_subject=True)
+            return score_subjects(model, posterior, draws, rng, bar)
     rows = _rows_in_order(series)
     if len(rows) < 3:
         raise ValueError(
@@ -220,7 +223,7 @@ def predictive_score(
         means, refits = _evidences(prefixes, posterior.proposal, lengths, draws, bar)
         in_sample = prefixes.in_sample()[given:]
 
-    logs, errors, _, shapes = np.array(means[::-1]).T
+    logs, errors, _, shapes, _ = np.array(means[::-1]).T
     with np.errstate(invalid="ignore"):
         pointwise = by_point(np.diff(logs), series, rows[given:])
     if unsound := [(n, each) for n, each in zip(lengths, means, strict=True) if not each.is_sound]:
@@ -238,7 +241,7 @@ def predictive_score(
         mcse=math.hypot(errors[0], errors[-1]),  # The prefixes between cancel in the sum.
         n_samples=draws,
         warning=bool(unsound),
-        good_k=WORST_K,
+        good_k=pareto_limit(draws),
         min_observations=given,
         refits=np.unique(refits).astype(int),
     )

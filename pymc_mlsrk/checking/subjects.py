@@ -7,108 +7,188 @@ conditional law. Every factor is unbiased, and so is any product of them (Tran e
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy.special import gammaln, logsumexp, softmax
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.checking.posterior import Posterior
+from pymc_mlsrk.checking.priors import has_unit_mass
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.proposal import WORST_K, Mean
+from pymc_mlsrk.checking.proposal import Mean
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.panel.chain import PanelChain
+from pymc_mlsrk.sampling.panel.conditional import Conditional, Normal
 from pymc_mlsrk.sampling.panel.start import fitted_to
+from pymc_mlsrk.weights import pareto_limit
 
 _TAILS = 10.0  # The degrees of freedom of a subject's proposal.
 _PILOT = 40  # Inner draws, from which their variance is found.
 _WANTED_NOISE = 0.5  # Of a draw's log weight, over all subjects.
 _FEWEST_INNER, _MOST_INNER = 2, 256
 _PASSES_A_DRAW, _FEWEST_DRAWS = 4, 500  # With more inner draws than this, there are fewer outer.
+# For a subject's integral without its series. That runs no filter, so draws are cheap, and the
+# integrand is near a prior, whose tails can be heavy.
+_UNSEEN_DRAWS, _UNSEEN_TAILS, _UNSEEN_ROUNDS = 6, 3.0, 8
+_WIDENINGS = (1, 5, 25)
+
+
+class Weights(NamedTuple):
+    """Log weights, by draw of the shared coordinates."""
+
+    shared: np.ndarray
+    marginals: np.ndarray  #: By draw and subject: the integral over the subject's own coordinates.
+    unseen: np.ndarray  #: The same integral without the likelihood of the subject's series.
+    lost: np.ndarray  #: The share of particles lost.
+
+
+def _log_student(normal: Normal, own: np.ndarray, is_own: np.ndarray, degrees: float) -> np.ndarray:
+    """Return, by draw and subject, the log density of a Student t with a normal's shape."""
+    sizes, squares = is_own.sum(axis=1), (normal.residuals(own) ** 2).sum(axis=-1, where=is_own)
+    return (
+        gammaln((degrees + sizes) / 2)
+        - gammaln(degrees / 2)
+        - sizes / 2 * math.log(math.pi * degrees)
+        - (np.log(normal.factor.diagonal(0, 1, 2)) * is_own).sum(axis=1)
+        - (degrees + sizes) / 2 * np.log1p(squares / degrees)
+    )
+
+
+def _draw_own(
+    chain: PanelChain,
+    posterior: Posterior,
+    shared: np.ndarray,
+    parts: Sequence[Normal],
+    count: int,
+    degrees: float,
+    rng: np.random.Generator,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Draw the subjects' own coordinates, so many from each part of a mixture of Student t's.
+
+    Return the positions, and by draw and subject the log weight of all terms but the SDEs'.
+    """
+    target, structure, is_own = chain.target, chain.structure, chain.conditional.is_own
+    stretches = np.sqrt(degrees / rng.chisquare(degrees, (len(parts), count, len(is_own), 1)))
+    residuals = rng.standard_normal((len(parts), count, *is_own.shape)) * is_own * stretches
+    own = np.concatenate([part.own(each) for part, each in zip(parts, residuals, strict=True)])
+    densities = [_log_student(part, own, is_own, degrees) for part in parts]
+    logs = math.log(len(parts)) - np.logaddexp.reduce(densities)
+    positions = [chain.conditional.join(shared, each) for each in own]
+    for row, position in zip(logs, positions, strict=True):
+        row += target.terms(position)[structure.own_terms].sum(axis=1)
+        in_turn = posterior.in_turn(position)[structure.own].all(axis=1, where=is_own)
+        row[~(np.isfinite(row) & in_turn)] = -np.inf
+    return positions, logs
 
 
 def _inner_weights(
+    posterior: Posterior,
     chain: PanelChain,
     shared: np.ndarray,
     count: int,
     rng: np.random.Generator,
-    allows: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, float]:
     """Return log weights by inner draw and subject, and the share of particles lost."""
-    conditional, target, structure = chain.conditional, chain.target, chain.structure
-    normal, is_own = conditional(shared), conditional.is_own
-    sizes = is_own.sum(axis=1)
-    log_scales = (np.log(normal.factor.diagonal(0, 1, 2)) * is_own).sum(axis=1)
-    constant = (
-        gammaln((_TAILS + sizes) / 2) - gammaln(_TAILS / 2) - sizes / 2 * math.log(math.pi * _TAILS)
-    )
-    stretches = np.sqrt(_TAILS / rng.chisquare(_TAILS, (count, len(sizes), 1)))
-    residuals = rng.standard_normal((count, *is_own.shape)) * is_own * stretches
-    logs = (
-        log_scales - constant + (_TAILS + sizes) / 2 * np.log1p((residuals**2).sum(axis=2) / _TAILS)
-    )
+    parts = [chain.conditional(shared)]
+    positions, logs = _draw_own(chain, posterior, shared, parts, count, _TAILS, rng)
     lost = np.zeros_like(logs)
     for n, keys in enumerate(chain.density.draw_keys(rng, count)):
-        own = normal.own(residuals[n])
-        position = conditional.join(shared, own)
-        logs[n] += target.terms(position)[structure.own_terms].sum(axis=1)
-        allowed = np.isfinite(logs[n]) & allows(position)[structure.own].all(axis=1, where=is_own)
-        estimates = chain.density.run(target.parameters_at(position), keys, allowed)[..., FINE]
-        logs[n, ~allowed] = -np.inf
+        allowed, parameters = np.isfinite(logs[n]), chain.target.parameters_at(positions[n])
+        estimates = chain.density.run(parameters, keys, allowed)[..., FINE]
         logs[n, allowed] += estimates[:, 0]
         lost[n, allowed] = estimates[:, 1]
     with np.errstate(invalid="ignore"):
         return logs, float(np.nansum(softmax(logs, axis=0) * lost))
 
 
+class _UnseenMass:
+    """Integrates out each subject's own coordinates, with the SDEs' likelihood left out.
+
+    The proposal is Laplace's approximation. Newton's method for it can fail on a prior with a cusp
+    or heavy tails, so it is mixed with the law given the series, widened by several factors.
+    """
+
+    def __init__(self, posterior: Posterior, chain: PanelChain) -> None:
+        self._posterior, self._chain, panel = posterior, chain, chain.panel
+        flat = replace(panel, slope=0 * panel.slope, curvature=0 * panel.curvature)
+        self._laplace = Conditional(chain.target, replace(flat, rounds=_UNSEEN_ROUNDS))
+
+    def __call__(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the log of an unbiased estimate for each subject."""
+        seen = self._chain.conditional(shared)
+        parts = [
+            seen._replace(factor=seen.factor * by, whiten=seen.whiten / by) for by in _WIDENINGS
+        ]
+        parts += [self._laplace(shared)] * len(parts)
+        with np.errstate(all="ignore"):
+            _, logs = _draw_own(
+                self._chain, self._posterior, shared, parts, _UNSEEN_DRAWS, _UNSEEN_TAILS, rng
+            )
+        return logsumexp(logs, axis=0) - math.log(len(logs))
+
+
 def weigh_subjects(
-    posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return, by draw: the shared log weight, each subject's log marginal, and the share lost."""
+    posterior: Posterior,
+    draws: int,
+    rng: np.random.Generator,
+    bar: Bar,
+    *,
+    with_unseen: bool = False,
+) -> Weights:
+    """Draw the shared coordinates and weigh them. Unless it is asked for, `unseen` is zero."""
     target = posterior.target
     chain = fitted_to(target, Level(posterior.level), posterior.positions, posterior.choices, rng)
     structure, typical = chain.structure, posterior.positions[-1][chain.structure.shared]
-    pilot, _ = _inner_weights(chain, typical, _PILOT, rng, posterior.in_turn)
+    pilot, _ = _inner_weights(posterior, chain, typical, _PILOT, rng)
     noise = np.nansum(_PILOT * (softmax(pilot, axis=0) ** 2).sum(axis=0) - 1)
     inner = int(np.clip(math.ceil(noise / _WANTED_NOISE), _FEWEST_INNER, _MOST_INNER))
     draws = min(draws, max(_PASSES_A_DRAW * draws // inner, _FEWEST_DRAWS))
 
     points, log_proposal = posterior.proposal.draw(draws, rng)
-    shared, marginals, lost = (
-        np.full(draws, -np.inf),
-        np.zeros((draws, len(pilot.T))),
-        np.zeros(draws),
-    )
+    shared, lost = np.full(draws, -np.inf), np.zeros(draws)
+    marginals, unseen = np.zeros((2, draws, len(pilot.T)))
+    unseen_mass = _UnseenMass(posterior, chain) if with_unseen else None
     for n in bar.track(range(draws), "subjects' marginals"):
         position = chain.conditional.join(points[n], chain.panel.anchor)
         if target.allows_discrete(position) and posterior.in_turn(position)[structure.shared].all():
             log_prior = target.terms(position)[structure.shared_terms].sum()
             if math.isfinite(log_prior):
-                logs, lost[n] = _inner_weights(chain, points[n], inner, rng, posterior.in_turn)
+                logs, lost[n] = _inner_weights(posterior, chain, points[n], inner, rng)
                 shared[n], marginals[n] = (
                     log_prior - log_proposal[n],
                     logsumexp(logs, axis=0) - math.log(inner),
                 )
-    return shared, marginals, lost
+                if unseen_mass:
+                    unseen[n] = unseen_mass(points[n], rng)
+    return Weights(shared, marginals, unseen, lost)
 
 
-def score_subjects(posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar) -> Any:
-    """Return the leave-one-subject-out score: the evidence over that without each subject."""
-    if posterior.target.structure is None:
+def score_subjects(
+    model: pm.Model, posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
+) -> Any:
+    """Return the leave-one-subject-out score: the evidence over that without each one's series."""
+    if (structure := posterior.target.structure) is None:
         raise ValueError(
             "The subjects' own variables cannot be told apart from the shared ones, or one subject "
             "has over 12, so a subject cannot be left out. Use log_evidence, or fit without it."
         )
-    shared, marginals, lost = weigh_subjects(posterior, draws, rng, bar)
+    own = {posterior.owners[n] for n in structure.own.flat if n >= 0}
+    is_plain = has_unit_mass(model, own, {posterior.owners[n] for n in structure.shared})
+    shared, marginals, unseen, lost = weigh_subjects(
+        posterior, draws, rng, bar, with_unseen=not is_plain
+    )
     is_dead = np.isneginf(marginals)
     living = np.where(is_dead, 0, marginals)
     whole = shared + marginals.sum(axis=1)
-    others = (shared + living.sum(axis=1))[:, None] - living
+    others = (shared + living.sum(axis=1))[:, None] - living + unseen
     others[is_dead.sum(axis=1, keepdims=True) > is_dead] = -np.inf
     first, *means = (Mean.of(each) for each in (whole, *others.T))
     labels = [
@@ -122,16 +202,21 @@ def score_subjects(posterior: Posterior, draws: int, rng: np.random.Generator, b
         (n, each) for n, each in enumerate(means) if not (each.is_sound and first.is_sound)
     ]:
         number, worst = min(unsound, key=lambda pair: pair[1].ess)
+        cause = (
+            f"Without {labels[number]}, {worst.describe()}. That subject moves the posterior far"
+            if first.is_sound
+            else f"With all of them, {first.describe()}. The posterior is far from normal"
+        )
         warn(
-            f"The score cannot be trusted for {len(unsound)} of {len(means)} subjects. Without "
-            f"{labels[number]}, {worst.describe()}. That subject moves the posterior far, or the "
-            "filters are noisy: raise draws, or look at it with one_step."
+            f"The score cannot be trusted for {len(unsound)} of {len(means)} subjects. {cause}, or "
+            "the filters are noisy: raise draws, or look at the subjects with one_step."
         )
     weights = softmax(whole)
     if message := describe_losses(float(weights @ lost)):
         warn(message)
     influence = len(means) * weights - softmax(others, axis=0).sum(axis=1)
-    in_sample = logsumexp(marginals, axis=0, b=weights[:, None])
+    given_shared = marginals - np.where(np.isneginf(unseen), 0, unseen)
+    in_sample = logsumexp(given_shared, axis=0, b=weights[:, None])
     return compat.make_score(
         pointwise,
         pointwise.copy(data=[each.pareto_k for each in means]),
@@ -139,7 +224,7 @@ def score_subjects(posterior: Posterior, draws: int, rng: np.random.Generator, b
         mcse=float(np.linalg.norm(influence)),
         n_samples=len(whole),
         warning=bool(unsound),
-        good_k=WORST_K,
+        good_k=pareto_limit(len(whole)),
         min_observations=0,
         refits=np.zeros(0, int),
     )

@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_mlsrk import compat
+from pymc_mlsrk import weights
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, WeightedSample, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
@@ -79,7 +79,8 @@ class LevelDraws:
     @functools.cached_property
     def ess(self) -> float:
         """The smallest effective sample size; at a reweighted level, that of the weighted draws."""
-        return min(map(effective_size, self._series)) * (self.weight_ess if self.source else 1)
+        least = float(np.min([effective_size(each) for each in self._series]))  # Keeps a NaN.
+        return least * (self.weight_ess if self.source else 1)
 
     @functools.cached_property
     def weight_sizes(self) -> list[float]:
@@ -88,13 +89,13 @@ class LevelDraws:
 
     @property
     def weight_ess(self) -> float:
-        """The smaller of those."""
-        return min(self.weight_sizes)
+        """The smaller of the two effective sizes, or NaN if either is."""
+        return float(np.min(self.weight_sizes))
 
     @functools.cached_property
     def pareto_k(self) -> float:
         """The shape of the heavier of the two weights' upper tails."""
-        return max(map(compat.pareto_k, self.log_weights))
+        return max(map(weights.pareto_k, self.log_weights))
 
     @property
     def fine_share(self) -> float:

@@ -15,6 +15,7 @@ from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run
 from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
+from pymc_mlsrk.weights import pareto_limit, tail_length
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
 LOW_ESS = 100  # Below it, the ESS and so the error bars are themselves poorly estimated.
@@ -29,7 +30,6 @@ _MOST_NAMED = 5  # Quantities in one message.
 # Reweighting. Noise alone leaves weights an ESS of exp(-2 noise), as a share of the draws.
 _LEAST_OVERLAP = 0.35  # Of that: what is left by a shift of one sd.
 _LEAST_REWEIGHTED = 0.05  # Whatever the noise, chains are cheaper than weights as poor as this.
-_HEAVY_TAIL = 0.7  # A Pareto k from which a weighted mean is unreliable (Vehtari et al., 2024).
 _NEARLY_EQUAL = 0.9  # Weights with this ESS have no tail that matters, whatever its shape.
 LOW_REWEIGHTED_ESS = 30  # The draws are nearly independent, so fewer give a usable error.
 
@@ -37,8 +37,9 @@ LOW_REWEIGHTED_ESS = 30  # The draws are nearly independent, so fewer give a usa
 def _has_heavy_tail(record: LevelDraws) -> bool:
     """Return whether k is too high by more than its own error, which is large in a pilot."""
     size = record.log_weights[0].size
-    error = (1 + _HEAVY_TAIL) / math.sqrt(min(size / 5, 3 * math.sqrt(size)))
-    return record.weight_ess < _NEARLY_EQUAL and record.pareto_k > _HEAVY_TAIL + error
+    limit = pareto_limit(size)
+    error = (1 + limit) / math.sqrt(tail_length(size))
+    return not (record.weight_ess >= _NEARLY_EQUAL or record.pareto_k <= limit + error)
 
 
 def _describe_reweighting(record: LevelDraws, source: int) -> str | None:
@@ -66,14 +67,14 @@ def describe_weights(record: LevelDraws) -> str | None:
             f"The mixture is unbalanced: the fine level has {record.fine_share:.1%} of its weight, "
             f"so the other's weights may collapse, and the correction cannot be trusted. {finer}"
         )
-    if record.weight_ess < _COLLAPSED:
+    if not record.weight_ess >= _COLLAPSED:
         return (
             f"The weights have collapsed: their ESS is {record.weight_ess:.1%} of the draws, so "
             "the correction and its error bar are wrong. "
             + (finer if mixture else "Use coupling='mixture'.")
         )
     fewest_changes = min(_FEW_CHANGES, record.stats["accepted"].size / _DRAWS_PER_CHANGE)
-    if mixture and record.crossings < fewest_changes:
+    if mixture and not record.crossings >= fewest_changes:
         return (
             f"The mixture is unbalanced over time: its chains changed sides only about "
             f"{record.crossings:.0f} times, so the correction cannot be trusted. {finer}"
