@@ -12,11 +12,12 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.basic import MvNormalRV
+from pytensor.tensor.random.basic import BetaBinomialRV, BinomialRV, HyperGeometricRV, MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
 from pymc_mlsrk.compiler.batching import array_function, simplified
+from pymc_mlsrk.compiler.counts import drawable, has_real_count
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
 from pymc_mlsrk.errors import warn
@@ -91,11 +92,21 @@ class Part:
         is_multivariate = getattr(part.owner.op, "ndim_supp", 0)
         if is_multivariate or self.is_exact.all():
             return None
+        # Ranks among draws serve where PyMC's distribution function is a sum over the support, or
+        # leaves out the mass that a count which is not whole takes from the density.
+        is_real = has_real_count([part])
+        ops = [getattr(v.owner.op, "base_rv_op", v.owner.op) for v in random_variables([part])]
+        is_summed = any(isinstance(op, (BetaBinomialRV, HyperGeometricRV)) for op in ops)
+        if is_summed or (is_real and not isinstance(part.owner.op, BinomialRV)):
+            return None
         y = pt.tensor(dtype="float64", shape=(self._size,))
         try:
             log_cdf = pm.logcdf(part, (y if part.ndim else y[0]).astype(part.dtype), warn_rvs=False)
         except (NotImplementedError, RuntimeError):
             return None
+        if is_real:
+            most = pt.floor(part.owner.op.dist_params(part.owner)[0])
+            log_cdf = pt.minimum(log_cdf - pm.logcdf(part, most, warn_rvs=False), 0)
         stack = pt.tensor(dtype="float64", shape=(None, 1, self._size))
         return self._batched(_without_checks(_as_row(log_cdf)), {y: stack}, [stack])
 
@@ -120,7 +131,7 @@ class Part:
     @functools.cached_property
     def _all_at_once(self) -> tuple[Callable[..., list[np.ndarray]], int] | None:
         """A function that draws, and how many generators it takes."""
-        graph = simplified(_as_row(self._graph))
+        graph = simplified(drawable(_as_row(self._graph)))
         if any(type(node.op).__name__ == "Scan" for node in toposort([graph])):
             warn(
                 f"The observation of {self._sde.name!r} has a distribution that is drawn by "

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
+from pymc_mlsrk.compiler.counts import drawable
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, replace, shape_of
 
 
@@ -34,7 +35,7 @@ class RandomFunction:
     """Draws `output` once for each row of the `varying` inputs, given the `shared` ones."""
 
     def __init__(self, output: Graph, varying: Sequence[Graph], shared: Sequence[Graph]) -> None:
-        self._output, self._varying, self._shared = output, varying, shared
+        self._output, self._varying, self._shared = drawable(output), varying, shared
 
     @functools.cached_property
     def _one_by_one(self) -> Callable[..., np.ndarray]:
@@ -53,6 +54,14 @@ class RandomFunction:
             size = (count, *shape_of(draw)[: op.batch_ndim(node)])
             stacked[draw] = op.make_node(op.rng_param(node), size, *parameters).outputs[1]
         return _seeded([count, *stacks, *self._shared], vectorize_graph(self._output, stacked))
+
+    def examples(self, count: int, shared: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return up to so many draws of an output with no varying input, leaving out failures."""
+        draws = []
+        for n in range(count):
+            with contextlib.suppress(ValueError):
+                draws.append(self._one_by_one([0, n], *shared))
+        return draws
 
     def __call__(
         self, count: int, varying: Sequence[np.ndarray], shared: Sequence[np.ndarray], seed: int
