@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
@@ -14,8 +15,16 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, replace, shape_of
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    inputs_among,
+    interpreted,
+    random_variables,
+    replace,
+    shape_of,
+)
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.compiler.xtensors import as_tensor
 from pymc_mlsrk.errors import one_of
@@ -26,6 +35,7 @@ from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.tracing.functions import Caller, as_graph, detach, fit_coefficient
+from pymc_mlsrk.model.tracing.indices import HeldIndices
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.model.tracing.switches import Switches
@@ -76,23 +86,24 @@ def trace_equations(
     x = pt.tensor("x", dtype="float64", shape=(states.count,))
     t, midpoint, row = pt.dscalar("t"), pt.dscalar("midpoint"), pt.lscalar("row")
     seen, in_step = states.as_seen(x), inputs.covariates.at(t, midpoint)
-    call = Caller(
+    caller = Caller(
         seen[0] if states.is_scalar else seen, t if inputs.origin is None else t - inputs.origin
     )
+    held = HeldIndices(inputs.covariates)
+
+    def call(name: str, extras: Mapping[str, Graph]) -> Any:
+        return held.apply(functools.partial(caller, name, getattr(functions, name)), extras)
+
     coefficients = [
-        as_graph(
-            f"{name}(x, t)", call(name, getattr(functions, name), in_step | inputs.per_subject)
-        )
+        as_graph(f"{name}(x, t)", call(name, in_step | inputs.per_subject))
         for name in ("drift", "diffusion")
     ]
     at_row = inputs.covariates.at(t, t + _ROUNDING * abs(t)) | inputs.per_subject
-    parts = inputs.per_observation.apply(
-        lambda by_row: call("observation", functions.observation, at_row | by_row), row
-    )
+    parts = inputs.per_observation.apply(lambda by_row: call("observation", at_row | by_row), row)
     parts = parts if isinstance(parts, (list, tuple)) and parts else [parts]
     parts = [as_graph("observation(x, t)", part) for part in parts]
     in_x0 = {name for name, each in inputs.per_subject.items() if inputs_among([x0], [each])}
-    _check_names(inputs, call.used | in_x0)
+    _check_names(inputs, caller.used | in_x0)
 
     tables = inputs.subjects.tables if inputs.subjects else {}
     amounts = [] if inputs.impulses.amounts is None else [inputs.impulses.amounts]
@@ -100,6 +111,7 @@ def trace_equations(
         [x0, *coefficients, *parts, *amounts], model, [x, t, midpoint, row, *tables]
     )
     x0, drift, diffusion, *parts = graphs
+    _check_drawable(x0, [*shared.values(), *tables])
     observation = Observation(parts[: len(parts) - len(amounts)])
     as_written = fit_coefficient("drift", drift, x), fit_coefficient("diffusion", diffusion, x)
     fixed = [each for each, table in tables.items() if isinstance(table, pt.TensorConstant)]
@@ -144,6 +156,24 @@ def _check_names(inputs: Inputs, used: set[str]) -> None:
             f"No function takes any of {sorted(unused)}. Name each of covariates, per_observation "
             "and per_subject as an argument, after x and t, or leave it out."
         )
+
+
+def _check_drawable(x0: Graph, parameters: list[Graph]) -> None:
+    """Refuse a `.dist()` in `x0` that has no draws, since each particle starts from one."""
+    used = inputs_among([x0], parameters)
+    ones = [np.ones(each.type.shape, each.dtype) for each in used]
+    for draw in random_variables([x0]):
+        try:
+            RandomFunction(draw, [], used).examples(1, ones)
+        except NotImplementedError:
+            family = type(draw.owner.op).__name__.removesuffix("RV")
+            raise ValueError(
+                f"x0 holds a {family} .dist() that cannot be drawn from, but each particle starts "
+                "from a draw. Give a wide proper one, such as pm.Normal.dist(0, 100); or a named "
+                'variable, such as pm.Flat("start"), which is sampled like any parameter.'
+            ) from None
+        except Exception:  # A user's code may refuse made-up values, which says nothing of x0.
+            return
 
 
 def _same_shape(parameter: Graph) -> Graph:

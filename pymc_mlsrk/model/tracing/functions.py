@@ -88,7 +88,7 @@ class Caller:
                 "Declare parameters in the model, outside the function. In observation, use "
                 ".dist() with no name, as in pm.Normal.dist(x, 0.5)."
             )
-        if swap and inputs_among(_variables_in(result), [self._x, self._t]):
+        if swap and inputs_among(variables_in(result), [self._x, self._t]):
             warn(swap)
         return result
 
@@ -99,8 +99,9 @@ class Caller:
         if re.search("expected an integer|only integers|ind(ex|ices).*integer", text):
             return (
                 "Only a PyTensor variable takes a symbolic index, so wrap an array in "
-                "pt.as_tensor. An index from per_observation must have an integer type, and a "
-                "value in every row."
+                "pt.as_tensor. An index may be integers in per_observation, with a value in every "
+                "row, or in per_subject, or a covariate of whole numbers in an ml.Held. Cast any "
+                'other, as in effect[pt.floor(t % 7).astype("int64")].'
             )
         return (
             f"x and t are symbolic, and x has the shape of x0, {self._x.type.shape}. Use "
@@ -110,11 +111,12 @@ class Caller:
         )
 
 
-def _variables_in(value: Any) -> list[Graph]:
+def variables_in(value: Any) -> list[Graph]:
+    """List the variables in what a user's function returned."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, (list, tuple)):
-        return [variable for part in value for variable in _variables_in(part)]
+        return [variable for part in value for variable in variables_in(part)]
     return [value] if isinstance(value, Variable) else []
 
 
