@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, UnsupportedError, apply, in_order, where
 
-_STEPWISE = {"floor", "trunc", "rint", "count_below", "count_up_to", "lookup"}
+STEPWISE = {"floor", "trunc", "rint", "count_below", "count_up_to", "lookup"}
 _LOGICAL = {"<", "<=", "==", "!=", "&", "|", "~"}
-_FLAT, _KINKED = _STEPWISE | _LOGICAL, {"abs", "fmod"}
+_FLAT, _KINKED = STEPWISE | _LOGICAL, {"abs", "fmod"}
 
 #: The slope of y = f(x), given x and y.
 _SLOPES: dict[str, Callable[[Expr, Expr], Expr | float]] = {

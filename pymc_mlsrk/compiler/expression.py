@@ -17,7 +17,7 @@ class UnsupportedError(Exception):
 
 
 #: How each operation is folded when all its arguments are numbers.
-_FOLD: dict[str, Callable[..., Any]] = {
+FOLD: dict[str, Callable[..., Any]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "neg": np.negative},
     **{"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal},
     **{"&": np.logical_and, "|": np.logical_or, "~": np.logical_not},
@@ -100,9 +100,9 @@ ZERO, ONE = as_expr(0), as_expr(1)
 def apply(op: str, *arguments: Any) -> Expr:
     """Return an operation's result, in its simplest known form."""
     args = tuple(map(as_expr, arguments))
-    if op in _FOLD and all(arg.op == "number" for arg in args):
+    if op in FOLD and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return as_expr(_FOLD[op](*(arg.value for arg in args)))
+            return as_expr(FOLD[op](*(arg.value for arg in args)))
     simpler = _RULES[op](*args) if op in _RULES else None
     return simpler or _make(op, args, None, any(arg.varying for arg in args))
 

@@ -13,13 +13,11 @@ from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.graphs import batched
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.guiding.model import ExactChannel
+from pymc_mlsrk.model.exact_inverse import OR_SOME_ERROR, check_invertible
 
 if TYPE_CHECKING:
     from pymc_mlsrk.model.sde import SDE
 
-_OR_SOME_ERROR = "give the channel a small error, as in pm.Normal.dist(value, 1e-3)"
-_SIZES = np.geomspace(1e-3, 1e3, 200)  # States at which a function is tried.
-_UNSATURATED = 3.0  # Within this, even a sigmoid is not flat to rounding.
 _SAME = 1e-10  # Relative; tighter than the filter's own tolerance.
 
 
@@ -51,7 +49,7 @@ def check_exact_data(sde: SDE, grid: Grid, table: np.ndarray) -> None:
             raise ValueError(
                 f"observed[{row}] is {y[row]:g}, and sees exactly a state with a boundary, which "
                 f"has a density only between {low:g} and {high:g}. Make that value NaN, or "
-                f"{_OR_SOME_ERROR}."
+                f"{OR_SOME_ERROR}."
             )
 
 
@@ -74,7 +72,7 @@ def _check_noise(sde: SDE, channels: Sequence[ExactChannel]) -> None:
             f"observed sees the channel(s) {[each.column for each in channels]} exactly, but one "
             f"step of scheme={scheme!r} does not give each of them noise of its own, so they have "
             f"no density. For a state that gets its noise through others, try scheme={better}. "
-            f"Otherwise add noise in diffusion, or {_OR_SOME_ERROR}."
+            f"Otherwise add noise in diffusion, or {OR_SOME_ERROR}."
         )
 
 
@@ -82,6 +80,7 @@ def check_exact_values(
     sde: SDE, times: np.ndarray, table: np.ndarray, examples: Sequence[np.ndarray]
 ) -> None:
     """Check, at some examples of the parameters, each function's shape and the first row."""
+    check_invertible(sde, times, table, examples)
     given, channels = sde.equations, sde.guided_program.model.exact
     evaluate = batched(
         list(given.exact.values()), [given.x], [given.t, given.row, *given.parameters]
@@ -90,12 +89,6 @@ def check_exact_values(
 
     def check(grid: Grid, table: np.ndarray, parameters: list[np.ndarray]) -> None:
         for n, channel in enumerate(channels):
-            row = int(np.argmax(~np.isnan(table[:, channel.column])))
-            if not channel.is_linear:
-                trials = _trial_values(*channel.bounds)
-                states = np.outer(trials, np.ones(given.states))
-                values = evaluate(states, grid.times[row + 1], row, *parameters)[n]
-                _check_monotone(channel, trials, values)
             if channel in _seen_at_start(sde, grid, table) and channel.at_start == "fixed":
                 starts = first_states(2, [], parameters, 0)
                 values = evaluate(starts, grid.times[0], 0, *parameters)[n]
@@ -105,28 +98,6 @@ def check_exact_values(
         with sde.naming(timeline.subject):
             for example in examples:
                 check(timeline.coarsest, table[rows], sde.values(example, timeline.subject))
-
-
-def _trial_values(low: float, high: float) -> np.ndarray:
-    values = np.append(-_SIZES, _SIZES)
-    if np.isfinite(high - low):
-        values = np.linspace(low, high, len(_SIZES))
-    elif np.isfinite([low, high]).any():
-        values = low + _SIZES if np.isfinite(low) else high - _SIZES
-    return np.sort(values[(low < values) & (values < high)])
-
-
-def _check_monotone(channel: ExactChannel, states: np.ndarray, values: np.ndarray) -> None:
-    states, values = states[np.isfinite(values)], values[np.isfinite(values)]
-    changes = np.diff(values)
-    changes[abs(changes) <= 1e-14 * abs(values[1:])] = 0
-    is_flat = (changes == 0) & (abs(states[1:]) < _UNSATURATED) & (abs(states[1:]) > 0.1)
-    if is_flat.any() or ((changes > 0).any() and (changes < 0).any()):
-        raise ValueError(
-            f"observation(x, t) sees channel {channel.column} exactly, through a function that is "
-            "not strictly monotone, so a value does not fix the state. If the state stays "
-            f"where it is, set bounds; otherwise {_OR_SOME_ERROR}."
-        )
 
 
 def _check_start(channel: ExactChannel, y: float, values: np.ndarray, size: float) -> None:
