@@ -99,9 +99,9 @@ class Caller:
         if re.search("expected an integer|only integers|ind(ex|ices).*integer", text):
             return (
                 "Only a PyTensor variable takes a symbolic index, so wrap an array in "
-                "pt.as_tensor. An index may be integers in per_observation, with a value in every "
-                "row, or in per_subject, or a covariate of whole numbers in an ml.Held. Cast any "
-                'other, as in effect[pt.floor(t % 7).astype("int64")].'
+                "pt.as_tensor. An index from per_observation or per_subject must have an integer "
+                "type, and a value in every row. A covariate must be whole numbers in an ml.Held. "
+                'Cast any other index, as in effect[pt.floor(t % 7).astype("int64")].'
             )
         return (
             f"x and t are symbolic, and x has the shape of x0, {self._x.type.shape}. Use "
