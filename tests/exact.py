@@ -3,6 +3,7 @@
 Matrices may have leading axes, for a grid of parameters.
 """
 
+import decimal
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -176,3 +177,27 @@ def grid_log_likelihood(step, log_density, grid, start, y, gap, steps):
             future = kernel @ future
         total, future = total + np.log(future.max()), future / future.max()
     return total + np.log(np.interp(start(z), grid, future) @ weights)
+
+
+def in_long_decimals(A, L, H, errors, mean, sds, y, steps=8):
+    """Return a `Linear`'s log-likelihood under Heun at times 1, 2, ..., with no rounding to see.
+
+    The channels' `errors` and the first state's `sds` are independent.
+    """
+    with decimal.localcontext(prec=250):
+        A, L, H, errors, m, sds, y = (
+            np.vectorize(decimal.Decimal, [object])(np.asarray(each, float))
+            for each in (A, L, H, errors, mean, sds, y)
+        )
+        h, one = 1 / decimal.Decimal(steps), np.eye(len(A), dtype=object)
+        F, G = one + A * h + A @ A * (h * h / 2), (one + A * (h / 2)) @ L
+        P, total, seen = np.diag(sds**2), 0, 0
+        for row in y.reshape(len(y), -1):
+            for _ in range(steps):
+                m, P = F @ m, F @ P @ F.T + G @ G.T * h
+            for value, c, error in zip(row, H, errors, strict=True):
+                if not value.is_nan():
+                    miss, variance, seen = value - c @ m, c @ P @ c + error**2, seen + 1
+                    total -= (variance.ln() + miss**2 / variance) / 2
+                    m, P = m + P @ c * (miss / variance), P - np.outer(P @ c, P @ c) / variance
+    return float(total) - seen * math.log(2 * math.pi) / 2

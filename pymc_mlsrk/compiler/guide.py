@@ -21,6 +21,7 @@ from pymc_mlsrk.compiler.expression import (
 )
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.source import write_inline
+from pymc_mlsrk.compiler.squares import as_squares
 from pymc_mlsrk.guiding.model import ExactChannel, GuideModel, Inline
 from pymc_mlsrk.schemes.base import Scheme
 
@@ -110,6 +111,7 @@ class Derivation:
             start = _inline("start(z, p)", x=self.start, by_noise=slopes)
             start_is_linear = _is_linear(self.start, slopes)
         gaussian = {"mean": self._mean, "by_noise": self.spread}
+        squares = as_squares(self._density, self._x)
         return GuideModel(
             states=given.states,
             normals=len(self._z),
@@ -135,6 +137,11 @@ class Derivation:
                 gradient=self._gradient,
                 minus_hessian=-self._hessian,
             ),
+            squares=squares
+            and _inline(
+                "squares(x, p, y, t, row)", **squares._asdict() | {"constant": [squares.constant]}
+            ),
+            residuals=len(squares.residuals) if squares else 0,
             exact=tuple(map(self._exact_channel, self.constraints)),
             volatility=self._volatility,
             start_is_linear=start_is_linear,

@@ -38,6 +38,16 @@ class GuidedProgram(NamedTuple):
     operations: int  #: In all the functions that the guide inlines.
     has_noise: bool  #: Whether there is anything to steer.
 
+    @property
+    def rounding_probe(self) -> Kernel:
+        """A kernel that only builds its guide, and returns the guide's estimate of its rounding.
+
+        The loop takes a closed form from the place in which `build` leaves that estimate.
+        """
+        guide = self.kernel.guide
+        assert guide is not None
+        return dataclasses.replace(self.kernel, guide=guide._replace(kalman=guide.build))
+
 
 def compile_equations(equations: Equations, scheme: Scheme) -> Program:
     """Generate a model's routines. Machine code is made later, when a filter first runs."""

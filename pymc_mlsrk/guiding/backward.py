@@ -5,33 +5,13 @@ from __future__ import annotations
 from pymc_mlsrk.filtering.records import Horizon
 from pymc_mlsrk.guiding import volatility
 from pymc_mlsrk.guiding.call import Call, Event, Row, Step
-from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame
+from pymc_mlsrk.guiding.gaussian import TINY, Constraints, LogProduct, Normals, Potential, is_tame
 from pymc_mlsrk.guiding.records import Steering
-from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, when, where
-from pymc_mlsrk.native.matrices import Matrix, Workspace
 
 #: A step is steered by each particle's own linearisation where the potential says this much of
 #: its normals: where the data are as precise as the noise of one step.
 _SHARP = 1.0
-_TINY = 1e-100  # The product of two such numbers is still a float.
-
-
-class _LogProduct:
-    """The log of a long product, for which a logarithm at every step would be slow."""
-
-    def __init__(self, space: Workspace) -> None:
-        self._log, self._rest = Variable(space.number(0.0)), Variable(space.number(1.0))
-
-    def include(self, factors: Matrix) -> None:
-        for n in factors.space.indices(0, factors.rows):
-            self._rest.set(self._rest.get() * factors[n])
-            with when(self._rest.get() < _TINY, likely=False):
-                self._log.set(self.log())
-                self._rest.set(factors.space.number(1.0))
-
-    def log(self) -> Lanes:
-        return self._log.get() + maths.log(self._rest.get())
 
 
 def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
@@ -49,7 +29,7 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
         slope, curvature = record.slope + record.gradient, record.curvature + record.information
         potential.set(Potential(record.centre, slope, curvature))
 
-        determinant = _LogProduct(space)
+        determinant = LogProduct(space)
         for step in call.steps(row, lambda event: _undo(event, potential), backwards=True):
             _cross(call, row, step, potential, determinant, for_particles)
         if call.model.volatile:
@@ -75,7 +55,7 @@ def _cross(
     row: Row,
     step: Step,
     potential: Potential,
-    determinant: _LogProduct,
+    determinant: LogProduct,
     for_particles: Lanes,
 ) -> None:
     """Find a step's best normals, `offset + gain @ (x - before)`, and the potential before it."""
@@ -111,9 +91,10 @@ def _cross(
     slope = steered.T @ (slope - curvature @ (by_noise @ offset)) - gain.T @ offset
     potential.set(Potential(record.before, slope, steered.T @ curvature @ steered + gain.T @ gain))
 
-    works = is_tame(record.offset, *potential) & (normals.variances.least() > _TINY)
+    works = is_tame(record.offset, *potential) & (normals.variances.least() > TINY)
     with when(works & for_particles & (steering == Steering.SHARED.value)):
-        determinant.include(normals.variances)
+        for n in call.space.indices(0, model.normals):
+            determinant.include(normals.variances[n])
     with when(~works, likely=False):  # The guide has broken: step blindly.
         for matrix in (record.offset, record.gain, *Potential.of(record)):
             matrix.set(0.0)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from pymc_mlsrk.guiding.records import RowRecord
 from pymc_mlsrk.native import maths
-from pymc_mlsrk.native.lanes import Lanes, where
-from pymc_mlsrk.native.matrices import Matrix, diagonalise
+from pymc_mlsrk.native.lanes import Lanes, Variable, when, where
+from pymc_mlsrk.native.matrices import Matrix, Workspace, diagonalise
 
-_HUGE = 1e100  # Products of a few such numbers are still finite.
+HUGE = 1e100  # Products of a few such numbers are still finite.
+TINY = 1e-100  # The product of two such numbers is still a float.
 _ROUNDING = 1e-22  # A variance that is a smaller share of its parts is what cancellation left.
 _FOUND = 1e-8  # In sds: a search that ends so near to a value has found it.
 
@@ -18,21 +19,31 @@ _FOUND = 1e-8  # In sds: a search that ends so near to a value has found it.
 def is_tame(*matrices: Matrix) -> Lanes:
     """Return whether no entry is NaN or huge."""
     first, *others = (matrix.map(abs).sum() for matrix in matrices)
-    return sum(others, first) < _HUGE
+    return sum(others, first) < HUGE
 
 
 def tamed(matrix: Matrix) -> Matrix:
     """Return a derivative with zero where it does not exist, as at the zero of a square root."""
-    return matrix.map(lambda entry: where(abs(entry) < _HUGE, entry, 0.0))
+    return matrix.map(lambda entry: where(abs(entry) < HUGE, entry, 0.0))
 
 
-def narrowed(covariance: Matrix, factor: Matrix) -> Matrix:
-    """Return the covariance after a gain of `factor @ factor.T` in precision."""
-    result = covariance.copy()
-    for n in factor.space.indices(0, factor.columns):
-        cross = result @ factor.column(n)
-        result.set(result - cross * (1.0 / (1.0 + factor.column(n).dot(cross))) @ cross.T)
-    return result
+class LogProduct:
+    """The log of a long product of shares, for which a logarithm of each would be slow."""
+
+    def __init__(self, space: Workspace) -> None:
+        self._space = space
+        self._log, self._rest = Variable(space.number(0.0)), Variable(space.number(1.0))
+
+    def include(self, factor: Lanes) -> None:
+        """Multiply by a factor of at most one."""
+        self._rest.set(self._rest.get() * factor)
+        with when(self._rest.get() < TINY, likely=False):
+            self._log.set(self.log())
+            self._rest.set(self._space.number(1.0))
+
+    def log(self) -> Lanes:
+        """Return the log of the product."""
+        return self._log.get() + maths.log(self._rest.get())
 
 
 class Potential(NamedTuple):
@@ -73,8 +84,15 @@ class Normals:
         #: How much the potential says of any one normal, against its own precision of one.
         self.information = information.largest_on_diagonal()
         identity = by_noise.space.identity(by_noise.columns)
+        self._precision = information + identity
         #: Of each normal, given the later ones. Their product is the covariance's determinant.
-        self._lower, self.variances = diagonalise(information + identity)
+        self._lower, self.variances = diagonalise(self._precision)
+
+    def condition(self) -> Lanes:
+        """Return about the precision's condition number, once its diagonal is scaled to one."""
+        marginal = (self.variances.T @ (self._lower * self._lower)).T
+        is_positive = self.variances.least() > 0.0
+        return where(is_positive, self._precision.diagonal().dot(marginal), math.inf)
 
     def covariance_times(self, matrix: Matrix) -> Matrix:
         """Multiply by the covariance."""

@@ -1,8 +1,8 @@
 """The likelihood of a linear Gaussian model, from the guide's forward pass alone.
 
 The guide to all rows leaves such a model's particles no noise, so whoever wants only the likelihood
-need not run them. This covariance form rounds worse than they do where data are very precise. It
-keeps a bound on its rounding, and gives NaN, which calls in the particles, if that could show.
+need not run them. The filter keeps an estimate of its own rounding, and gives NaN if that could
+show. The particles are then run, and `rounding.py` says whether they can be trusted.
 """
 
 from __future__ import annotations
@@ -11,86 +11,94 @@ import math
 
 from pymc_mlsrk.guiding.call import Call, Row
 from pymc_mlsrk.guiding.exact import set_constraints
-from pymc_mlsrk.guiding.gaussian import is_tame
+from pymc_mlsrk.guiding.gaussian import LogProduct
+from pymc_mlsrk.guiding.moments import Moments
 from pymc_mlsrk.guiding.records import RowRecord
-from pymc_mlsrk.guiding.reference import move_moments
+from pymc_mlsrk.guiding.reference import Gap, Residuals, predict
+from pymc_mlsrk.guiding.rounding import EPSILON, TOLERANCE
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, when, where
-from pymc_mlsrk.native.matrices import Matrix, clipped_cholesky
+from pymc_mlsrk.native.matrices import Matrix
 
-# In units of a float's precision: a tenth of what a replay allows, absolutely and relatively.
-_MOST_ROUNDING, _MOST_RELATIVE_ROUNDING = 5e8, 5e5
-_CLIPPED = 1e-12  # A share of the curvature. If its factor misses more, it is not a normal's.
+_RELATIVE_TOLERANCE = 1e-9  # For a log-likelihood so low that its last units do not matter.
+
+
+def _larger(a: Lanes, b: Lanes) -> Lanes:
+    return where(a > b, a, b)
 
 
 class KalmanFilter:
     """The state's moments, and the log-likelihood so far."""
 
-    def __init__(self, call: Call, mean: Matrix, covariance: Matrix) -> None:
-        self._call, self._mean, self._covariance = call, mean, covariance
-        self._log, self._rounding = (Variable(call.space.number(0.0)) for _ in range(2))
-        self._widest = call.space.zeros(mean.rows)  #: Each state's largest variance so far.
+    def __init__(self, call: Call, moments: Moments) -> None:
+        space = call.space
+        self._call, self._moments = call, moments
+        self._log, self._squared_rounding = (Variable(space.number(0.0)) for _ in range(2))
+        #: The variance that rounding may have added to each state, at any row so far.
+        self._blur = space.zeros(call.model.states)
 
     def log_likelihood(self) -> Lanes:
         """Run through the rows, and leave each one's log density first in its record."""
-        call, mean, covariance = self._call, self._mean, self._covariance
+        call, moments = self._call, self._moments
+        total = Variable(call.space.number(0.0))
         for row in call.rows():
-            before = self._log.get()
-            move_moments(call, row, mean, covariance, record=False)
+            self._log.set(call.space.number(0.0))
+            self._add_blur(predict(call, row, moments, record=False))
             if call.model.exact:
                 self._condition(row)
             self._update(row)
-            call.row_array[row.number * RowRecord.size(call.model)] = self._log.get() - before
-        log = self._log.get()
-        is_sound = self._rounding.get() < _MOST_ROUNDING + _MOST_RELATIVE_ROUNDING * abs(log)
-        return where(is_sound & is_tame(mean, covariance) & (abs(log) < math.inf), log, math.nan)
+            call.row_array[row.number * RowRecord.size(call.model)] = self._log.get()
+            total.set(total.get() + self._log.get())
+        log, rounding = total.get(), maths.sqrt(self._squared_rounding.get())
+        is_sound = rounding < TOLERANCE + _RELATIVE_TOLERANCE * abs(log)
+        return where(is_sound & (abs(log) < math.inf), log, math.nan)
 
-    def _add(self, log: Lanes, rounding: Lanes) -> None:
+    def _add_blur(self, gap: Gap) -> None:
+        """Allow for the rounding of the predicted mean, of its factors, and of the gap's noise."""
+        moments = self._moments
+        blur = moments.mean * moments.mean * EPSILON**2
+        if moments.mean.rows > 1:  # A single variance is only ever scaled and added to.
+            # The noise is summed as a covariance, so a pivot is known to EPSILON of its variance.
+            is_lost = gap.variances.map(
+                lambda variance, pivot: where(pivot * TOLERANCE**2 < EPSILON * variance, 1.0, 0.0),
+                gap.pivots,
+            )
+            blur = blur + moments.variances() * EPSILON**2 + is_lost * gap.variances * EPSILON
+        self._blur.set(self._blur.map(_larger, blur))
+
+    def _add(self, log: Lanes) -> None:
         self._log.set(self._log.get() + log)
-        self._rounding.set(self._rounding.get() + rounding)
+
+    def _observe(self, coefficients: Matrix, innovation: Lanes, error: Lanes | float) -> Lanes:
+        """Take in a channel, all but its normalising constant; return its predictive precision."""
+        precision = 1.0 / self._moments.observe(coefficients, innovation, error)
+        square = innovation * innovation * precision
+        self._add(-0.5 * square)
+        # An innovation of z sds that is off by e sds changes the log density by z e + e**2 / 2.
+        share = (coefficients * coefficients).dot(self._blur) * precision
+        self._squared_rounding.set(self._squared_rounding.get() + share * (1.0 + square))
+        mean = self._moments.mean
+        self._blur.set(self._blur.map(_larger, mean * mean * EPSILON**2))
+        return precision
 
     def _condition(self, row: Row) -> None:
         """Take in the exact channels."""
-        mean, covariance, record = self._mean, self._covariance, row.record
-        set_constraints(self._call, row, mean)
-        self._widest.set(self._widest.map(lambda a, b: where(a > b, a, b), covariance.diagonal()))
-        for n in mean.space.indices(0, record.values.rows):
+        moments, record = self._moments, row.record
+        set_constraints(self._call, row, moments.mean)
+        variances = moments.variances()
+        for n in self._call.space.indices(0, record.values.rows):
             coefficients = record.coefficients.row(n).T
-            miss = record.values[n] - coefficients.dot(mean)
-            size = (coefficients * coefficients).dot(self._widest)
+            innovation = record.values[n] - coefficients.dot(moments.mean)
+            is_fixed = (coefficients * coefficients).dot(variances) == 0.0
             # A channel that is missing, or that no noise has yet reached, has only to fit.
-            with when(~((size == 0.0) & (abs(miss) <= record.tolerances[n]))):
-                cross = covariance @ coefficients
-                precision = 1.0 / coefficients.dot(cross)
-                square = miss * miss * precision
-                log_scale = 0.5 * maths.log(precision * (0.5 / math.pi)) - record.log_slopes[n]
-                self._add(log_scale - 0.5 * square, size * precision * (1.0 + square))
-                mean.set(mean + cross * (miss * precision))
-                covariance.set(covariance - cross * precision @ cross.T)
+            with when(~(is_fixed & (abs(innovation) <= record.tolerances[n]))):
+                precision = self._observe(coefficients, innovation, 0.0)
+                self._add(0.5 * maths.log(precision * (0.5 / math.pi)) - record.log_slopes[n])
 
     def _update(self, row: Row) -> None:
-        """Take in the noisy channels, whose log density is quadratic in the state."""
-        call, mean, covariance = self._call, self._mean, self._covariance
-        space, model, count = call.space, call.model, len(call.model.measured)
-        value, gradient = space.empty(1), space.empty(model.states)
-        curvature = space.empty(count, count)
-        number = row.number.as_float()
-        model.curvature(mean, call.p, row.y, row.t, number, value, gradient, curvature)
-        compact, factor = clipped_cholesky(curvature), space.zeros(model.states, count)
-        for n, state in enumerate(model.measured):
-            factor.row(state).set(compact.row(n))
-        missed = (compact @ compact.T - curvature).map(abs).sum()
-        sharpness = ((factor * factor).T @ covariance.diagonal()).sum()
-
-        determinant = Variable(space.number(1.0))
-        for n in space.indices(0, count):
-            cross = covariance @ factor.column(n)
-            growth = 1.0 + factor.column(n).dot(cross)
-            determinant.set(determinant.get() * growth)
-            covariance.set(covariance - cross * (1.0 / growth) @ cross.T)
-        covariance.set(covariance.symmetric())
-        shift = covariance @ gradient
-        mean.set(mean + shift)
-        log = value[0] + 0.5 * (gradient.dot(shift) - maths.log(determinant.get()))
-        is_normal = missed <= _CLIPPED * curvature.map(abs).sum()
-        self._add(where(is_normal, log, math.nan), sharpness * (1.0 + abs(value[0])))
+        """Take in the noisy channels."""
+        residuals = Residuals(self._call, row, self._moments.mean)
+        shares = LogProduct(self._call.space)  # Of each innovation's variance, its error's.
+        for coefficients, innovation, error in residuals.channels(self._moments.mean):
+            shares.include(error * self._observe(coefficients, innovation, error))
+        self._add(where(residuals.are_normal(), residuals.constant + 0.5 * shares.log(), math.nan))

@@ -67,6 +67,9 @@ class GuideModel:
     density: Inline
     #: (x, p, y, t, row, log density, gradient, minus the Hessian in the measured states)
     curvature: Inline
+    #: (x, p, y, t, row, constant, weights, residuals, coefficients), if the density is a normal's.
+    squares: Inline | None
+    residuals: int  #: How many `squares` gives.
     exact: tuple[ExactChannel, ...]
     #: (x, p, t, h, row, the exact channels' variances in an Euler step, their gradients)
     volatility: Inline | None
@@ -94,4 +97,5 @@ class GuideModel:
     @property
     def has_closed_form(self) -> bool:
         """Whether a Kalman filter gives the likelihood."""
-        return self.is_linear_gaussian and self.start is not None and not self.boundaries
+        is_written_out = self.start is not None and self.squares is not None
+        return self.is_linear_gaussian and is_written_out and not self.boundaries

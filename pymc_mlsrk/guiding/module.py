@@ -27,7 +27,7 @@ _OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, INT, FLOATS, INT, INT, *[FLOAT
 def scratch_size(model: GuideModel) -> int:
     """Return how many floats the routines may use for their large matrices."""
     largest = max(model.states, model.normals, model.start_normals, len(model.exact), 4)
-    return _MOST_MATRICES * WIDTH * largest**2
+    return _MOST_MATRICES * WIDTH * largest**2 + model.residuals * (model.states + 4)
 
 
 def _write_build(module: ir.Module, model: GuideModel) -> None:
@@ -36,7 +36,8 @@ def _write_build(module: ir.Module, model: GuideModel) -> None:
         space = Workspace(scratch, scratch_size(model))
         call = Call(model, space, *others)
         start = Start(call, cloud, count)
-        filter_forwards(call, *start.moments())
+        call.start.rounding[0] = 0.0
+        filter_forwards(call, start.moments())
         rounds = model.rounds
         for done in repeat(space.number(rounds + 1)):
             start.steer(filter_backwards(call, for_particles=done == rounds))
@@ -51,7 +52,7 @@ def _write_kalman(module: ir.Module, model: GuideModel) -> None:
         cloud, count, *others, scratch = arguments
         call = Call(model, Workspace(scratch, scratch_size(model)), *others)
         moments = Start(call, cloud, count).moments()
-        call.start_array[0] = KalmanFilter(call, *moments).log_likelihood()
+        call.start_array[0] = KalmanFilter(call, moments).log_likelihood()
 
 
 def module_text(model: GuideModel) -> str:

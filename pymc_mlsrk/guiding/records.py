@@ -58,6 +58,8 @@ class _Record:
 class StartRecord(_Record):
     """The first state's normals are `offset + factor @ free @ e`, for standard normals `e`."""
 
+    #: The error that rounding may cause in the log-likelihood; first, for the loop.
+    rounding: Matrix = _field("1")
     state: Matrix = _field("d")  #: The reference path's.
     offset: Matrix = _field("s")
     factor: Matrix = _field("s", "s")

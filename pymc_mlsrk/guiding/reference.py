@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from pymc_mlsrk.guiding import volatility
 from pymc_mlsrk.guiding.call import Call, Event, Row, Step
 from pymc_mlsrk.guiding.exact import set_constraints
-from pymc_mlsrk.guiding.gaussian import is_tame, narrowed, tamed
+from pymc_mlsrk.guiding.gaussian import is_tame, tamed
+from pymc_mlsrk.guiding.moments import Moments
+from pymc_mlsrk.guiding.rounding import check_row
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, repeat_while, when, where
 from pymc_mlsrk.native.matrices import Matrix, clipped_cholesky
@@ -41,6 +44,40 @@ def _expand(call: Call, row: Row, x: Matrix) -> _Expansion:
     for n, state in enumerate(model.measured):
         factor.row(state).set(compact.row(n))
     return _Expansion(value[0], gradient, factor, is_tame(x, value, gradient, curvature))
+
+
+class Residuals:
+    """A row's normal channels, as independent linear observations of the state."""
+
+    def __init__(self, call: Call, row: Row, x: Matrix) -> None:
+        space, model = call.space, call.model
+        assert model.squares is not None
+        constant, self._x = space.empty(1), x.copy()
+        self._weights, self._values = (space.empty(model.residuals) for _ in range(2))
+        self._coefficients = space.empty(model.residuals, model.states)
+        outputs = constant, self._weights, self._values, self._coefficients
+        model.squares(x, call.p, row.y, row.t, row.number.as_float(), *outputs)
+        self.constant = constant[0]  #: The log density where every residual is zero.
+
+    def are_normal(self) -> Lanes:
+        """Return whether no weight is negative, and all is finite."""
+        negative = self._weights.map(lambda weight: abs(weight) - weight)
+        return negative.sum() + 0.0 * self._values.sum() == 0.0
+
+    def precisions(self) -> Matrix:
+        """Return the diagonal of the row's information."""
+        return (self._weights.T @ (self._coefficients * self._coefficients)).T
+
+    def channels(self, mean: Matrix) -> Iterator[tuple[Matrix, Lanes, Lanes]]:
+        """Loop over the coefficients, innovation and error variance of each one that is seen.
+
+        Each innovation is taken from `mean` as it then stands.
+        """
+        for n in mean.space.indices(0, self._values.rows):
+            coefficients = self._coefficients.row(n).T
+            with when((self._weights[n] > 0.0) & (abs(self._values[n]) < math.inf)):
+                innovation = self._values[n] - coefficients.dot(mean - self._x)
+                yield coefficients, innovation, 1.0 / self._weights[n]
 
 
 def _flattened(call: Call, row: Row, x: Matrix, found: _Expansion) -> Matrix:
@@ -87,68 +124,103 @@ def _linearise(
     return mean, by_state, by_noise
 
 
-def move_moments(call: Call, row: Row, mean: Matrix, covariance: Matrix, *, record: bool) -> None:
-    """Carry the state's moments across the gap before a row, and `record` the steps if asked."""
+class Gap(NamedTuple):
+    """The noise that a gap adds to each state."""
+
+    variances: Matrix
+    pivots: Matrix  #: The same, given the noise of the states before.
+
+
+def predict(call: Call, row: Row, moments: Moments, *, record: bool) -> Gap:
+    """Carry the moments across the gap before a row, and `record` the steps if asked.
+
+    The old covariance crosses as a factor, apart from the noise, which a vague one would swamp.
+    """
+    d = call.model.states
+    mean, factor, noise = moments.mean, moments.upper.T.copy(), call.space.zeros(d, d)
 
     def meet(event: Event) -> None:
         call.apply(event, mean)
         with when(event.resets):
-            covariance.row(event.state).set(0.0)
-            covariance.column(event.state).set(0.0)
+            for part in (
+                factor.row(event.state),
+                noise.row(event.state),
+                noise.column(event.state),
+            ):
+                part.set(0.0)
 
     for step in call.steps(row, meet):
         predicted, by_state, by_noise = _linearise(call, step, mean, record=record)
         mean.set(predicted)
-        covariance.set(by_state @ covariance @ by_state.T + by_noise @ by_noise.T)
+        factor.set(by_state @ factor)
+        noise.set(by_state @ noise @ by_state.T + by_noise @ by_noise.T)
+    pivots = moments.pivots.copy()
+    moments.set_covariance(noise)
+    gap = Gap(noise.diagonal(), moments.pivots.copy())
+    moments.add_noise(factor.T, pivots)
+    return gap
 
 
-def filter_forwards(call: Call, mean: Matrix, covariance: Matrix) -> None:
+def filter_forwards(call: Call, moments: Moments) -> None:
     """Take the reference from an extended Kalman filter, given the first state's moments."""
     for row in call.rows():
         if call.model.volatile:
-            _learn_volatility(call, row, mean, covariance)
-        move_moments(call, row, mean, covariance, record=True)
-        before = covariance.diagonal()
+            _learn_volatility(call, row, moments)
+        gap = predict(call, row, moments, record=True)
+        before = moments.variances()
         if call.model.exact:
-            set_constraints(call, row, mean)
-            _condition(row, mean, covariance)
-        row.record.predicted.set(covariance)
-        _update(call, row, mean, covariance)
-        after = covariance.diagonal()
+            set_constraints(call, row, moments.mean)
+            _condition(row, moments)
+        if not call.model.density_is_quadratic:
+            row.record.predicted.set(moments.covariance())
+        precisions = (_update if call.model.squares else _update_at_mode)(call, row, moments)
+        check_row(call, moments.mean, gap.variances, precisions)
+        after = moments.variances()
         explained = before.map(lambda old, new: where(old == 0.0, 1.0, 1.0 - new / old), after)
         row.record.open_share[0] = 1.0 - explained.least()
 
 
-def _learn_volatility(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
+def _learn_volatility(call: Call, row: Row, moments: Moments) -> None:
     """Update the moments at a gap's start by how far a trial crossing misses the exact data."""
-    row.record.gap_covariance.set(covariance)
-    volatility.keep_off_bounds(call, row, mean)
-    predicted = mean.copy(), covariance.copy()
-    move_moments(call, row, *predicted, record=False)
-    set_constraints(call, row, predicted[0])
-    volatility.record_misses(call, row, mean, *predicted)
-    volatility.expand(call, row, mean)
-    volatility.update(row, mean, covariance)
+    row.record.gap_covariance.set(moments.covariance())
+    volatility.keep_off_bounds(call, row, moments.mean)
+    predicted = moments.copy()
+    predict(call, row, predicted, record=False)
+    set_constraints(call, row, predicted.mean)
+    volatility.record_misses(call, row, moments.mean, predicted)
+    volatility.expand(call, row, moments.mean)
+    volatility.update(row, moments)
 
 
-def _condition(row: Row, mean: Matrix, covariance: Matrix) -> None:
-    for n in mean.space.indices(0, row.record.values.rows):
+def _condition(row: Row, moments: Moments) -> None:
+    for n in moments.mean.space.indices(0, row.record.values.rows):
         coefficients = row.record.coefficients.row(n).T
-        cross = covariance @ coefficients
-        variance = coefficients.dot(cross)
-        gain = cross * where(variance > 0.0, 1.0 / variance, 0.0)
-        mean.set(mean + gain * (row.record.values[n] - coefficients.dot(mean)))
-        covariance.set(covariance - gain @ cross.T)
+        moments.observe(coefficients, row.record.values[n] - coefficients.dot(moments.mean), 0.0)
 
 
-def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
-    """Move the moments to the mode given a row's noisy channels, and expand their density there.
+def _update(call: Call, row: Row, moments: Moments) -> Matrix:
+    """Take in and expand a row's normal channels; return the diagonal of their information."""
+    record, residuals = row.record, Residuals(call, row, moments.mean)
+    for channel in residuals.channels(moments.mean):
+        moments.observe(*channel)
+    found = _expand(call, row, moments.mean)
+    record.centre.set(tamed(moments.mean))
+    record.gradient.set(0.0)
+    record.information.set(0.0)
+    with when(found.exists):
+        record.gradient.set(found.gradient)
+        record.information.set(found.factor @ found.factor.T)
+    return residuals.precisions()
+
+
+def _update_at_mode(call: Call, row: Row, moments: Moments) -> Matrix:
+    """Do the same for any noisy channels, by Laplace's approximation at the state's mode.
 
     The covariance may be singular, so a state is kept as `mean + covariance @ dual`.
     """
-    space, record, d = call.space, row.record, call.model.states
+    space, record, d, mean = call.space, row.record, call.model.states, moments.mean
     x, dual, step, dual_step = mean.copy(), space.zeros(d), space.zeros(d), space.zeros(d)
-    gradient, information, given = space.zeros(d), space.zeros(d, d), covariance.copy()
+    gradient, information, given = space.zeros(d), space.zeros(d, d), moments.copy()
     height, searching = Variable(space.number(-math.inf)), Variable(space.number(0) == 0)
     is_quadratic = call.model.density_is_quadratic
     for _ in range(1) if is_quadratic else repeat_while(searching, _MOST_TRIALS):
@@ -164,19 +236,21 @@ def _update(call: Call, row: Row, mean: Matrix, covariance: Matrix) -> None:
             dual.set(trial_dual)
             gradient.set(found.gradient)
             information.set(found.factor @ found.factor.T)
-            given.set(narrowed(covariance, found.factor))
+            given.set(moments)
+            given.narrow(found.factor)
             pull = gradient + information @ (x - mean)
-            shift = given @ pull
+            shift = given.covariance_times(pull)
             step.set(mean + shift - x)
             dual_step.set(pull - information @ shift - dual)
             searching.set((gradient - dual).dot(step) > _CLOSE_ENOUGH)
     if not is_quadratic:
         step.set(step * where(searching.get(), 0.0, 1.0))
-    mean.set(x + step)
-    covariance.set(given.symmetric())
+    given.mean.set(x + step)
+    moments.set(given)
     record.centre.set(tamed(mean))
     record.gradient.set(tamed(gradient - information @ step))
     record.information.set(information)
+    return information.diagonal()
 
 
 def _follow(call: Call, row: Row, step: Step, x: Matrix) -> None:

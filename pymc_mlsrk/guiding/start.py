@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pymc_mlsrk.guiding.call import Call
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame, tamed
+from pymc_mlsrk.guiding.moments import Moments
+from pymc_mlsrk.guiding.rounding import check_start
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
 from pymc_mlsrk.native.matrices import Matrix
@@ -21,7 +23,8 @@ class Start:
         self._normals = max(call.model.start_normals, 1)
         if call.model.start is not None:
             self._mean, by_noise = self._at(space.zeros(self._normals))
-            self._covariance = by_noise @ by_noise.T
+            self._moments = Moments.at(self._mean)
+            self._moments.add_noise(by_noise.T, space.empty(self._normals).fill(lambda *_: 1.0))
             return
 
         # Taken about the first particle, so that a fixed state keeps its value and no variance.
@@ -33,11 +36,12 @@ class Start:
             squares.set(squares + offset @ offset.T)
         shift = total * (1.0 / particles.as_float())
         self._mean = first + shift
-        self._covariance = squares * (1.0 / particles.as_float()) - shift @ shift.T
+        self._moments = Moments.at(self._mean)
+        self._moments.set_covariance(squares * (1.0 / particles.as_float()) - shift @ shift.T)
 
-    def moments(self) -> tuple[Matrix, Matrix]:
+    def moments(self) -> Moments:
         """Return the mean and the covariance."""
-        return self._mean.copy(), self._covariance.copy()
+        return self._moments.copy()
 
     def _at(self, z: Matrix) -> tuple[Matrix, Matrix]:
         call, d = self._call, self._call.model.states
@@ -68,6 +72,7 @@ class Start:
         call, space, record = self._call, self._call.space, self._call.start
         x, by_noise = self._at(z)
         normals = Normals(by_noise, potential.curvature)
+        check_start(call, normals)
         step = normals.covariance_times(by_noise.T @ potential.slope_at(x) - z)
         record.factor.set(normals.factor())
         record.free.set(space.identity(self._normals))

@@ -8,7 +8,8 @@ The true density's mode is no place to linearise, since it runs to zero volatili
 from __future__ import annotations
 
 from pymc_mlsrk.guiding.call import Call, Row
-from pymc_mlsrk.guiding.gaussian import Potential, is_tame, narrowed
+from pymc_mlsrk.guiding.gaussian import Potential, is_tame
+from pymc_mlsrk.guiding.moments import Moments
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, when, where
 from pymc_mlsrk.native.matrices import Matrix
@@ -28,13 +29,13 @@ def _noise(call: Call, row: Row, x: Matrix) -> tuple[Matrix, Matrix]:
     return variances, slopes
 
 
-def record_misses(call: Call, row: Row, start: Matrix, mean: Matrix, covariance: Matrix) -> None:
+def record_misses(call: Call, row: Row, start: Matrix, predicted: Moments) -> None:
     """Compare a row with its predicted moments, and find the part that its gap's noise plays."""
     record, (noises, _) = row.record, _noise(call, row, start)
     for n in call.space.indices(0, noises.rows):
         coefficients = record.coefficients.row(n).T
-        miss = record.values[n] - coefficients.dot(mean)
-        variance = coefficients.dot(covariance @ coefficients)
+        miss = record.values[n] - coefficients.dot(predicted.mean)
+        variance = coefficients.dot(predicted.covariance_times(coefficients))
         share = where(variance < noises[n], variance / noises[n], 1.0)  # Zero if it is missing.
         record.squares[n], record.shares[n] = miss * miss, share
         record.other_variances[n] = variance - share * noises[n]
@@ -72,10 +73,10 @@ def expand(call: Call, row: Row, x: Matrix) -> None:
             record.gap_factor.column(n).set(factor)
 
 
-def update(row: Row, mean: Matrix, covariance: Matrix) -> None:
+def update(row: Row, moments: Moments) -> None:
     """Take the recorded potential into the moments about which it was expanded."""
-    covariance.set(narrowed(covariance, row.record.gap_factor).symmetric())
-    mean.set(mean + covariance @ row.record.gap_gradient)
+    moments.narrow(row.record.gap_factor)
+    moments.mean.set(moments.mean + moments.covariance_times(row.record.gap_gradient))
 
 
 def _bounded(call: Call) -> list[Boundary]:

@@ -14,6 +14,7 @@ import pymc as pm
 from pymc.smc.kernels import IMH
 
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.sde import SDE
 
 
 def callers_variables(function: str) -> dict[str, Any]:
@@ -25,9 +26,10 @@ def callers_variables(function: str) -> dict[str, Any]:
     return {}
 
 
-def check_user_of_likelihood(name: str) -> None:
+def check_user_of_likelihood(sde: SDE) -> None:
     """Warn or stop, if the SDE's likelihood is asked for by a method that would fail with it."""
-    if callers_variables("find_MAP"):
+    name = sde.name
+    if callers_variables("find_MAP") and not sde.is_exact_by_default:
         warn(
             f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
             "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "

@@ -19,6 +19,7 @@ from pymc_mlsrk.compat import IS_PYMC_5
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.misuse import check_user_of_likelihood
+from pymc_mlsrk.model.rounding import Case, ran_particles, warn_of_rounding
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.simulation import Simulator
 
@@ -39,6 +40,7 @@ class LogLikelihood(Op):
         self.sde = sde
         self.gufunc_signature = f"{_key_signature(sde)},(k),(p),(k,c)->()"
         self._latest: dict[tuple[bytes, ...], float] = {}
+        self._has_checked_rounding = False
 
     def make_node(self, *inputs: Any) -> Apply:
         """Take the key, times, parameters and observed table."""
@@ -49,7 +51,7 @@ class LogLikelihood(Op):
         inputs = tuple(np.asarray(each).tobytes() for each in (key, times, parameters, observed))
         value = self._latest.get(inputs)
         if value is None:
-            sde, value = self.sde, 0.0
+            sde, value, by_particles = self.sde, 0.0, []
             table = sde.check_data(times, observed)
             parts = zip(
                 sde.timelines(times), sde.rows_of(times), np.ravel(key).tolist(), strict=True
@@ -60,6 +62,11 @@ class LogLikelihood(Op):
                     grid, table[rows], choice, timeline.subject, kalman=True
                 )
                 value += particle_filter.run(parameters, int(own)).log_likelihoods[FINE]
+                if not self._has_checked_rounding and ran_particles(particle_filter):
+                    by_particles.append(Case(sde, grid, table[rows], timeline.subject))
+            if by_particles:  # Once only, since the check costs as much as the estimate.
+                self._has_checked_rounding = True
+                warn_of_rounding(by_particles, parameters)
             self._latest = dict([*list(self._latest.items())[-1:], (inputs, value)])
         return value
 
@@ -119,7 +126,7 @@ class SDERandomVariable(RandomVariable):
 
 @_logprob.register(SDERandomVariable)
 def _sde_logp(op: SDERandomVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
-    check_user_of_likelihood(op.sde.name)
+    check_user_of_likelihood(op.sde)
     _rng, _size, key, times, parameters = inputs
     [observed] = values
     table = observed[:, None] if op.ndim_supp == 1 else observed

@@ -32,6 +32,7 @@ from pymc_mlsrk.schemes.base import Scheme
 
 # Beyond these, compiling a guide takes more than a few seconds, so "auto" does not try one.
 _MOST_STATES_TO_TRY, _MOST_OPERATIONS_TO_TRY = 32, 10_000
+MOST_FLOATS_TO_TRY = 2**26  # In a guide that is not asked for by name: half a gigabyte.
 
 
 class NoGuideError(ValueError):
@@ -126,9 +127,17 @@ class SDE:
         """Return whether a guide's estimate is that of a Kalman filter."""
         return guide == "all" and self.guided_program.model.has_closed_form
 
+    @property
+    def is_exact_by_default(self) -> bool:
+        """Whether the model's logp comes from a Kalman filter, at a key that no chain has drawn."""
+        return self.has_closed_form(self.guides[-1])
+
     def choice_for(self, key: int) -> FilterChoice:
         """Return the filter that a key stands for."""
-        declared = "off" if self.numerics.guide == "auto" else self.numerics.guide
+        declared = self.numerics.guide
+        if declared == "auto":
+            # Stored traces hold positive keys that name no filter, and mean the bootstrap filter.
+            declared = "all" if key < 0 and self.is_exact_by_default else "off"
         guide, particles = choice_in(key) or (declared, DEFAULT_PARTICLES)
         return FilterChoice(self.at_most(guide, guide), self.numerics.particles or particles)
 

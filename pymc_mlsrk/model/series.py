@@ -17,10 +17,10 @@ from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
-from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.rounding import Case
+from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 from pymc_mlsrk.model.timeline import Timeline
 
-_MOST_FLOATS_TO_TRY = 2**26  # In a guide that is not asked for by name: half a gigabyte.
 FORMER_STEPS = (
     "The {} comes from the first release, whose steps could straddle a switch in time or miss a "
     "covariate's spike. Its own steps are kept, so its posterior may be biased: sample afresh."
@@ -64,7 +64,7 @@ class Series:
             return guides[0]
         if guide != "off" and "off" in guides:
             floats = self.sde.kernel(guide).guide_size(self.grid(level))
-            return guide if floats <= _MOST_FLOATS_TO_TRY else "off"
+            return guide if floats <= MOST_FLOATS_TO_TRY else "off"
         return guide
 
     def resolve(self, level: int | None, tuned: FilterChoice) -> FilterChoice:
@@ -80,6 +80,10 @@ class Series:
     def likelihood(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
         """Return a filter of which only the estimates are wanted, which can be quicker."""
         return self.filter(level, choice, kalman=True, **options)
+
+    def case(self, level: int | None) -> Case:
+        """Return what `warn_of_rounding` checks."""
+        return Case(self.sde, self.grid(level), self.table, self.subject)
 
     def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
         """Count the work of one `likelihood`, in units of about a nanosecond."""

@@ -1,0 +1,74 @@
+"""Warn where a tiny error or a very vague start defeats the particles.
+
+Their estimate is still unbiased, but almost every run is far too low, and its paths miss the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.records import FINE, Horizon
+from pymc_mlsrk.guiding.rounding import TOLERANCE
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
+
+_TRIAL_KEYS, _TRIAL_PARTICLES = range(4), 8
+_MOST_RANGE = 0.5  # Of the trials' log-likelihoods, where rounding is their only noise.
+CURES = (
+    "For data without error, use an sd of exactly 0, or pm.DiracDelta.dist; otherwise keep the sd "
+    "above a millionth of the state's noise. Subtract a constant from data that are far from zero, "
+    "and give x0 an sd nearer to the size that the state can have."
+)
+
+
+class Case(NamedTuple):
+    """One series at one level."""
+
+    sde: SDE
+    grid: Grid
+    table: np.ndarray
+    subject: int
+
+
+def ran_particles(particle_filter: ParticleFilter) -> bool:
+    """Return whether a filter has had to run its particles, and not only a Kalman filter."""
+    report = particle_filter.report()
+    return bool(report.ess.any() or np.isneginf(report.log_likelihood).any())
+
+
+def _defeats_particles(case: Case, parameters: np.ndarray) -> bool:
+    sde, grid, table, subject = case
+    if sde.guides == ("off",) or sde.kernel("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
+        return False
+    program, places = sde.guided_program, sde.places[subject]
+    probe = ParticleFilter(
+        program.rounding_probe, grid, table,
+        particles=1, horizon=Horizon.ALL_ROWS, kalman=True, places=places,
+    )  # fmt: skip
+    if probe.run(parameters, 0).log_likelihoods[FINE] > TOLERANCE:
+        return True
+    if not program.model.has_closed_form:
+        return False
+    # A linear model's estimate has no Monte Carlo error, so its rounding can also be measured.
+    trial = sde.filter(grid, table, FilterChoice("all", _TRIAL_PARTICLES), subject)
+    logs = [trial.run(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
+    return max(logs) - min(logs) > _MOST_RANGE + 1e-9 * abs(max(logs))
+
+
+def warn_of_rounding(cases: Iterable[Case], parameters: np.ndarray) -> bool:
+    """Warn once if rounding defeats the guided particles of any case; return whether it does."""
+    for case in cases:
+        if _defeats_particles(case, parameters):
+            warn(
+                f"Rounding defeats the particles of {case.sde.name!r}, so its likelihood, paths "
+                "and residuals may be far off: an observation's error is too small beside the "
+                f"state or its noise, or x0 is too vague. {CURES}"
+            )
+            return True
+    return False
