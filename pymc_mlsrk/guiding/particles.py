@@ -12,6 +12,8 @@ from pymc_mlsrk.native.matrices import Matrix, Workspace
 from pymc_mlsrk.schemes.boundary import reflected
 
 _NEWTON_STEPS = 3  # With fewer, a step that is not linear in its noise misses precise data.
+#: Where data leave a normal so small an sd, the miss that is left after those steps is many sds.
+_PINNED, _NEWTON_STEPS_IF_PINNED = 1e-6, 8
 #: A log potential is added at one row and taken off at the next. Beyond this, the rounding of
 #: that would show in the likelihood.
 _LARGEST_POTENTIAL = 1e8
@@ -124,7 +126,9 @@ class Mover:
         model, space, step = self._model, self._space, self._step
         potential, best = Potential.of(step), step.offset + step.gain @ x
         moved, by_noise = space.empty(x.rows, 1, x.width), space.empty(x.rows, best.rows, x.width)
-        for _ in repeat(space.number(1 if model.step_is_linear_in_noise else _NEWTON_STEPS)):
+        is_pinned = step.factor.diagonal().least() < _PINNED
+        count = where(is_pinned, space.number(_NEWTON_STEPS_IF_PINNED), space.number(_NEWTON_STEPS))
+        for _ in repeat(space.number(1) if model.step_is_linear_in_noise else count):
             model.step_with_slope(x, best, *self._where_and_when, moved, by_noise)
             normals = Normals(by_noise, potential.curvature)
             best.set(best + normals.covariance_times(by_noise.T @ potential.slope_at(moved) - best))

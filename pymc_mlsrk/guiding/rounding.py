@@ -11,7 +11,7 @@ import math
 from pymc_mlsrk.guiding.call import Call
 from pymc_mlsrk.guiding.gaussian import HUGE, Normals
 from pymc_mlsrk.native import maths
-from pymc_mlsrk.native.lanes import Lanes, when, where
+from pymc_mlsrk.native.lanes import Lanes, where
 from pymc_mlsrk.native.matrices import Matrix
 
 EPSILON = 2.0**-52
@@ -40,8 +40,8 @@ def check_row(call: Call, x: Matrix, noise: Matrix, precisions: Matrix) -> None:
     # The backward pass adds precisions, of which the smaller is lost in a sum of matrices.
     if max(model.states, model.normals) > 1 or not model.density_is_quadratic:
         _record(call, _GROWTH * EPSILON * sharpness)
-    with when(precisions.sum() >= HUGE, likely=False):
-        _record(call, call.space.number(math.inf))
+    # The guide leaves out a row whose information could overflow.
+    _record(call, precisions.map(lambda each: where(each >= HUGE, math.inf, 0.0)).sum())
 
 
 def check_start(call: Call, normals: Normals) -> None:

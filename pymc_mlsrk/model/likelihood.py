@@ -9,20 +9,17 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.guide_choice import POINTS, Comparison, choose_for_all, describe_shortfall
 from pymc_mlsrk.model.inputs.grid import check_particles
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.rounding import CURES, ran_particles, warn_of_rounding
+from pymc_mlsrk.model.rounding import describe_collapse, ran_particles, warn_of_rounding
 from pymc_mlsrk.model.series import Series, by_sde, find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
 
 #: Losses that add up to this share of the particles lower the log-likelihood by about as much.
 LOSS_THAT_MATTERS = 0.1
-_COLLAPSED = 1.01  # An effective sample size: one particle has all the weight.
-_MEANINGLESS = 1000.0  # A difference between two estimates of one log-likelihood.
 
 
 def describe_losses(lost: float) -> str | None:
@@ -34,22 +31,6 @@ def describe_losses(lost: float) -> str | None:
         f"allows, and got zero weight. The shares lost at each observation add up to {lost:.2g}, "
         "enough to bias the answer. If the scheme is unstable, raise level; if a state must stay "
         "positive, set boundary='truncate'. filter_diagnostics shows where it happens."
-    )
-
-
-def _describe_collapse(
-    series: Series, particle_filter: ParticleFilter, parameters: np.ndarray, log: float
-) -> str | None:
-    """Return a warning if the last estimate rests on one particle, and another key's is far off."""
-    if not np.any(particle_filter.report().ess < _COLLAPSED):
-        return None
-    difference = abs(log - particle_filter.run(parameters, 0).log_likelihoods[FINE])
-    if not _MEANINGLESS < difference < np.inf:
-        return None
-    return (
-        f"Two estimates of the log-likelihood of {series} differ by {difference:.3g}, so both are "
-        "far too low: no particle comes near the data. Check the parameters, and use guide='auto' "
-        f"and more particles. {CURES}"
     )
 
 
@@ -114,7 +95,7 @@ def log_likelihood(
     """
     model = pm.modelcontext(model)
     totals, lost = np.zeros(whole_number("repeats", repeats, 1, 10**8)), 0.0
-    all_series = find_series(model)
+    all_series, collapses = find_series(model), []
     parameters, rng = Parameters(model).of_params(params), np.random.default_rng(random_seed)
     for name, group in by_sde(all_series).items():
         choices = choose_filters(group, parameters[name], level, particles, rng)
@@ -127,12 +108,11 @@ def log_likelihood(
                 lost += estimate.lost[FINE]
             if ran_particles(particle_filter):
                 by_particles.append(series.case(level))
-                collapse = collapse or _describe_collapse(
-                    series, particle_filter, parameters[name], estimate.log_likelihoods[FINE]
-                )
+                collapse = collapse or describe_collapse(name, particle_filter, parameters[name])
         if not warn_of_rounding(by_particles, parameters[name]) and collapse:
-            warn(collapse)
-    if message := describe_losses(lost / len(totals)):
+            collapses.append(collapse)
+    losses = describe_losses(lost / len(totals))
+    for message in [losses] if losses else collapses:  # Lost particles explain a collapse.
         warn(message)
     return totals
 

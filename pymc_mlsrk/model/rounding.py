@@ -18,9 +18,11 @@ from pymc_mlsrk.guiding.rounding import TOLERANCE
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 
-_TRIAL_KEYS, _TRIAL_PARTICLES = range(4), 8
+_TRIAL, _TRIAL_KEYS = FilterChoice("all", 8), range(4)
 _MOST_RANGE = 0.5  # Of the trials' log-likelihoods, where rounding is their only noise.
-CURES = (
+_COLLAPSED = 2.0  # An effective sample size: one particle has most of the weight.
+_MEANINGLESS = 10.0  # Such a range means a variance of about 20, and a log that is 10 too low.
+_CURES = (
     "For data without error, use an sd of exactly 0, or pm.DiracDelta.dist; otherwise keep the sd "
     "above a millionth of the state's noise. Subtract a constant from data that are far from zero, "
     "and give x0 an sd nearer to the size that the state can have."
@@ -42,6 +44,27 @@ def ran_particles(particle_filter: ParticleFilter) -> bool:
     return bool(report.ess.any() or np.isneginf(report.log_likelihood).any())
 
 
+def _range_of_trials(particle_filter: ParticleFilter, parameters: np.ndarray) -> float:
+    """Return the range of a few log-likelihoods, beyond the last digits of a very low one."""
+    logs = [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
+    return max(logs) - min(logs) - 1e-9 * abs(max(logs))
+
+
+def describe_collapse(
+    name: str, particle_filter: ParticleFilter, parameters: np.ndarray
+) -> str | None:
+    """Return a warning if a filter's last run rested on one particle, and further runs scatter."""
+    if not np.any(particle_filter.report().ess < _COLLAPSED):
+        return None
+    if not _MEANINGLESS < (spread := _range_of_trials(particle_filter, parameters)) < np.inf:
+        return None
+    return (
+        f"Estimates of the log-likelihood of {name!r} differ by {spread:.3g}, and are likely to be "
+        "far too low: at some row, hardly a particle comes near the data. Check the "
+        f"parameters, and use guide='auto' and more particles. {_CURES}"
+    )
+
+
 def _defeats_particles(case: Case, parameters: np.ndarray) -> bool:
     sde, grid, table, subject = case
     if sde.guides == ("off",) or sde.kernel("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
@@ -56,9 +79,16 @@ def _defeats_particles(case: Case, parameters: np.ndarray) -> bool:
     if not program.model.has_closed_form:
         return False
     # A linear model's estimate has no Monte Carlo error, so its rounding can also be measured.
-    trial = sde.filter(grid, table, FilterChoice("all", _TRIAL_PARTICLES), subject)
-    logs = [trial.run(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
-    return max(logs) - min(logs) > _MOST_RANGE + 1e-9 * abs(max(logs))
+    return _range_of_trials(sde.filter(grid, table, _TRIAL, subject), parameters) > _MOST_RANGE
+
+
+def _needs_particles(case: Case, parameters: np.ndarray) -> bool:
+    sde, grid, table, subject = case
+    if not sde.is_exact_by_default or sde.kernel("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
+        return True
+    quick = sde.filter(grid, table, _TRIAL, subject, kalman=True)
+    quick.run(parameters, 0)
+    return ran_particles(quick)
 
 
 def warn_of_rounding(cases: Iterable[Case], parameters: np.ndarray) -> bool:
@@ -68,7 +98,12 @@ def warn_of_rounding(cases: Iterable[Case], parameters: np.ndarray) -> bool:
             warn(
                 f"Rounding defeats the particles of {case.sde.name!r}, so its likelihood, paths "
                 "and residuals may be far off: an observation's error is too small beside the "
-                f"state or its noise, or x0 is too vague. {CURES}"
+                f"state or its noise, or x0 is too vague. {_CURES}"
             )
             return True
     return False
+
+
+def warn_if_likelihood_rounds(cases: Iterable[Case], parameters: np.ndarray) -> bool:
+    """Do as `warn_of_rounding`, for the cases whose likelihood no Kalman filter can give."""
+    return warn_of_rounding((c for c in cases if _needs_particles(c, parameters)), parameters)

@@ -1,6 +1,5 @@
 """On a linear Gaussian model, the guide to all rows gives its level's likelihood, with no noise."""
 
-import decimal
 import itertools
 
 import numpy as np
@@ -13,7 +12,7 @@ from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.native.maths import SparingModule
 from tests import models
-from tests.exact import Linear
+from tests.exact import Linear, in_long_decimals
 
 SCHEMES = ["euler", "milstein", "heun", "rk4", "srk15"]
 
@@ -64,21 +63,6 @@ def test_precise_data_far_from_zero(error):
     np.testing.assert_allclose(logs, exact.log_likelihood(y), atol=1e-4)
 
 
-def in_long_decimals(rate, sigma, error):
-    """The Kalman filter for eight Heun steps a row, from N(0, 100**2), with no rounding to see."""
-    with decimal.localcontext(prec=200):
-        (a, sigma, error), h = map(decimal.Decimal, (rate, sigma, error)), decimal.Decimal(1) / 8
-        by_state, added = 1 - a * h + (a * h) ** 2 / 2, (sigma * (1 - a * h / 2)) ** 2 * h
-        mean, variance, total = 0, 100**2, 0
-        for y in map(decimal.Decimal, models.OU_DATA):
-            for _ in range(8):
-                mean, variance = by_state * mean, by_state**2 * variance + added
-            spread = variance + error**2
-            total -= (spread.ln() + (y - mean) ** 2 / spread) / 2
-            mean, variance = mean + variance / spread * (y - mean), variance * error**2 / spread
-    return float(total) - len(models.OU_DATA) * np.log(2 * np.pi) / 2
-
-
 @pytest.mark.parametrize("errors", [[0.0], 10.0 ** np.arange(-9, 4)])
 def test_the_closed_form_leaves_the_work_to_the_particles_before_its_rounding_shows(errors):
     with pm.Model() as model:
@@ -93,8 +77,12 @@ def test_the_closed_form_leaves_the_work_to_the_particles_before_its_rounding_sh
         )
         served.append(not np.array_equal(quick, particles))
         if served[-1]:
-            assert quick.item() == pytest.approx(in_long_decimals(*values), rel=1e-9, abs=1e-6)
-    assert 0.15 < np.mean(served) < 0.85
+            rate, sigma, error = values
+            exact = in_long_decimals(
+                [[-rate]], [[sigma]], [[1]], [error], [0], [100], models.OU_DATA
+            )
+            assert quick.item() == pytest.approx(exact, rel=1e-9, abs=1e-6)
+    assert np.mean(served) > 0.4
 
 
 def test_a_density_that_curves_upwards_has_no_closed_form():
