@@ -18,7 +18,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks import cases
+from benchmarks import cases, multiplicative_cases
 from benchmarks.filters import mean_likelihood
 from benchmarks.fit import fit, least_ess, measure
 from benchmarks.harness import quiet_pymc, race, show, use_one_core
@@ -89,6 +89,39 @@ def where_guides_fail():
         seeds = 1 if name == "double well, 0.05" else 5
         auto, off = (measure(cases.build(*case, guide=g)[0], seeds) for g in ("auto", "off"))
         yield {"case": name, **auto, "off": off["ESS/s"], "ratio": auto["ESS/s"] / off["ESS/s"]}
+
+
+def multiplicative_noise(seeds=10):
+    """The speed of "auto" over that of "off" at each seed, which should never be under 0.7."""
+    rows = {
+        "GBM, volatility 1": (multiplicative_cases.gbm,),
+        "GBM, volatility 0.5": (multiplicative_cases.gbm, 0.5, 0.5, 0.5),
+        "logistic": (multiplicative_cases.logistic,),
+        "square root": (multiplicative_cases.square_root,),
+        "two competitors": (multiplicative_cases.competitors,),
+    }
+    return _against_off(rows, seeds)
+
+
+def more_multiplicative_noise(seeds=10):
+    """The same, on models that take longer."""
+    rows = {
+        "GBM, error 0.2": (multiplicative_cases.gbm, 1.0, 0.5, 0.2),
+        "Gompertz": (multiplicative_cases.gompertz,),
+        "a panel of GBMs": (multiplicative_cases.gbm_panel,),
+    }
+    return _against_off(rows, seeds)
+
+
+def _against_off(rows, seeds):
+    for name, case in rows.items():
+        auto, off = (cases.build(*case, guide=guide)[0] for guide in ("auto", "off"))
+        ratios, guided = [], 0
+        for seed in range(seeds):
+            (trace, speed), (_, blind) = fit(auto, seed), fit(off, seed)
+            ratios.append(speed / blind)
+            guided += bool(trace.sample_stats["guide"].any())
+        yield {"case": name, "guided": guided, "least": min(ratios), "median": np.median(ratios)}
 
 
 def latent_bridge_model(steps=4):
@@ -182,6 +215,8 @@ PARTS = [
     against_nutpie,
     cholera_against_pypomp,
     where_guides_fail,
+    multiplicative_noise,
+    more_multiplicative_noise,
     growth,
     compiling,
 ]

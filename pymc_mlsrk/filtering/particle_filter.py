@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_mlsrk.filtering import loop, stream
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.job import Job, pack
+from pymc_mlsrk.filtering.job import ESS, Job, pack
 from pymc_mlsrk.filtering.kernel import LOOP_SOURCE, Kernel, callback_failure
 from pymc_mlsrk.filtering.records import FINE, Estimate, History, Horizon, RowReport, Selection
 from pymc_mlsrk.filtering.threads import OPENED
@@ -194,6 +194,17 @@ class ParticleFilter:
         if self._kernel.calls_python:
             raise_callback_failure()
         return Estimate(self._job.log_likelihoods.tolist(), self._job.lost.tolist())
+
+    def weight_variance(self, parameters: np.ndarray, key: int) -> float:
+        """Run once; return the variance of the weights over their squared mean, summed over rows.
+
+        A row's term is `particles / ESS - 1`. Their sum is about the count at which the likelihood
+        estimate has a relative variance of one, if shared ancestors are ignored.
+        """
+        particles, ess = self._job.particles, self._job.report[:, ESS]
+        ess[:] = particles  # A row that is not resampled hands its weights on to the next.
+        self.run(parameters, key)
+        return float(np.sum(particles / np.maximum(ess, 1) - 1))
 
     def prepare(self, parameters: np.ndarray) -> None:
         """Compute all that does not depend on the state."""

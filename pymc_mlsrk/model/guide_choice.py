@@ -2,10 +2,16 @@
 
 Every filter's estimate is unbiased. So a guide whose mean estimate is clearly below that of a
 less guided filter is missing some of the paths, however quiet it looks.
+
+A guide can also be quiet in nearly every call, and far too high in a rare one, at which a chain
+sticks. Its potential has normal tails, so where the later data's density has wider ones, as under
+multiplicative noise, the weights have a heavy tail. A few estimates do not show that, so a guide
+is also judged by the variance of the weights of thousands of particles.
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -32,7 +38,13 @@ GROUP = 16
 _QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
 _FIRST_GUIDED_PARTICLES = 16
 _GROWTH = 8  # Of the count, while the leader's noise is too high to be measured.
-_LUCK = 3.0  # An unbiased estimate is this much too high, in logs, at most one time in twenty.
+#: An unbiased estimate is this much too high, in logs, at most one time in twenty.
+LUCK = 3.0
+# In each run that measures a guide's weights. On geometric Brownian motion 256 seldom met the tail.
+_TAIL_PARTICLES = 1024
+# A chain draws tens of times as many particles as those runs, and so goes further into the tail.
+# The factor is empirical: see `multiplicative_noise` in `benchmarks/guiding.py`.
+_UNSEEN_TAIL = 2.0
 # The work for each check of a chain's guide: that of so many of its calls, of which a chain makes
 # thousands. Any check gets at least a twentieth of a second.
 _CHECK_CALLS, _LEAST_CHECK_WORK = 400, 5e7
@@ -60,6 +72,14 @@ def describe_shortfall(guide: str, shortfall: float) -> str | None:
         "wrong. That happens where the path has two ways to go, or nears a boundary. Use "
         "guide='auto'."
     )
+
+
+def trial_rng(rng: np.random.Generator) -> np.random.Generator:
+    """Return a generator for comparing guides, without advancing a chain's own.
+
+    A chain that turns every guide down then makes the very draws that `guide="off"` would.
+    """
+    return np.random.default_rng(copy.deepcopy(rng).integers(2**63, size=2))
 
 
 def _log_means(logs: np.ndarray) -> np.ndarray:
@@ -119,10 +139,18 @@ class Comparison:
             first = FIRST_PARTICLES if guide == "off" else _FIRST_GUIDED_PARTICLES
             choice = FilterChoice(guide, min(first, self._most(guide)))
             trials[choice] = self._logs(self._resolve(choice), repeats)
+        needs: dict[str, float] = {}  # By guide: the particles that its weights call for.
         while True:
             highest = np.max([_log_means(logs) for logs in trials.values()], axis=0)
-            verdicts = {tried: self._judge(tried, logs, highest) for tried, logs in trials.items()}
+            verdicts = {
+                tried: self._judge(tried, logs, highest, needs.get(tried.guide, 0.0))
+                for tried, logs in trials.items()
+            }
             tried = min(verdicts, key=lambda each: self._cost(verdicts[each]))
+            # The weights can only count against a guide, so only a leader's are measured.
+            if tried.guide != "off" and tried.guide not in needs and len(trials) > 1:
+                needs[tried.guide] = self._needed_by_weights(tried.guide)
+                continue
             leader, logs, most = verdicts[tried], trials.pop(tried), self._most(tried.guide)
             if not careful:
                 return leader
@@ -171,14 +199,34 @@ class Comparison:
             ]
         )
 
-    def _judge(self, tried: FilterChoice, logs: np.ndarray, highest: np.ndarray) -> Verdict:
+    def _needed_by_weights(self, guide: str) -> float:
+        """Return the particles that a guide's weights call for, to give a noise of one.
+
+        This goes by the worst run. Weights with a light tail give nearly the same variance in
+        every run, while the mean of a heavy tail's variances would nearly always be too low.
+        """
+        totals = np.zeros(len(self._points))
+        for n, series in enumerate(self._series):
+            own = series.nearest_guide(self._level, guide)
+            if series.sde.has_closed_form(own):
+                continue
+            particle_filter = series.filter(self._level, FilterChoice(own, _TAIL_PARTICLES))
+            keys = self._rng.integers(KEY_LIMIT, size=len(totals)).tolist()
+            pairs = zip(self._points, keys, strict=True)
+            totals += [particle_filter.weight_variance(point[n], key) for point, key in pairs]
+        return _UNSEEN_TAIL * float(totals.max())
+
+    def _judge(
+        self, tried: FilterChoice, logs: np.ndarray, highest: np.ndarray, least_needed: float
+    ) -> Verdict:
         """Take a trial to its best count. An estimate's log is low by half its variance."""
         with np.errstate(invalid="ignore"):
-            deficits = np.nan_to_num(highest - _log_means(logs) - _LUCK, nan=0.0, posinf=1e30)
+            deficits = np.nan_to_num(highest - _log_means(logs) - LUCK, nan=0.0, posinf=1e30)
         noise = max(noise_of(logs), 2 * float(np.maximum(deficits, 0).mean()))
         if self._is_declared:
-            return Verdict(tried, noise)
-        needed, guide = noise * tried.particles, tried.guide
+            declared = min(each.particles for each in self._resolve(tried))
+            return Verdict(tried, max(noise, least_needed / declared))
+        needed, guide = max(noise * tried.particles, least_needed), tried.guide
         count = self._given or best_count(guide, needed, overhead(self._series, self._level, guide))
         return Verdict(FilterChoice(guide, count), needed / count)
 
@@ -212,7 +260,7 @@ class Comparison:
         # seldom much too high, so its variance counts only up to a bound.
         error = math.sqrt((own_noise + rival_noise) / own.size)
         allowed = _HARMLESS + noise_of(own) / 2 + _CLEAR_ERRORS * error
-        is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * _LUCK
+        is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * LUCK
         return float(np.maximum(gaps, 0).mean()) if is_low else 0.0
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mlsrk.model.filter_set import guides_to_try, overhead
-from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison, trial_rng
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.particle_count import FIRST_PARTICLES, WANTED_NOISE, choose_particles
 from pymc_mlsrk.sampling.density import Density
@@ -35,7 +35,8 @@ def for_search(density: Density, position: np.ndarray, rng: np.random.Generator)
     target, level = density.target, density.level
     if len(guides_for(target, level)) == 1:
         return density
-    comparison = Comparison(target.series, level.number, [target.parameters_at(position)], rng)
+    points = [target.parameters_at(position)]
+    comparison = Comparison(target.series, level.number, points, trial_rng(rng))
     guide, particles = comparison.choose(careful=False).choice
     # Far from the data the noise says nothing of the particles that the posterior will need.
     particles = density.choice.particles if guide == "off" else min(particles, FIRST_PARTICLES)
@@ -51,11 +52,14 @@ def with_best_guide(
     guides = guides_for(target, level)
     if all(each.guide == "off" for each in density.choices) and len(guides) == 1:
         return tuning
+    rng = trial_rng(rng)
     points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
     comparison = Comparison(target.series, level.number, points, rng)
     if len(guides) == 1:
         return replace(tuning, shortfall=comparison.shortfall(tuning.choice))
     (guide, particles), noise, shortfall = comparison.choose(careful=True)
+    if guide == tuning.guide == "off":  # Warm-up has measured its count better than a trial can.
+        return replace(tuning, shortfall=shortfall)
     return replace(tuning, guide=guide, particles=particles, noise=noise, shortfall=shortfall)
 
 

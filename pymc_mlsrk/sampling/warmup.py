@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_mlsrk.model.guide_choice import LUCK
 from pymc_mlsrk.model.particle_count import WANTED_NOISE
 from pymc_mlsrk.sampling.chain import DISCRETE, LEAP, WALK, Chain
 from pymc_mlsrk.sampling.density import ChainState
 from pymc_mlsrk.sampling.filter_tuning import (
     chooses_particles,
+    guides_for,
     with_best_count,
     with_best_guide,
 )
@@ -60,6 +62,8 @@ class Warmup:
     since_refit: int = 0
     states: list[ChainState] = field(default_factory=list)
     kinds: list[int] = field(default_factory=list)
+    #: Whether the chain has stuck, since the last refit, at an estimate that was far too high.
+    has_stuck: bool = False
 
     def advance(self, chain: Chain, updates: int, rng: np.random.Generator) -> int:
         """Run and adapt; return how many proposals were accepted."""
@@ -79,8 +83,11 @@ class Warmup:
                 chain.scales[kind] = min(max(scale, _LEAST_SCALE), _MOST_SCALE[kind])
             self.rejections = 0 if accepted and chain.state.keys != keys else self.rejections + 1
             if self.rejections % _PATIENCE == _PATIENCE - 1:
+                held = chain.state.log_likelihood
                 renew_estimate(chain, rng)
+                self.has_stuck |= held - chain.state.log_likelihood > LUCK
             if len(self.states) >= self.next_refit:
+                self._review_if_stuck(chain, rng)
                 self.refit(chain, rng)
                 self.next_refit *= _REFIT_GROWTH
         return total
@@ -123,6 +130,13 @@ class Warmup:
         noise = chain.density.measure_noise(positions, rng)
         wanted = with_best_count(chain.target, chain.level, tuning, (tuning.particles, noise))
         switch(chain, wanted, replace(tuning, noise=noise), rng)
+
+    def _review_if_stuck(self, chain: Chain, rng: np.random.Generator) -> None:
+        """Doubt a guide under which the chain stuck, before more of warm-up is spent on it."""
+        is_suspect = self.has_stuck and chain.tuning.guide != "off"
+        if is_suspect and len(guides_for(chain.target, chain.level)) > 1:
+            self.review_guide(chain, rng)
+        self.has_stuck = False
 
     def review_guide(self, chain: Chain, rng: np.random.Generator) -> None:
         """Choose the guide again, at the later half of the positions, and check it."""

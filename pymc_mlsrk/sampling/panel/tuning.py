@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.filter_set import overhead
-from pymc_mlsrk.model.guide_choice import GROUP, POINTS, Comparison, choose_for_all
+from pymc_mlsrk.model.guide_choice import GROUP, POINTS, Comparison, choose_for_all, trial_rng
 from pymc_mlsrk.model.key import nearest_count
 from pymc_mlsrk.model.particle_count import TOO_NOISY, WANTED_NOISE, choose_particles
 from pymc_mlsrk.sampling.filter_tuning import chooses_particles, guides_for
@@ -190,6 +190,7 @@ def with_best_guide(
     is_open = len(guides_for(chain.target, chain.level)) > 1
     if not (is_open or (careful and chain.density.most_used.guide != "off")):
         return tuning
+    rng = trial_rng(rng)
     points = [
         chain.target.parameters_at(each) for each in rng.choice(positions, POINTS if careful else 1)
     ]

@@ -1,0 +1,68 @@
+"""Under multiplicative noise a guide's weights have a heavy tail, and `"auto"` turns it down."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_mlsrk as ml
+from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.sampling import warmup
+from pymc_mlsrk.sampling.beginning import place_chain
+from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.sampling.proposal import Tuning
+
+
+def gbm(sigma, error, rows=60):
+    """Return geometric Brownian motion, seen in logs every half unit of time, and its data."""
+    rng = np.random.default_rng(8)
+    y = np.cumsum(rng.normal(0, sigma * 0.5**0.5, rows)) + rng.normal(0, error, rows)
+    with pm.Model(model=None) as model:
+        volatility = pm.math.exp(pm.Normal("log_sigma", np.log(sigma), 0.2))
+        ml.ObservedSDE(
+            "y",
+            drift=lambda x, t: volatility**2 / 2 * x,
+            diffusion=lambda x, t: volatility * x,
+            observation=lambda x, t: pm.Normal.dist(pm.math.log(x), error),
+            x0=1.0,
+            t0=0.0,
+            times=0.5 * np.arange(1, rows + 1),
+            observed=y,
+            level=3,
+        )
+    return model, y
+
+
+def parameters_of(model, sigma):
+    return Parameters(model).of_params({"log_sigma": np.log(sigma)})["y"]
+
+
+def test_the_variance_of_a_rows_weights_matches_its_closed_form():
+    model, [y] = gbm(0.3, 0.2, rows=1)
+    particle_filter = find_series(model)[0].filter(None, FilterChoice("off", 4096))
+    found = [particle_filter.weight_variance(parameters_of(model, 0.3), key) for key in range(40)]
+    prior, error = 0.3**2 / 2, 0.2**2
+    square = stats.norm.pdf(y, 0, (prior + error / 2) ** 0.5) / (4 * np.pi * error) ** 0.5
+    exact = square / stats.norm.pdf(y, 0, (prior + error) ** 0.5) ** 2 - 1
+    assert abs(np.mean(found) - exact) < 4 * stats.sem(found) < 0.05 * exact
+
+
+@pytest.mark.parametrize(("sigma", "error", "is_guided"), [(1.0, 0.7, False), (0.2, 0.05, True)])
+def test_a_guide_is_chosen_only_if_its_weights_are_sound(sigma, error, is_guided):
+    model, _ = gbm(sigma, error)
+    series, points = find_series(model), [[parameters_of(model, sigma)]] * POINTS
+    for seed in range(5):
+        comparison = Comparison(series, None, points, np.random.default_rng(seed))
+        assert (comparison.choose(careful=True).choice.guide != "off") == is_guided
+
+
+def test_a_chain_that_sticks_in_warm_up_gives_up_its_guide():
+    target, rng = ml.MLSRK(model=gbm(1.0, 0.7)[0])._target, np.random.default_rng(0)
+    tuning = Tuning(np.zeros(1), 0.01 * np.eye(1), 32, guide="all")
+    chain = place_chain(target, Level(), np.zeros(1), tuning, rng)
+    chain.state = chain.state._replace(log_likelihood=chain.state.log_likelihood + 20)
+    warmup.Warmup().advance(chain, 60, rng)
+    assert chain.tuning.guide == "off"
