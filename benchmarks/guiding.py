@@ -98,7 +98,6 @@ def multiplicative_noise(seeds=10):
         "GBM, volatility 0.5": (multiplicative_cases.gbm, 0.5, 0.5, 0.5),
         "logistic": (multiplicative_cases.logistic,),
         "square root": (multiplicative_cases.square_root,),
-        "two competitors": (multiplicative_cases.competitors,),
     }
     return _against_off(rows, seeds)
 
@@ -108,6 +107,7 @@ def more_multiplicative_noise(seeds=10):
     rows = {
         "GBM, error 0.2": (multiplicative_cases.gbm, 1.0, 0.5, 0.2),
         "Gompertz": (multiplicative_cases.gompertz,),
+        "two competitors": (multiplicative_cases.competitors,),
         "a panel of GBMs": (multiplicative_cases.gbm_panel,),
     }
     return _against_off(rows, seeds)
