@@ -12,6 +12,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.checking.points import read_trace
 from pymc_mlsrk.checking.proposal import Proposal
 from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.sampling.positions import positions_of
 from pymc_mlsrk.sampling.target import Target, is_key
@@ -66,6 +67,8 @@ class Posterior:
             for name, group in by_sde(self.series).items()
             for choice in points.filters_for(group, typical[name], rng)
         ]
+        for name, group in by_sde(self.series).items():
+            warn_if_likelihood_rounds((each.case(points.level) for each in group), typical[name])
 
     def in_turn(self, position: np.ndarray) -> np.ndarray:
         """Mark all but the angles beyond the one turn that counts; their density repeats."""

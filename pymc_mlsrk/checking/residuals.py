@@ -19,6 +19,7 @@ from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
 from pymc_mlsrk.model.likelihood import describe_losses
+from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
 
 _PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
@@ -93,6 +94,7 @@ def one_step(
     check_memory(2 * len(parameters) * floats, f"draws={draws:,}", "Ask for fewer draws.")
     parts, found, doubts = parts_of(sde), [], []
     tuned = points.filters_for(group, parameters[0], rng)
+    warn_of_rounding((series.case(points.level) for series in group), parameters[0])
     with Bar(progressbar) as bar:
         for series in bar.track(group, "subjects") if sde.subjects else group:
             choice, predictors = _choose(

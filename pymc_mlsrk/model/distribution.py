@@ -266,7 +266,7 @@ def _register(
 ) -> Graph:
     """Add the SDE, its key and its dims to the model."""
     dims = declare_dims(model, sde, dims, values.shape, column_labels(observed))
-    keys = _draw(KeyRV(), 0, KEY_LIMIT, size=(len(sde.subjects),) if sde.subjects else None)
+    keys = _draw(KeyRV(), 1 - KEY_LIMIT, 0, size=(len(sde.subjects),) if sde.subjects else None)
     key = model.register_rv(keys, name + KEY_SUFFIX, dims=declare_subjects(model, sde))
     times = pt.cast(times, "float64") if _is_graph(times) else sde.clock.declared
     if not (observed is None or _is_graph(observed)):

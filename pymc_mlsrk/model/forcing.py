@@ -137,7 +137,7 @@ class _Coefficients:
 
         Each cell lies in one `pair`, and `shares` are its places, as shares of that pair.
         """
-        results = []
+        results, suspects = [], []
         for first in range(0, len(pair), _CELLS_AT_ONCE):
             own, places = pair[first:][:_CELLS_AT_ONCE], shares[first:][:_CELLS_AT_ONCE]
             times = pairs.start[own, None] + places * pairs.length[own, None]
@@ -149,9 +149,9 @@ class _Coefficients:
             slopes = np.diff(telltales, axis=1)
             crosses = (telltales > 0).any(axis=1) & (telltales <= 0).any(axis=1)
             turns = (slopes > 0).any(axis=1) & (slopes < 0).any(axis=1)
-            results.append((np.where(np.isfinite(found), found, 0), (crosses | turns).any(axis=1)))
-        found, is_suspect = map(np.concatenate, zip(*results, strict=True))
-        return found, is_suspect
+            results.append(np.where(np.isfinite(found), found, 0))
+            suspects.append(np.any(crosses | turns, axis=1))
+        return np.concatenate(results), np.concatenate(suspects)
 
 
 def _integrals(

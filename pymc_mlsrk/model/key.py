@@ -3,8 +3,9 @@
 With the key in the model the likelihood estimate is a pure function, so any valid sampler
 targets the right posterior, and a path can be replayed from a trace. The low bits can name a
 particle count, so that a count chosen in warm-up is replayed too. A negative key names a guide as
-well, so every key of the first release still means the bootstrap filter. Keys stay within 2**53 of
-zero, since PyMC passes points through floats.
+well, so every key of the first release still means the bootstrap filter. The prior's keys
+are negative and seldom name a filter; a linear Gaussian model then gets its Kalman filter. Keys
+stay within 2**53 of zero, since PyMC passes points through floats.
 """
 
 from __future__ import annotations
@@ -68,7 +69,7 @@ def _key_logp(_op: Any, values: Any, *_inputs: Any, **_options: Any) -> Any:
 
 @_support_point.register(KeyRV)
 def _key_support_point(_op: Any, _key: Any, _rng: Any, size: Any, *_inputs: Any) -> Any:
-    middle = pt.as_tensor(np.int64(KEY_LIMIT // 2))
+    middle = pt.as_tensor(np.int64(-KEY_LIMIT // 2))
     return middle if rv_size_is_none(size) else pt.full(size, middle)
 
 

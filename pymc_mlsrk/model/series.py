@@ -15,6 +15,7 @@ from pytensor.scalar import Cast
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.model.exact_inverse import check_under_prior
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.rounding import Case
@@ -149,6 +150,7 @@ def find_series(model: pm.Model, *, observed: bool = True) -> list[Series]:
             table = np.zeros((len(times), 0))
         elif variable in model.observed_RVs:
             table = sde.check_data(times, _data_of(model.rvs_to_values[variable]))
+            check_under_prior(model, sde, parameters_of(variable), times, table)
         else:
             raise ValueError(
                 f"{variable.name!r} has no data: give it `observed`, or use pm.observe."

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.errors import one_of, warn, whole_number
+from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, find_series
 from pymc_mlsrk.multilevel.arguments import (
     read_antithetic,
@@ -162,7 +163,11 @@ def prepare(model: pm.Model, initvals: Any, threads: int) -> Problem:
     point = initial_point(model, initvals)
     target = Target(model, point, sampled, threads=threads)
     quantities = Quantities(model, point, sampled)
-    return Problem(model, target, quantities, target.gather(point, target.names))
+    position = target.gather(point, target.names)
+    for series, parameters in zip(target.series, target.parameters_at(position), strict=True):
+        if warn_if_likelihood_rounds([series.case(0)], parameters):
+            break
+    return Problem(model, target, quantities, position)
 
 
 def drive(

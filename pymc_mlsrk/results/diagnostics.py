@@ -13,6 +13,7 @@ from pymc_mlsrk.filtering.records import Horizon, RowReport
 from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
 
 
@@ -54,6 +55,7 @@ def filter_diagnostics(
     parameters = Parameters(model).of_params(params)[group[0].name]
     rng = np.random.default_rng(random_seed)
     choices = choose_filters(group, parameters, level, particles, rng)
+    warn_of_rounding((series.case(level) for series in group), parameters)
     tables = [_diagnose(s, parameters, level, c, rng) for s, c in zip(group, choices, strict=True)]
     subjects = group[0].sde.subjects
     return pd.concat(tables, keys=subjects.labels, names=["subject"]) if subjects else tables[0]

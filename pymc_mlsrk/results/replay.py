@@ -23,7 +23,8 @@ from pymc_mlsrk.filtering.records import FINE, TWIN
 from pymc_mlsrk.model.filter_set import run_filters
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, find_series
+from pymc_mlsrk.model.rounding import warn_of_rounding
+from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, by_sde, find_series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.sampling.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
@@ -94,6 +95,9 @@ class Replay:
         self._every_step = every_step
         if not self._may_be_stale:
             self._find_former_steps()
+        for name, group in by_sde(self.series).items():
+            cases = (each.case(self.level.number) for each in group)
+            warn_of_rounding(cases, self.parameters((0, 0))[name])
 
     def _find_former_steps(self) -> None:
         """Go back to the first release's steps, if it is those that the trace was sampled with."""

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.model.series import find_series
 
 TIMES = np.arange(1.0, 5)
 KNOTS = np.array([-1e4, 3001, 3002, 1e4])
@@ -86,3 +87,30 @@ def test_a_flat_that_no_value_meets_changes_nothing():
         walk(lambda x, t: pt.minimum(x, 10), 8 + WALK, x0=8.0)
         [found] = ml.log_likelihood({}, random_seed=0)
     assert found == pytest.approx(stats.norm.logpdf(np.diff(WALK, prepend=0)).sum())
+
+
+@pytest.mark.parametrize(
+    ("prior", "function", "y", "options"),
+    [
+        (lambda: pm.Normal("a"), lambda x, a: x + a * x**3, WALK, {}),
+        (lambda: pm.Flat("a"), lambda x, a: x + a * pt.sin(x), WALK, {}),
+        (lambda: pm.Uniform("a", 10, 20), pt.minimum, [9, 10, 9, 8], {}),
+        (lambda: pm.Normal("a"), pt.add, [1, 0.5, 0.5, 2], {"boundary": "truncate"}),
+    ],
+)
+def test_a_fault_in_part_of_the_prior_warns(prior, function, y, options):
+    with pm.Model() as model:
+        a = prior()
+        walk(lambda x, t: function(x, a), y, **options)
+    with pytest.warns(ml.MLSRKWarning, match="At some values of the parameters"):
+        find_series(model)
+
+
+def test_new_data_are_checked_and_a_sound_prior_passes():
+    with pm.Model() as model:
+        a, cap = pm.Normal("a", 0, 10), pm.Data("cap", 30.0)
+        walk(lambda x, t: pt.minimum(a + pt.exp(x), cap), pm.Data("data", 20 + WALK))
+        find_series(model)
+        pm.set_data({"cap": 21.3})
+    with pytest.raises(ValueError, match=r"observed\[1\] is 21.3, where .* is flat"):
+        find_series(model)
