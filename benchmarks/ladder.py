@@ -131,19 +131,20 @@ def two_workers():
 
     from pymc_mlsrk.multilevel.execution.ladder import Ladder
 
-    (model, trace), extend, spent = rate_and_trace(), Ladder._extend_calls, []
+    (model, trace), extend, spent = rate_and_trace(), Ladder._draw, []
 
-    def clocked(ladder, draws):
+    def clocked(ladder, levels):
         began = time.perf_counter()
-        extend(ladder, draws)
-        spent.append(time.perf_counter() - began)
+        extend(ladder, levels)
+        if any(each.drawn_by is not each for each in levels):
+            spent.append(time.perf_counter() - began)
 
     os.sched_setaffinity(0, sorted(ALL_CORES)[:2])
     rows, local = [], {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     for workers in (1, 2, 2, 1):  # So that a drift in the machine's speed favours neither.
         with (
             Client(n_workers=workers, **local) as client,
-            mock.patch.object(Ladder, "_extend_calls", clocked),
+            mock.patch.object(Ladder, "_draw", clocked),
         ):
             options = {"executor": client, "progressbar": False, "model": model}
             ml.refine(trace, rmse=1.0, random_seed=0, **options)  # The workers load the code.

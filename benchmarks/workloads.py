@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 import pymc_mlsrk as ml
 from benchmarks.cases import FOLDER as CASES
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
@@ -90,9 +91,8 @@ def bare_filter(model, truth, level=None, particles=None, guide="off", **options
     """Return a function from a key to one log-likelihood estimate."""
     series = find_series(model)[0]
     parameters = Parameters(model).of_draw(truth)["y"]
-    particle_filter = series.filter(
-        level, FilterChoice(guide, particles or series.sde.numerics.particles), **options
-    )
+    setup = series.setup(level, FilterChoice(guide, particles or series.sde.numerics.particles))
+    particle_filter = Workspace(setup._replace(**options))
     return lambda key: particle_filter.run(parameters, key).log_likelihoods[0]
 
 

@@ -11,13 +11,13 @@ from pymc_mlsrk.checking.simulation import simulate
 from pymc_mlsrk.errors import MLSRKWarning
 from pymc_mlsrk.model.distribution import ObservedSDE
 from pymc_mlsrk.model.inputs.covariates import Held
-from pymc_mlsrk.model.likelihood import generated_source, log_likelihood
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
 from pymc_mlsrk.multilevel.refine import refine
 from pymc_mlsrk.results.diagnostics import filter_diagnostics
 from pymc_mlsrk.results.expectation import expectation
 from pymc_mlsrk.results.forecasts import forecast
+from pymc_mlsrk.results.log_likelihood import generated_source, log_likelihood
 from pymc_mlsrk.results.path_plot import plot_paths
 from pymc_mlsrk.results.paths import sample_paths
 from pymc_mlsrk.results.plots import plot_convergence, plot_filter, plot_levels

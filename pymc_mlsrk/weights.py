@@ -1,11 +1,13 @@
-"""Diagnostics of importance weights.
+"""Importance weights, given by their logs: their mean, their effective size and their tail.
 
-They follow Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling".
+The Pareto diagnostic follows Vehtari, Simpson, Gelman, Yao and Gabry (2024),
+"Pareto smoothed importance sampling".
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -15,6 +17,20 @@ NEGLIGIBLE_SHARE = 0.01
 _FEWEST_IN_TAIL = 5  # As in the paper's software.
 _TIED = 1e-9  # Weights whose ratio is this near to one differ only by rounding.
 _PRIOR_K, _PRIOR_DRAWS = 0.5, 10  # The paper's weakly informative prior on k.
+
+
+def log_mean_exp(logs: Any, axis: int | None = None) -> Any:
+    """Return the log of the mean of `exp(logs)`, along an axis or over all of them."""
+    logs = np.asarray(logs)
+    # SciPy's `logsumexp` has an overhead of a few filter calls.
+    total = np.logaddexp.reduce(logs.ravel() if axis is None else logs, axis=axis or 0)
+    return total - math.log(logs.size if axis is None else logs.shape[axis])
+
+
+def log_mean_of_two(a: float, b: float) -> float:
+    """Return `log_mean_exp([a, b])` without NumPy, since every coupled update needs it."""
+    high, low = (a, b) if a > b else (b, a)
+    return high + math.log(0.5 + 0.5 * math.exp(low - high)) if high > -math.inf else high
 
 
 def pareto_limit(draws: int) -> float:

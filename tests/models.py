@@ -17,6 +17,8 @@ from scipy.special import logsumexp
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.compat import groups_of
+from pymc_mlsrk.filtering.workspace import Workspace
+from pymc_mlsrk.likelihood import KalmanFilter
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
@@ -201,7 +203,9 @@ def estimates(model, guide, particles, repeats, params=None, level=None, **optio
     """Return one filter's log-likelihoods, by repeat and path."""
     [series] = find_series(model)
     parameters = Parameters(model).of_params(params or {})[series.name]
-    particle_filter = series.filter(level, FilterChoice(guide, particles), **options)
+    particle_filter = Workspace(
+        series.setup(level, FilterChoice(guide, particles))._replace(**options)
+    )
     return np.array(
         [particle_filter.run(parameters, n).log_likelihoods[:-1] for n in range(repeats)]
     )
@@ -210,7 +214,7 @@ def estimates(model, guide, particles, repeats, params=None, level=None, **optio
 def closed_form(model, params=None, level=None, **options):
     """Return each path's log-likelihood by the Kalman filter, which may not call in particles."""
     [series] = find_series(model)
-    quick = series.likelihood(level, FilterChoice("all", 8), **options)
+    quick = KalmanFilter(series.setup(level, FilterChoice("all", 8))._replace(**options)).workspace
     logs = quick.run(Parameters(model).of_params(params or {})[series.name], 0).log_likelihoods
     assert not quick.report().ess.any()
     return logs[:-1]

@@ -22,10 +22,9 @@ from pymc_mlsrk.compiler.graphs import inputs_among, interpreted
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.filter_set import run_filters
 from pymc_mlsrk.model.key import KEY_LIMIT
-from pymc_mlsrk.model.likelihood import describe_losses
-from pymc_mlsrk.model.series import sde_variables
+from pymc_mlsrk.model.series import sde_variables, total_likelihood
+from pymc_mlsrk.sampling.health import describe_losses
 
 
 def log_evidence(
@@ -97,16 +96,14 @@ def _weigh(
     posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's log weight, and the share of particles that it lost."""
-    filters = [
-        series.likelihood(posterior.level, choice)
-        for series, choice in zip(posterior.series, posterior.choices, strict=True)
-    ]
+    pairs = zip(posterior.series, posterior.choices, strict=True)
+    likelihood = total_likelihood(posterior.series, [s.setup(posterior.level, c) for s, c in pairs])
     positions, log_proposal = posterior.proposal.draw(draws, rng)
-    keys = rng.integers(KEY_LIMIT, size=(draws, len(filters)))
+    keys = rng.integers(KEY_LIMIT, size=(draws, len(posterior.series)))
     log_weights, lost = np.full(draws, -np.inf), np.zeros(draws)
     for n in bar.track(range(draws), "evidence"):
         if (evaluated := posterior(positions[n])) is not None:
-            estimate = run_filters(filters, evaluated[1], keys[n].tolist())
+            estimate = likelihood.estimate(evaluated[1], keys[n].tolist())
             log_weights[n] = evaluated[0] + estimate.log_likelihoods[FINE] - log_proposal[n]
             lost[n] = estimate.lost[FINE]
     return log_weights, lost

@@ -13,11 +13,11 @@ import xarray as xr
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.model.key import FilterChoice, holds_keys
-from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.multilevel.storage.result import read_result
+from pymc_mlsrk.results.log_likelihood import choose_filters
 
 
 @dataclass(frozen=True)

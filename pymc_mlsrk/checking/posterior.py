@@ -14,8 +14,8 @@ from pymc_mlsrk.checking.proposal import Proposal
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import by_sde, find_series
-from pymc_mlsrk.sampling.positions import positions_of
-from pymc_mlsrk.sampling.target import Target, is_key
+from pymc_mlsrk.posterior.positions import positions_of
+from pymc_mlsrk.posterior.target import Target, is_key
 
 _MOST_FITTED = 2000  # Draws to take moments from. More would hardly improve a proposal.
 

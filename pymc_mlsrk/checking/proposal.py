@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from pymc_mlsrk.sampling.proposal import positive_definite
+from pymc_mlsrk.adaptation.tuning import positive_definite
 from pymc_mlsrk.weights import NEGLIGIBLE_SHARE, pareto_k, pareto_limit
 
 #: Fewer draws leave too short a tail to find its Pareto k.

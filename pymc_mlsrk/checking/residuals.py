@@ -14,13 +14,14 @@ from pymc_mlsrk.checking.labels import Labels, as_given
 from pymc_mlsrk.checking.observer import parts_of
 from pymc_mlsrk.checking.points import Points, read_points
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.rows import PROBABILITY, RowPredictor, Rows, row_filter
+from pymc_mlsrk.checking.rows import PROBABILITY, RowPredictor, Rows, by_row
 from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
-from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
+from pymc_mlsrk.sampling.health import describe_losses
 
 _PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
 # A long series fixes the parameters so well that its draws all give much the same residuals.
@@ -135,7 +136,7 @@ def _choose(
     while (more := _GROWTH * choice.particles) <= min(
         PARTICLE_COUNTS[-1], _MOST_FLOATS // (rows * series.sde.states.count)
     ):
-        particle_filter, ess = row_filter(series, points.level, choice), []
+        particle_filter, ess = Workspace(by_row(series.setup(points.level, choice))), []
         for each in pilots:
             particle_filter.run(each, int(rng.integers(KEY_LIMIT)))
             ess.append(particle_filter.report().ess)

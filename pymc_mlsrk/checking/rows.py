@@ -11,8 +11,10 @@ import numpy as np
 from pymc_mlsrk.checking.observer import Cloud, Part
 from pymc_mlsrk.checking.quantiles import from_cdfs, from_ranks
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import FINE, Horizon
+from pymc_mlsrk.filtering.recorder import Recorder
+from pymc_mlsrk.filtering.records import Horizon
+from pymc_mlsrk.filtering.simulator import PathSimulator
+from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.series import Series
@@ -40,11 +42,9 @@ class Rows(NamedTuple):
     filtered_sd: np.ndarray
 
 
-def row_filter(
-    series: Series, level: int | None, choice: FilterChoice, **options: bool
-) -> ParticleFilter:
-    """Return a filter that never looks past a row, so that its report has each row's density."""
-    return series.filter(level, choice, every_row=True, horizon=Horizon.OWN_ROW, **options)
+def by_row(setup: FilterSetup) -> FilterSetup:
+    """Return a setup that never looks past a row, so that its report has each row's density."""
+    return setup._replace(every_row=True, horizon=Horizon.OWN_ROW)
 
 
 class RowPredictor:
@@ -80,10 +80,9 @@ class RowPredictor:
             "Ask for fewer particles.",
         )
         self._series, self._rng, self._parts = series, rng, parts
-        self._filter = row_filter(series, level, choice, record=True)
-        self._simulator = sde.simulator(
-            series.grid(level), predictors, series.subject, record=True, restarts=True
-        )
+        self._filter = Recorder(by_row(series.setup(level, choice)))
+        simulation = sde.simulation(series.grid(level), predictors, series.subject)
+        self._simulator = PathSimulator(simulation, restarts=True)
         self._carried = np.arange(predictors) * particles // predictors
         # Common to all runs. Otherwise a mean over draws would average the randomisation away, and
         # leave the residuals of counts too narrow.
@@ -95,9 +94,8 @@ class RowPredictor:
         series, sde = self._series, self._series.sde
         self._filter.run(parameters, int(self._rng.integers(KEY_LIMIT)))
         report, filtered = self._filter.report(), self._filter.history().resampled()
-        self._simulator.restart_at(filtered[..., self._carried])
-        self._simulator.run(parameters, int(self._rng.integers(KEY_LIMIT)))
-        ahead = self._simulator.history().states[:, FINE].transpose(0, 2, 1)
+        key, restarts = int(self._rng.integers(KEY_LIMIT)), filtered[..., self._carried]
+        ahead = self._simulator(parameters, key, restarts=restarts).transpose(0, 2, 1)
 
         rows, particles, _ = ahead.shape
         whole = Cloud(

@@ -17,21 +17,22 @@ import pymc as pm
 from scipy.special import logsumexp, softmax
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.guide_choice import POINTS
+from pymc_mlsrk.adaptation.particle_count import REPEATS, variance_of
 from pymc_mlsrk.checking.labels import by_point
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean, Proposal
-from pymc_mlsrk.checking.rows import row_filter
+from pymc_mlsrk.checking.rows import by_row
 from pymc_mlsrk.checking.subjects import score_subjects
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.workspace import Workspace
+from pymc_mlsrk.likelihood import KalmanFilter, ParticleFilter
 from pymc_mlsrk.memory import check_memory
-from pymc_mlsrk.model.guide_choice import POINTS
 from pymc_mlsrk.model.key import KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
-from pymc_mlsrk.model.likelihood import describe_losses
-from pymc_mlsrk.model.particle_count import REPEATS, noise_of
 from pymc_mlsrk.model.series import Series, find_series
+from pymc_mlsrk.sampling.health import describe_losses
 from pymc_mlsrk.weights import pareto_limit
 
 _GIVEN_SHARE = 5  # By default a fifth of the rows is only learnt from, to wash the prior out.
@@ -103,16 +104,18 @@ def _quiet_filter(
     typical: Sequence[np.ndarray],
     wanted: float,
     rng: np.random.Generator,
-) -> ParticleFilter:
+) -> Workspace:
     """Return a row filter with enough particles. A chain that looked ahead needed fewer."""
     while True:
-        particle_filter = row_filter(series, level, choice, kalman=True)
+        setup = series.setup(level, choice)
+        kind = KalmanFilter if KalmanFilter.suits(setup) else ParticleFilter
+        particle_filter = kind(by_row(setup)).workspace
         keys = rng.integers(KEY_LIMIT, size=(len(typical), REPEATS)).tolist()
         logs = [
             [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in own]
             for parameters, own in zip(typical, keys, strict=True)
         ]
-        excess = noise_of(np.array(logs)) / wanted
+        excess = variance_of(np.array(logs)) / wanted
         if excess < _NEAR_ENOUGH or choice.particles >= PARTICLE_COUNTS[-1]:
             return particle_filter
         count = math.ceil(choice.particles * min(excess, _MOST_GROWTH))

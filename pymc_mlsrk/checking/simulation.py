@@ -14,7 +14,7 @@ from pymc_mlsrk.checking.observer import Cloud, Part, parts_of
 from pymc_mlsrk.checking.points import read_points
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.simulator import PathSimulator
 from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
 from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states
@@ -25,15 +25,14 @@ class _Simulator:
 
     def __init__(self, series: Series, level: int | None, parts: Sequence[Part]) -> None:
         self._series, self._parts = series, parts
-        self._paths = series.sde.simulator(series.grid(level), 1, series.subject, record=True)
+        self._paths = PathSimulator(series.sde.simulation(series.grid(level), 1, series.subject))
 
     def __call__(
         self, parameters: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the states by row and component, and the observations by row and channel."""
         sde, times = self._series.sde, self._series.times.astype(float)
-        self._paths.run(parameters, int(rng.integers(KEY_LIMIT)))
-        states = self._paths.history().states[:, FINE].transpose(0, 2, 1)
+        states = self._paths(parameters, int(rng.integers(KEY_LIMIT))).transpose(0, 2, 1)
         cloud = Cloud(
             states, times, np.arange(len(times)), sde.values(parameters, self._series.subject)
         )

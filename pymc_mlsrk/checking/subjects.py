@@ -17,17 +17,18 @@ import xarray as xr
 from scipy.special import gammaln, logsumexp, softmax
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.panel.base import PanelKernels
+from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.panel.search import fitted_to
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.priors import has_unit_mass
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.checking.proposal import Mean
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.likelihood import describe_losses
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.panel.chain import PanelChain
-from pymc_mlsrk.sampling.panel.conditional import Conditional, Normal
-from pymc_mlsrk.sampling.panel.start import fitted_to
+from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.sampling.health import describe_losses
 from pymc_mlsrk.weights import pareto_limit
 
 _TAILS = 10.0  # The degrees of freedom of a subject's proposal.
@@ -50,20 +51,25 @@ class Weights(NamedTuple):
     lost: np.ndarray  #: The share of particles lost.
 
 
-def _log_student(normal: Normal, own: np.ndarray, is_own: np.ndarray, degrees: float) -> np.ndarray:
+def _log_student(
+    normal: Normal, own: np.ndarray, is_specific: np.ndarray, degrees: float
+) -> np.ndarray:
     """Return, by draw and subject, the log density of a Student t with a normal's shape."""
-    sizes, squares = is_own.sum(axis=1), (normal.residuals(own) ** 2).sum(axis=-1, where=is_own)
+    sizes, squares = (
+        is_specific.sum(axis=1),
+        (normal.residuals(own) ** 2).sum(axis=-1, where=is_specific),
+    )
     return (
         gammaln((degrees + sizes) / 2)
         - gammaln(degrees / 2)
         - sizes / 2 * math.log(math.pi * degrees)
-        - (np.log(normal.factor.diagonal(0, 1, 2)) * is_own).sum(axis=1)
+        - (np.log(normal.factor.diagonal(0, 1, 2)) * is_specific).sum(axis=1)
         - (degrees + sizes) / 2 * np.log1p(squares / degrees)
     )
 
 
 def _draw_own(
-    chain: PanelChain,
+    chain: PanelKernels,
     posterior: Posterior,
     shared: np.ndarray,
     parts: Sequence[Normal],
@@ -75,34 +81,40 @@ def _draw_own(
 
     Return the positions, and by draw and subject the log weight of all terms but the SDEs'.
     """
-    target, structure, is_own = chain.target, chain.structure, chain.conditional.is_own
-    stretches = np.sqrt(degrees / rng.chisquare(degrees, (len(parts), count, len(is_own), 1)))
-    residuals = rng.standard_normal((len(parts), count, *is_own.shape)) * is_own * stretches
-    own = np.concatenate([part.own(each) for part, each in zip(parts, residuals, strict=True)])
-    densities = [_log_student(part, own, is_own, degrees) for part in parts]
+    target, structure, is_specific = (
+        chain.target,
+        chain.panel.structure,
+        chain.panel.conditional.is_specific,
+    )
+    stretches = np.sqrt(degrees / rng.chisquare(degrees, (len(parts), count, len(is_specific), 1)))
+    residuals = (
+        rng.standard_normal((len(parts), count, *is_specific.shape)) * is_specific * stretches
+    )
+    own = np.concatenate([part.specific(each) for part, each in zip(parts, residuals, strict=True)])
+    densities = [_log_student(part, own, is_specific, degrees) for part in parts]
     logs = math.log(len(parts)) - np.logaddexp.reduce(densities)
-    positions = [chain.conditional.join(shared, each) for each in own]
+    positions = [chain.panel.conditional.join(shared, each) for each in own]
     for row, position in zip(logs, positions, strict=True):
-        row += target.terms(position)[structure.own_terms].sum(axis=1)
-        in_turn = posterior.in_turn(position)[structure.own].all(axis=1, where=is_own)
+        row += target.terms(position)[structure.specific_terms].sum(axis=1)
+        in_turn = posterior.in_turn(position)[structure.specific].all(axis=1, where=is_specific)
         row[~(np.isfinite(row) & in_turn)] = -np.inf
     return positions, logs
 
 
 def _inner_weights(
     posterior: Posterior,
-    chain: PanelChain,
+    chain: PanelKernels,
     shared: np.ndarray,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
     """Return log weights by inner draw and subject, and the share of particles lost."""
-    parts = [chain.conditional(shared)]
+    parts = [chain.panel.conditional(shared)]
     positions, logs = _draw_own(chain, posterior, shared, parts, count, _TAILS, rng)
     lost = np.zeros_like(logs)
     for n, keys in enumerate(chain.density.draw_keys(rng, count)):
         allowed, parameters = np.isfinite(logs[n]), chain.target.parameters_at(positions[n])
-        estimates = chain.density.run(parameters, keys, allowed)[..., FINE]
+        estimates = chain.density.likelihood.by_series(parameters, keys, allowed)[..., FINE]
         logs[n, allowed] += estimates[:, 0]
         lost[n, allowed] = estimates[:, 1]
     with np.errstate(invalid="ignore"):
@@ -116,14 +128,14 @@ class _UnseenMass:
     or heavy tails, so it is mixed with the law given the series, widened by several factors.
     """
 
-    def __init__(self, posterior: Posterior, chain: PanelChain) -> None:
-        self._posterior, self._chain, panel = posterior, chain, chain.panel
-        flat = replace(panel, slope=0 * panel.slope, curvature=0 * panel.curvature)
+    def __init__(self, posterior: Posterior, chain: PanelKernels) -> None:
+        self._posterior, self._chain, fitted = posterior, chain, chain.tuning.surrogate
+        flat = replace(fitted, slope=0 * fitted.slope, curvature=0 * fitted.curvature)
         self._laplace = Conditional(chain.target, replace(flat, rounds=_UNSEEN_ROUNDS))
 
     def __call__(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the log of an unbiased estimate for each subject."""
-        seen = self._chain.conditional(shared)
+        seen = self._chain.panel.conditional(shared)
         parts = [
             seen._replace(factor=seen.factor * by, whiten=seen.whiten / by) for by in _WIDENINGS
         ]
@@ -145,8 +157,13 @@ def weigh_subjects(
 ) -> Weights:
     """Draw the shared coordinates and weigh them. Unless it is asked for, `unseen` is zero."""
     target = posterior.target
-    chain = fitted_to(target, Level(posterior.level), posterior.positions, posterior.choices, rng)
-    structure, typical = chain.structure, posterior.positions[-1][chain.structure.shared]
+    chain = fitted_to(
+        PanelChain, target, Level(posterior.level), posterior.positions, posterior.choices, rng
+    )
+    structure, typical = (
+        chain.panel.structure,
+        posterior.positions[-1][chain.panel.structure.shared],
+    )
     pilot, _ = _inner_weights(posterior, chain, typical, _PILOT, rng)
     noise = np.nansum(_PILOT * (softmax(pilot, axis=0) ** 2).sum(axis=0) - 1)
     inner = int(np.clip(math.ceil(noise / _WANTED_NOISE), _FEWEST_INNER, _MOST_INNER))
@@ -157,7 +174,7 @@ def weigh_subjects(
     marginals, unseen = np.zeros((2, draws, len(pilot.T)))
     unseen_mass = _UnseenMass(posterior, chain) if with_unseen else None
     for n in bar.track(range(draws), "subjects' marginals"):
-        position = chain.conditional.join(points[n], chain.panel.anchor)
+        position = chain.panel.conditional.join(points[n], chain.tuning.surrogate.anchor)
         if target.allows_discrete(position) and posterior.in_turn(position)[structure.shared].all():
             log_prior = target.terms(position)[structure.shared_terms].sum()
             if math.isfinite(log_prior):
@@ -180,7 +197,7 @@ def score_subjects(
             "The subjects' own variables cannot be told apart from the shared ones, or one subject "
             "has over 12, so a subject cannot be left out. Use log_evidence, or fit without it."
         )
-    own = {posterior.owners[n] for n in structure.own.flat if n >= 0}
+    own = {posterior.owners[n] for n in structure.specific.flat if n >= 0}
     is_plain = has_unit_mass(model, own, {posterior.owners[n] for n in structure.shared})
     shared, marginals, unseen, lost = weigh_subjects(
         posterior, draws, rng, bar, with_unseen=not is_plain

@@ -16,7 +16,7 @@ from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, batched, inputs_among, replace
 from pymc_mlsrk.compiler.layout import Layout, Reader, flatten
-from pymc_mlsrk.filtering.kernel import callback_failure
+from pymc_mlsrk.filtering.compiled_model import callback_failure
 from pymc_mlsrk.schemes.base import Scheme, Sparse, System, Vector
 from pymc_mlsrk.schemes.boundary import step_within_bounds
 

@@ -14,7 +14,7 @@ from pymc_mlsrk.compiler.graphs import replace
 from pymc_mlsrk.compiler.guide import Derivation
 from pymc_mlsrk.compiler.layout import Layout, Reader
 from pymc_mlsrk.compiler.vector_function import VectorFunction
-from pymc_mlsrk.filtering.kernel import EntryPoint, Guide, Kernel
+from pymc_mlsrk.filtering.compiled_model import CompiledModel, EntryPoint, Guide
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.module import GuideRoutine, scratch_size
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
@@ -26,27 +26,17 @@ from pymc_mlsrk.schemes.base import Scheme
 class Program(NamedTuple):
     """A compiled model."""
 
-    kernel: Kernel
+    compiled: CompiledModel
     slow_because: list[str]  #: What sent a routine down the general path.
 
 
 class GuidedProgram(NamedTuple):
     """A compiled model whose particles are steered."""
 
-    kernel: Kernel
+    compiled: CompiledModel
     model: GuideModel
     operations: int  #: In all the functions that the guide inlines.
     has_noise: bool  #: Whether there is anything to steer.
-
-    @property
-    def rounding_probe(self) -> Kernel:
-        """A kernel that only builds its guide, and returns the guide's estimate of its rounding.
-
-        The loop takes a closed form from the place in which `build` leaves that estimate.
-        """
-        guide = self.kernel.guide
-        assert guide is not None
-        return dataclasses.replace(self.kernel, guide=guide._replace(kalman=guide.build))
 
 
 def compile_equations(equations: Equations, scheme: Scheme) -> Program:
@@ -68,7 +58,7 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         slow_because.append(f"observation has {reason}")
 
     amounts_place = _amounts_place(equations, layout)
-    kernel = Kernel(
+    compiled = CompiledModel(
         _precomputation(equations, layout),
         start,
         move,
@@ -82,10 +72,10 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         step_operations=operations,
         calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
     )
-    return Program(kernel, slow_because)
+    return Program(compiled, slow_because)
 
 
-def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> GuidedProgram:
+def compile_guided(equations: Equations, scheme: Scheme, blind: CompiledModel) -> GuidedProgram:
     """Generate a model's guided routines, or raise an `UnsupportedError` that says why not."""
     layout = Layout()
     derivation = Derivation(equations, scheme, layout)
@@ -106,7 +96,7 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> Guide
     start, _ = _start(equations, layout)
     amounts_place = _amounts_place(equations, layout)
     precompute = _precomputation(equations, layout)
-    kernel = dataclasses.replace(
+    compiled = dataclasses.replace(
         blind,
         precompute=precompute,
         start=start,
@@ -116,7 +106,7 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: Kernel) -> Guide
         guide=guide,
     )
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
-    return GuidedProgram(kernel, model, sum(derivation.operations), has_noise)
+    return GuidedProgram(compiled, model, sum(derivation.operations), has_noise)
 
 
 def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:

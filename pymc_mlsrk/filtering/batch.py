@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_mlsrk.filtering.particle_filter import (
-    ParticleFilter,
+from pymc_mlsrk.filtering.workspace import (
+    Workspace,
     compiled_loop,
     raise_callback_failure,
 )
@@ -31,7 +31,7 @@ class FilterBatch:
 
     def __init__(
         self,
-        filters: Sequence[ParticleFilter],
+        filters: Sequence[Workspace],
         paths: int,
         sources: Sequence[int],
         sizes: Sequence[int],

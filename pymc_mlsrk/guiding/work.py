@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pymc_mlsrk.filtering.kernel import Work
+from pymc_mlsrk.filtering.compiled_model import Work
 from pymc_mlsrk.guiding.model import GuideModel
 
 

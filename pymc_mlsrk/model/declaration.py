@@ -49,7 +49,7 @@ def check_declaration(
     if sde.equations.exact and observed is not None:
         check_exact_values(sde, times, table, list(map(example, _SHIFTS)))
     guide = sde.numerics.guide
-    sde.kernel("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
+    sde.compiled("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
     if traced.switches.moving:
         warn_of_pulses(sde, timelines, traced.switches.moving, map(example, _SHIFTS))
     warn_of_waste(sde, timelines)

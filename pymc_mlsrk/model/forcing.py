@@ -30,6 +30,7 @@ from pymc_mlsrk.compiler.batching import array_function
 from pymc_mlsrk.compiler.graphs import Graph, dependents, inputs_among
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde
@@ -227,9 +228,9 @@ def _tolerances(integrals: np.ndarray, states: int) -> np.ndarray:
 def _path(series: Series, parameters: np.ndarray) -> np.ndarray:
     """Return states by row that follow the data, or else the model."""
     choice = FilterChoice(series.sde.guides[0], _PATH_PARTICLES)
-    particle_filter = series.filter(None, choice, record=True)
-    particle_filter.run(parameters, 0)
-    states = particle_filter.history().resampled()
+    recorder = Recorder(series.setup(None, choice))
+    recorder.run(parameters, 0)
+    states = recorder.history().resampled()
     return np.nan_to_num(np.median(states, axis=2), posinf=0, neginf=0)
 
 

@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mlsrk.compat import IS_PYMC_5
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.likelihood import likelihood_for
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.misuse import check_user_of_likelihood
 from pymc_mlsrk.model.rounding import Case, ran_particles, warn_of_rounding
@@ -58,11 +59,9 @@ class LogLikelihood(Op):
             )
             for timeline, rows, own in parts:
                 grid, choice = timeline.grid(sde.numerics.level), sde.choice_for(int(own))
-                particle_filter = sde.filter(
-                    grid, table[rows], choice, timeline.subject, kalman=True
-                )
-                value += particle_filter.run(parameters, int(own)).log_likelihoods[FINE]
-                if not self._has_checked_rounding and ran_particles(particle_filter):
+                likelihood = likelihood_for(sde.setup(grid, table[rows], choice, timeline.subject))
+                value += likelihood.estimate(parameters, int(own)).log_likelihoods[FINE]
+                if not self._has_checked_rounding and ran_particles(likelihood):
                     by_particles.append(Case(sde, grid, table[rows], timeline.subject))
             if by_particles:  # Once only, since the check costs as much as the estimate.
                 self._has_checked_rounding = True

@@ -12,9 +12,10 @@ import numpy as np
 
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import FINE, Horizon
+from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.guiding.rounding import TOLERANCE
+from pymc_mlsrk.likelihood import KalmanFilter, Likelihood, ParticleFilter
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 
@@ -38,25 +39,25 @@ class Case(NamedTuple):
     subject: int
 
 
-def ran_particles(particle_filter: ParticleFilter) -> bool:
-    """Return whether a filter has had to run its particles, and not only a Kalman filter."""
-    report = particle_filter.report()
+def ran_particles(likelihood: Likelihood) -> bool:
+    """Return whether the last estimate came from particles, and not from a Kalman filter alone."""
+    if likelihood.workspace is None:
+        return False
+    report = likelihood.workspace.report()
     return bool(report.ess.any() or np.isneginf(report.log_likelihood).any())
 
 
-def _range_of_trials(particle_filter: ParticleFilter, parameters: np.ndarray) -> float:
+def _range_of_trials(likelihood: Likelihood, parameters: np.ndarray) -> float:
     """Return the range of a few log-likelihoods, beyond the last digits of a very low one."""
-    logs = [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
+    logs = [likelihood.estimate(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
     return max(logs) - min(logs) - 1e-9 * abs(max(logs))
 
 
-def describe_collapse(
-    name: str, particle_filter: ParticleFilter, parameters: np.ndarray
-) -> str | None:
+def describe_collapse(name: str, likelihood: Likelihood, parameters: np.ndarray) -> str | None:
     """Return a warning if a filter's last run rested on one particle, and further runs scatter."""
-    if not np.any(particle_filter.report().ess < _COLLAPSED):
+    if likelihood.workspace is None or not np.any(likelihood.workspace.report().ess < _COLLAPSED):
         return None
-    if not _MEANINGLESS < (spread := _range_of_trials(particle_filter, parameters)) < np.inf:
+    if not _MEANINGLESS < (spread := _range_of_trials(likelihood, parameters)) < np.inf:
         return None
     return (
         f"Estimates of the log-likelihood of {name!r} differ by {spread:.3g}, and are likely to be "
@@ -67,27 +68,26 @@ def describe_collapse(
 
 def _defeats_particles(case: Case, parameters: np.ndarray) -> bool:
     sde, grid, table, subject = case
-    if sde.guides == ("off",) or sde.kernel("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
+    if sde.guides == ("off",) or sde.compiled("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
         return False
-    program, places = sde.guided_program, sde.places[subject]
-    probe = ParticleFilter(
-        program.rounding_probe, grid, table,
-        particles=1, horizon=Horizon.ALL_ROWS, kalman=True, places=places,
-    )  # fmt: skip
+    program, setup = sde.guided_program, sde.setup(grid, table, _TRIAL, subject)
+    assert program.compiled.guide is not None
+    # The loop reads a closed form from the place where `build` leaves its estimate of the rounding.
+    probe = Workspace(setup._replace(particles=1), kalman=program.compiled.guide.build.address())
     if probe.run(parameters, 0).log_likelihoods[FINE] > TOLERANCE:
         return True
     if not program.model.has_closed_form:
         return False
     # A linear model's estimate has no Monte Carlo error, so its rounding can also be measured.
-    return _range_of_trials(sde.filter(grid, table, _TRIAL, subject), parameters) > _MOST_RANGE
+    return _range_of_trials(ParticleFilter(setup), parameters) > _MOST_RANGE
 
 
 def _needs_particles(case: Case, parameters: np.ndarray) -> bool:
     sde, grid, table, subject = case
-    if not sde.is_exact_by_default or sde.kernel("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
+    if not sde.is_exact_by_default or sde.compiled("all").guide_size(grid) > MOST_FLOATS_TO_TRY:
         return True
-    quick = sde.filter(grid, table, _TRIAL, subject, kalman=True)
-    quick.run(parameters, 0)
+    quick = KalmanFilter(sde.setup(grid, table, _TRIAL, subject))
+    quick.estimate(parameters, 0)
     return ran_particles(quick)
 
 

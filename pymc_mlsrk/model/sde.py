@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.noise import Noise
 from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equations, compile_guided
+from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.kernel import Kernel
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import Horizon, Selection
+from pymc_mlsrk.filtering.records import Horizon
+from pymc_mlsrk.filtering.simulator import without_data
+from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.model.exact_data import check_exact_data
 from pymc_mlsrk.model.inputs.clock import Clock, check_times
 from pymc_mlsrk.model.inputs.data import check_observed, to_floats
@@ -90,7 +91,7 @@ class SDE:
         try:
             if self.program.slow_because:
                 raise UnsupportedError("a function that takes the general path")
-            return compile_guided(self.equations, self.numerics.scheme, self.program.kernel)
+            return compile_guided(self.equations, self.numerics.scheme, self.program.compiled)
         except UnsupportedError as reason:
             need = "An exact observation" if self.equations.exact else "A guide"
             cure = "a small error in each channel" if self.equations.exact else "guide='auto'"
@@ -141,9 +142,9 @@ class SDE:
         guide, particles = choice_in(key) or (declared, DEFAULT_PARTICLES)
         return FilterChoice(self.at_most(guide, guide), self.numerics.particles or particles)
 
-    def kernel(self, guide: str) -> Kernel:
+    def compiled(self, guide: str) -> CompiledModel:
         """Return the routines that a guide uses."""
-        return (self.program if guide == "off" else self.guided_program).kernel
+        return (self.program if guide == "off" else self.guided_program).compiled
 
     @property
     def weak_order(self) -> float:
@@ -212,21 +213,6 @@ class SDE:
                 timeline.grid(0)
         return timelines
 
-    def as_first_released(self, times: np.ndarray) -> SDE | None:
-        """Return the SDE with no step ending at a switch or a corner, if that makes a difference.
-
-        Release 8718cc1 stepped in that way, so what it stored is replayed in that way.
-        """
-        corners = (
-            own for each in self.timelines(times) for own in each.corners(each.times).values()
-        )
-        if not self.events.switches and not any(map(len, corners)):
-            return None
-        drift, diffusion = self.as_written
-        equations = replace(self.equations, drift=drift, diffusion=diffusion)
-        events = replace(self.events, switches=(), cuts_at_corners=False)
-        return replace(self, equations=equations, events=events)
-
     def check_data(self, times: np.ndarray, observed: Any) -> np.ndarray:
         """Return the data with a column a channel, or say what is wrong with it."""
         groups = self.rows_of(times)
@@ -245,19 +231,16 @@ class SDE:
                     check_exact_data(self, timeline.coarsest, table[rows])
         return table
 
-    def filter(
-        self, grid: Grid, table: np.ndarray, choice: FilterChoice, subject: int = 0, **options: Any
-    ) -> ParticleFilter:
-        """Return a filter. The options are `ParticleFilter`'s; `kalman` counts where it can."""
+    def setup(
+        self, grid: Grid, table: np.ndarray, choice: FilterChoice, subject: int = 0
+    ) -> FilterSetup:
+        """Return the setup of a filter for one series' data, at one level."""
         guide, particles = choice.guide, check_particles(choice.particles, self.states.count)
-        options.setdefault("horizon", Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA)
-        options["kalman"] = options.get("kalman", False) and self.has_closed_form(guide)
-        options["places"] = self.places[subject] if self.subjects else None
-        return ParticleFilter(self.kernel(guide), grid, table, particles=particles, **options)
+        horizon = Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA
+        model, places = self.compiled(guide), self.places[subject] if self.subjects else None
+        return FilterSetup(model, grid, table, particles, horizon=horizon, places=places)
 
-    def simulator(
-        self, grid: Grid, particles: int, subject: int = 0, **options: Any
-    ) -> ParticleFilter:
-        """Return a filter that only moves its particles."""
-        blind, no_data = FilterChoice("off", particles), np.zeros((grid.rows, 1))
-        return self.filter(grid, no_data, blind, subject, selection=Selection.NONE, **options)
+    def simulation(self, grid: Grid, count: int, subject: int = 0, paths: int = 1) -> FilterSetup:
+        """Return the setup under which so many paths are simulated."""
+        count, places = check_particles(count, self.states.count), self.places[subject]
+        return without_data(self.program.compiled, grid, count, paths, places)

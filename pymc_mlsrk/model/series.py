@@ -14,7 +14,9 @@ from pytensor.scalar import Cast
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.workspace import FilterSetup
+from pymc_mlsrk.likelihood import Likelihood, likelihood_for
+from pymc_mlsrk.likelihood.total import TotalLikelihood
 from pymc_mlsrk.model.exact_inverse import check_under_prior
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
@@ -22,10 +24,7 @@ from pymc_mlsrk.model.rounding import Case
 from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 from pymc_mlsrk.model.timeline import Timeline
 
-FORMER_STEPS = (
-    "The {} comes from the first release, whose steps could straddle a switch in time or miss a "
-    "covariate's spike. Its own steps are kept, so its posterior may be biased: sample afresh."
-)
+_MANY_SERIES = 4  # Fewer separate SDEs are moved together, by a search that is better at hard ones.
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Series:
         if guide not in guides:
             return guides[0]
         if guide != "off" and "off" in guides:
-            floats = self.sde.kernel(guide).guide_size(self.grid(level))
+            floats = self.sde.compiled(guide).guide_size(self.grid(level))
             return guide if floats <= MOST_FLOATS_TO_TRY else "off"
         return guide
 
@@ -74,24 +73,21 @@ class Series:
         fewest = counts_for(guide)[0]
         return FilterChoice(guide, self.sde.numerics.particles or max(tuned.particles, fewest))
 
-    def filter(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
-        """Return a filter; a level of None is the declared one."""
-        return self.sde.filter(self.grid(level), self.table, choice, self.subject, **options)
+    def setup(self, level: int | None, choice: FilterChoice) -> FilterSetup:
+        """Return the setup of its filter; a level of None is the declared one."""
+        return self.sde.setup(self.grid(level), self.table, choice, self.subject)
 
-    def likelihood(self, level: int | None, choice: FilterChoice, **options: Any) -> ParticleFilter:
-        """Return a filter of which only the estimates are wanted, which can be quicker."""
-        return self.filter(level, choice, kalman=True, **options)
+    def likelihood(self, level: int | None, choice: FilterChoice) -> Likelihood:
+        """Return the estimator of its likelihood at one level."""
+        return likelihood_for(self.setup(level, choice))
 
     def case(self, level: int | None) -> Case:
         """Return what `warn_of_rounding` checks."""
         return Case(self.sde, self.grid(level), self.table, self.subject)
 
     def work(self, level: int | None, choice: FilterChoice, paths: int) -> float:
-        """Count the work of one `likelihood`, in units of about a nanosecond."""
-        kernel, grid = self.sde.kernel(choice.guide), self.grid(level)
-        if self.sde.has_closed_form(choice.guide):
-            return kernel.kalman_work(grid, paths)
-        return kernel.work(grid, choice.particles, paths)
+        """Count the work of one estimate, in units of about a nanosecond."""
+        return likelihood_for(self.setup(level, choice)._replace(paths=paths)).work
 
     def grid(self, level: int | None, ahead: np.ndarray | None = None) -> Grid:
         """Return the steps through the rows, or from the last of them through times `ahead`."""
@@ -117,14 +113,19 @@ def by_sde(series: Sequence[Series]) -> dict[str, list[Series]]:
     return {name: list(group) for name, group in itertools.groupby(series, lambda s: s.name)}
 
 
-def as_first_released(series: Sequence[Series]) -> list[Series] | None:
-    """Return the series as release 8718cc1 stepped them, if that was otherwise."""
-    former = [s.sde.as_first_released(s.all_times) if not s.sde.subjects else None for s in series]
-    renewed = [
-        series_of(sde, each.key_name, each.all_times, each.table)[0] if sde else each
-        for each, sde in zip(series, former, strict=True)
-    ]
-    return renewed if any(former) else None
+def are_many(series: Sequence[Series]) -> bool:
+    """Return whether these series are run in batches, and a chain may update them apart."""
+    return len(series) >= _MANY_SERIES or any(each.sde.subjects for each in series)
+
+
+def total_likelihood(
+    series: Sequence[Series], setups: Sequence[FilterSetup], threads: int = 1
+) -> TotalLikelihood:
+    """Return the likelihood of some series. Threads share out many series, or else particles."""
+    names, in_batch = list(by_sde(series)), are_many(series)
+    terms = [likelihood_for(each._replace(threads=1 if in_batch else threads)) for each in setups]
+    sdes = [names.index(each.name) for each in series]
+    return TotalLikelihood(terms, sdes, in_batch=in_batch, threads=threads)
 
 
 def sde_variables(model: pm.Model) -> list[Graph]:

@@ -10,8 +10,7 @@ import numpy as np
 
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
-from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.simulator import PathSimulator
 from pymc_mlsrk.model.sde import SDE
 
 
@@ -33,22 +32,21 @@ class Simulator:
             self._sde.observation.draw, [given.x, given.t, given.row, *own], shared
         )
 
-    def _filters(self, times: np.ndarray) -> list[ParticleFilter]:
+    def _simulators(self, times: np.ndarray) -> list[PathSimulator]:
         sde, timelines = self._sde, self._sde.timelines(times)
         if getattr(self._latest, "timelines", None) is not timelines:
             grids = (each.grid(sde.numerics.level) for each in timelines)
-            self._latest.filters = [
-                sde.simulator(g, 1, n, record=True) for n, g in enumerate(grids)
+            self._latest.simulators = [
+                PathSimulator(sde.simulation(g, 1, n)) for n, g in enumerate(grids)
             ]
             self._latest.timelines = timelines
-        return self._latest.filters
+        return self._latest.simulators
 
     def path(self, seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Draw the states, by row."""
         groups, path = self._sde.rows_of(times), np.empty((len(times), self._sde.states.count))
-        for subject, (rows, own) in enumerate(zip(groups, self._filters(times), strict=True)):
-            own.run(parameters, seed + subject)
-            path[rows] = own.history().states[:, FINE, :, 0]
+        for subject, (rows, own) in enumerate(zip(groups, self._simulators(times), strict=True)):
+            path[rows] = own(parameters, seed + subject)[..., 0]
         return path
 
     def observe(

@@ -10,9 +10,9 @@ import numpy as np
 from pymc_mlsrk.errors import one_of, positive_number, whole_number
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL, check_levels
 from pymc_mlsrk.model.series import Series
+from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.execution.workers import usable_cores
 from pymc_mlsrk.multilevel.planning.limits import most_tune
-from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.settings import Limits
 
 _DEFAULT_DRAWS = 2000

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_mlsrk import compat
+from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
-from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, find_series
+from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.multilevel.arguments import (
     read_antithetic,
     read_cores,
@@ -33,10 +33,10 @@ from pymc_mlsrk.multilevel.initvals import initial_point
 from pymc_mlsrk.multilevel.planning.adaptive import AdaptivePlan, describe_levels
 from pymc_mlsrk.multilevel.planning.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.settings import ChainSettings, Execution, Request
-from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint, began_in_format_1
+from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint, first_format
 from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.storage.result import Run, write_result
-from pymc_mlsrk.sampling.target import Target, is_key
+from pymc_mlsrk.posterior.target import Target, is_key
 
 _MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a warm-up of its own.
 Plan = FixedPlan | AdaptivePlan
@@ -180,8 +180,10 @@ def drive(
     """Run a plan, perhaps from a trace's draws; return its result, and give its warnings."""
     model, target, quantities, position = problem
     resumable = execution.checkpoint is not None
-    if resumable and began_in_format_1(execution.checkpoint):
-        _go_back_to_first_release(target)
+    may_reweight = settings.coupling == "mixture"
+    if resumable and first_format(execution.checkpoint) == 1:
+        legacy.resume_first_release(target)
+        may_reweight = False  # Its draws are those of coupled chains.
     identity = asdict(settings) | (fingerprint(target, position) if resumable else {})
     identity["trace"] = inheritance.digest if inheritance else None
 
@@ -191,7 +193,9 @@ def drive(
         Display(execution.progressbar) as display,
     ):
         settings = replace(settings, random_seed=_settle_seed(store))
-        ladder = Ladder(target, quantities, workers, store, display, position, settings)
+        ladder = Ladder(
+            target, quantities, workers, store, display, position, settings, may_reweight
+        )
         origin = inheritance.hand_to(ladder, request.limits.max_level) if inheritance else None
         plan = _make_plan(ladder, request, resumable=resumable)
         stopped = _run(plan, request.limits.max_seconds)
@@ -211,14 +215,6 @@ def _describe_forcing(plan: Plan, ladder: Ladder) -> list[str | None]:
     used, checks = plan.outcome()
     finest = max(1, *(each.number for each in (*used, *checks)))
     return [each.describe(finest, plan.negligible_shift()) for each in ladder.forcing(used[0])]
-
-
-def _go_back_to_first_release(target: Target) -> None:
-    """Keep a stored run's steps, and its way of moving all subjects together."""
-    target.structure = None
-    if (former := as_first_released(target.series)) is not None:
-        target.series = former
-        warn(FORMER_STEPS.format("checkpoint"))
 
 
 def _check_grids(target: Target, level: int) -> None:

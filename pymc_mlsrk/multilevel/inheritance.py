@@ -12,29 +12,27 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.chains import kind_of_chain
+from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
 from pymc_mlsrk.model.series import parameters_of, sde_variables
 from pymc_mlsrk.multilevel.estimation.estimator import effective_size
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
-from pymc_mlsrk.multilevel.execution.tasks import Segment
-from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
-from pymc_mlsrk.sampling.chain import Snapshot
-from pymc_mlsrk.sampling.density import ChainState, Density, work_per_update
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.panel.start import fitted_to
-from pymc_mlsrk.sampling.panel.tuning import with_best_counts
-from pymc_mlsrk.sampling.positions import check_draws, positions_of
-from pymc_mlsrk.sampling.proposal import Tuning, positive_definite
+from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
+from pymc_mlsrk.multilevel.execution.segments import Segment
+from pymc_mlsrk.posterior.density import Density, State, work_per_update
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.positions import check_draws, positions_of
+from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.stats import may_be_stale
-from pymc_mlsrk.sampling.target import Target, is_key
 
 _PROBES = 8  # Draws of each chain that are run again. A changed model shows at nearly all of them.
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
 _CLEAR_ERRORS = 5  # So that a sound trace is hardly ever turned down.
-_NOISE_PROBES = 16  # Positions, which give the noise to about a quarter.
-_LEAP_SHARE = 0.5  # No warm-up has compared the two kinds of proposal, so each gets half.
+_VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
+_CRANK_NICOLSON_SHARE = 0.5  # No warm-up has compared the proposals, so each gets half.
 _SEED = 2000  # Sets these random numbers apart from those of any task.
 
 
@@ -73,13 +71,12 @@ def _density_for(target: Target, level: Level, keys: np.ndarray) -> Density:
         ran = [
             s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
         ]
-        counts = tuple(choice.particles for choice in choices if choice)
-        particles = sorted(counts)[len(counts) // 2 if target.structure else 0]
+        counts = [choice.particles for choice in choices if choice]
         for guide in GUIDES:
-            own = [FilterChoice(guide, n if target.structure else particles) for n in counts]
-            if [s.resolve(level.number, c) for s, c in zip(target.series, own, strict=True)] == ran:
-                choice = FilterChoice(guide, particles)
-                return Density(target, level, choice, counts=counts if target.structure else None)
+            tuned = [FilterChoice(guide, count) for count in counts]
+            density = kind_of_chain(target).density_with(target, level, tuned)
+            if density.choices == ran:
+                return density
     raise _UnusableError("its keys do not name one filter of this model")
 
 
@@ -119,7 +116,7 @@ class Inheritance:
             ladder.display.say(text := f"The trace serves only as a start: {reason}.")
             return text
 
-    def _as_chains(self, ladder: Ladder, max_level: int) -> LevelChains:
+    def _as_chains(self, ladder: Ladder, max_level: int) -> ChainLevel:
         target, positions = ladder.target, self.positions
         number, *others = {series.sde.numerics.level for series in target.series}
         if others or number > max_level:
@@ -141,18 +138,23 @@ class Inheritance:
         segments = []
         for density, chain in zip(densities, states, strict=True):
             # Each chain goes on under the filter that its own warm-up chose.
-            own = replace(tuning, guide=density.choice.guide, particles=density.choice.particles)
-            if own.panel is not None:
-                own = replace(own, panel=replace(own.panel, counts=np.array(density.counts)))
+            guide, particles = density.choice
+            own = replace(tuning, guide=guide, particles=particles, counts=density.counts)
             snapshot = Snapshot(own, chain[-1], int(rng.integers(2**63)), 0)
             segments.append([Segment.of(None, chain, snapshot)])
         work, length = thinning * work_per_update(target, level, tuning.choice), positions.shape[1]
-        starts = list(positions[:, -1])
-        return LevelChains(
-            level, tuning, starts, work, 0.0, segments, length, thinning, inherited=length
+        return ChainLevel(
+            level=level,
+            tuning=tuning,
+            work_per_draw=work,
+            segments=segments,
+            wanted=length,
+            thinning=thinning,
+            inherited=length,
+            starts=list(positions[:, -1]),
         )
 
-    def _states(self, density: Density, chain: int, keys: np.ndarray) -> list[ChainState]:
+    def _states(self, density: Density, chain: int, keys: np.ndarray) -> list[State]:
         """Return a chain's states, once some have been run again and found to be this model's."""
         positions, all_keys = self.positions[chain], keys.tolist()
         stored, lost = (self.stats[n].values[chain] for n in ("log_likelihood_estimate", "lost"))
@@ -173,10 +175,10 @@ class Inheritance:
         if "log_prior" in self.stats and self._has_one_step():
             priors = np.array([state.log_prior for state in fresh])
             _check_agreement(self.stats["log_prior"].values[chain, tried], priors, "prior")
-        states: list[ChainState] = []
+        states: list[State] = []
         for position, own, log, share in zip(positions, all_keys, stored, lost, strict=True):
             # Only the last state, from which the chain goes on, needs its prior.
-            state = ChainState(position, own, math.nan, log, log, log, share, share)
+            state = State(position, own, math.nan, log, log, log, share, share)
             stayed = states and states[-1].keys == own and (states[-1].position == position).all()
             states.append(states[-1] if stayed else state)
         return [*states[:-1], fresh[-1]]
@@ -194,20 +196,9 @@ class Inheritance:
         # A guide that any chain has turned down may be failing.
         density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
         ess = min(map(effective_size, np.moveaxis(self.positions, 2, 0)))
-        if density.target.structure is None:
-            guide, particles = density.choice
-            covariance = positive_definite(np.atleast_2d(np.cov(flat.T)))
-            tuning = Tuning(flat.mean(axis=0), covariance, particles, guide=guide)
-            noise = density.measure_noise(rng.choice(flat, _NOISE_PROBES), rng)
-        else:
-            chain = fitted_to(density.target, density.level, flat, density.choices, rng)
-            tuning = with_best_counts(chain, chain.tuning, rng.choice(flat, _NOISE_PROBES), rng)
-            noise = tuning.noise
-        autocorrelation = thinning * len(flat) / ess
         return replace(
-            tuning,
-            leap_scale=1.0,
-            leap_share=_LEAP_SHARE,
-            noise=noise,
-            autocorrelation=autocorrelation,
+            kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng),
+            crank_nicolson_scale=1.0,
+            crank_nicolson_share=_CRANK_NICOLSON_SHARE,
+            autocorrelation=thinning * len(flat) / ess,
         )

@@ -12,7 +12,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from pymc_mlsrk.compiler.graphs import shape_of
 from pymc_mlsrk.errors import one_of, warn
-from pymc_mlsrk.sampling.target import is_key
+from pymc_mlsrk.posterior.target import is_key
 
 _STRATEGIES = ("support_point", "prior")
 

@@ -10,11 +10,12 @@ import pandas as pd
 import pymc as pm
 
 from pymc_mlsrk.filtering.records import Horizon, RowReport
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
-from pymc_mlsrk.model.likelihood import choose_filters
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
+from pymc_mlsrk.results.log_likelihood import choose_filters
 
 
 def filter_diagnostics(
@@ -70,10 +71,10 @@ def _diagnose(
 ) -> pd.DataFrame:
     key = int(rng.integers(KEY_LIMIT))
 
-    def report_of(**options: Any) -> RowReport:
-        particle_filter = series.filter(level, choice, every_row=True, **options)
-        particle_filter.run(parameters, key)
-        return particle_filter.report()
+    def report_of(**changes: Any) -> RowReport:
+        workspace = Workspace(series.setup(level, choice)._replace(every_row=True, **changes))
+        workspace.run(parameters, key)
+        return workspace.report()
 
     report = report_of()
     if choice.guide != "off":  # Its weights at a row speak of the later rows too.

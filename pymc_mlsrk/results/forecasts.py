@@ -16,7 +16,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.filtering.simulator import PathSimulator
 from pymc_mlsrk.model.event_advice import warn_if_resets_end
 from pymc_mlsrk.model.inputs.clock import as_index
 from pymc_mlsrk.model.inputs.tables import read_times
@@ -132,7 +132,7 @@ class _Future:
         warn_if_resets_end(sde, [s.timeline for s, _ in asked], [numbers[own] for _, own in asked])
         self.states = empty_states(replay.shape, len(self._numbers), group[0])
         self._simulators = [
-            sde.simulator(grid, 1, series.subject, record=True, given_start=True)
+            PathSimulator(sde.simulation(grid, 1, series.subject), given_start=True)
             for series, grid in zip(self._group, grids, strict=True)
         ]
 
@@ -147,9 +147,8 @@ class _Future:
         for series, simulator, own in zip(
             self._group, self._simulators, self.times.places, strict=True
         ):
-            simulator.start_at(ends[series.name, series.subject])
-            simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
-            self.states[place][own] = simulator.history().states[1:, FINE, :, 0]
+            key, start = int(rng.integers(KEY_LIMIT)), ends[series.name, series.subject]
+            self.states[place][own] = simulator(parameters, key, start=start)[1:, :, 0]
 
     def check_observation(self) -> None:
         """Refuse an observation that needs what only the data's rows have."""

@@ -13,6 +13,8 @@ import pymc as pm
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
+from pymc_mlsrk.filtering.simulator import final_states
+from pymc_mlsrk.likelihood import ParticleFilter
 from pymc_mlsrk.model.inputs.grid import MAX_PARTICLES_TIMES_STATES, check_levels
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.parameters import Parameters
@@ -126,9 +128,8 @@ def _measure(
     rng: np.random.Generator,
 ) -> dict[str, float]:
     paths = 3 if antithetic else 2
-    simulator = sde.simulator(grid, count, paths=paths)
-    simulator.run(parameters, int(rng.integers(KEY_LIMIT)))
-    ends = sde.states.as_reported(simulator.final_states())
+    setup = sde.simulation(grid, count, paths=paths)
+    ends = sde.states.as_reported(final_states(setup, parameters, int(rng.integers(KEY_LIMIT))))
     with np.errstate(all="ignore"):
         values = [
             np.reshape(function(end) if function else end, (count, -1)).astype(float)
@@ -148,5 +149,5 @@ def _measure(
             **evidence(fine, gaps),
             "weak": float(np.linalg.norm(gaps.mean(axis=0))),
             "weak_mcse": float(np.sqrt(gaps.var(axis=0).sum() / count)),
-            "cost": sde.program.kernel.work(grid, count, paths) / count,
+            "cost": ParticleFilter(setup).work / count,
         }

@@ -17,16 +17,18 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_mlsrk import legacy
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.filtering.records import FINE, TWIN
-from pymc_mlsrk.model.filter_set import run_filters
+from pymc_mlsrk.likelihood.total import add_up
+from pymc_mlsrk.mcmc.base import accepts
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.rounding import warn_of_rounding
-from pymc_mlsrk.model.series import FORMER_STEPS, as_first_released, by_sde, find_series
+from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
-from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 
 #: A chain's and a draw's place in a trace.
@@ -40,7 +42,7 @@ _NEAR_THE_BEST = 5.0  # In log-likelihood. Filters that lost the data scatter fa
 
 class _Run(NamedTuple):
     keys: list[int]
-    filters: list[ParticleFilter]
+    filters: list[Recorder]
     logs: np.ndarray  #: Each path's log-likelihood.
     own: float  #: That of the chain's target.
     fine: float
@@ -91,7 +93,7 @@ class Replay:
         self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
         self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
         self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
-        self._filters: dict[tuple[int, FilterChoice], ParticleFilter] = {}
+        self._filters: dict[tuple[int, FilterChoice], Recorder] = {}
         self._every_step = every_step
         if not self._may_be_stale:
             self._find_former_steps()
@@ -102,11 +104,11 @@ class Replay:
     def _find_former_steps(self) -> None:
         """Go back to the first release's steps, if it is those that the trace was sampled with."""
         present = self.series
-        if (former := as_first_released(present)) is None or self._some_probe_agrees():
+        if (former := legacy.as_first_released(present)) is None or self._some_probe_agrees():
             return
         self.series, self._filters = former, {}
         if self._some_probe_agrees():
-            warn(FORMER_STEPS.format("trace"))
+            legacy.warn_of_former_steps("trace")
         else:
             self.series, self._filters = present, {}
 
@@ -163,13 +165,15 @@ class Replay:
         return lineages, weights
 
     def _run(self, parameters: Mapping[str, np.ndarray], keys: list[int]) -> _Run:
-        filters, options = [], {"record": True, "every_step": self._every_step}
+        filters = []
         for number, (series, key) in enumerate(zip(self.series, keys, strict=True)):
             choice = series.sde.choice_for(key)
             if (number, choice) not in self._filters:
-                self._filters[number, choice] = self.level.filter(series, choice, **options)
+                setup = self.level.setup(series, choice)
+                self._filters[number, choice] = Recorder(setup, every_step=self._every_step)
             filters.append(self._filters[number, choice])
-        logs = run_filters(filters, [parameters[s.name] for s in self.series], keys).log_likelihoods
+        runs = zip(filters, self.series, keys, strict=True)
+        logs = add_up(each.run(parameters[s.name], key) for each, s, key in runs).log_likelihoods
         own, fine, _ = self.level.combine(logs, self._log_balance)
         return _Run(keys, filters, np.array(logs[:-1]), own, fine)
 
@@ -245,7 +249,7 @@ class Replay:
                 run = self._run(parameters, [redrawn(key, rng) for key in replayed.keys])
                 seen.append(estimate := getattr(run, target))
                 best = run if estimate > getattr(best, target) else best
-                if estimate + rng.standard_exponential() > current:
+                if accepts(estimate - current, rng.standard_exponential()):
                     keys, current = run.keys, estimate
             second, first = sorted(seen)[-2:]
             if keys is not None and second > first - _NEAR_THE_BEST:

@@ -3,53 +3,43 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.filtering.records import COARSE, FINE
 from pymc_mlsrk.memory import check_memory
-from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.model.series import Series
-from pymc_mlsrk.sampling.beginning import place_chain
-from pymc_mlsrk.sampling.chain import Chain
-from pymc_mlsrk.sampling.density import Density, work_per_update
-from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.posterior.density import Density, work_per_update
+from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.shifts import GROUP
-from pymc_mlsrk.sampling.warmup import Warmup
 
 _MOST_FLOATS = 2**27  # In the guides of a level that can be done without: a gigabyte.
-_LEAP_SHARE = 0.5  # A pilot chain is too short to learn which kind of proposal is better.
-
-
-@dataclass(frozen=True)
-class _Finer(Level):
-    """So many levels above each SDE's declared one."""
-
-    above: int = 0
-
-    def likelihood(self, series: Series, choice: FilterChoice, threads: int) -> ParticleFilter:
-        number = series.sde.numerics.level + self.above
-        return Level(number, self.paths).likelihood(series, choice, threads)
+_CRANK_NICOLSON_SHARE = 0.5  # A pilot chain is too short to learn which proposal is better.
 
 
 class FinerLevels:
     """A chain's model and settings at other levels, each counted from the declared ones."""
 
-    def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
+    def __init__(self, chain: TunedChain, rng: np.random.Generator) -> None:
         self._chain, self._rng = chain, rng
         self._filters = list(zip(chain.target.series, chain.density.choices, strict=True))
         #: For each coordinate, the only series that it touches, or -1.
         self.owners = np.full(chain.target.size, -1)
         if (structure := chain.target.structure) is not None:
-            self.owners[structure.own[structure.own >= 0]] = np.nonzero(structure.own >= 0)[0]
+            self.owners[structure.specific[structure.specific >= 0]] = np.nonzero(
+                structure.specific >= 0
+            )[0]
 
     def fits(self, above: int) -> bool:
         """Return whether a level is within the limits on steps and on memory."""
         try:
             floats = sum(
-                series.sde.kernel(guide).guide_size(series.grid(series.sde.numerics.level + above))
+                series.sde.compiled(guide).guide_size(
+                    series.grid(series.sde.numerics.level + above)
+                )
                 for series, (guide, _) in self._filters
             )
             check_memory(2 * floats, "", "")
@@ -68,18 +58,18 @@ class FinerLevels:
 
     def density(self, above: int, paths: int = 1) -> Density:
         """Return the density at a level, alone or coupled to the one below."""
-        level, tuning = _Finer(paths=paths, above=above), self._chain.tuning
+        level, tuning = Level(paths=paths, above=above), self._chain.tuning
         return Density(self._chain.target, level, tuning.choice, counts=tuning.counts)
 
     def draws(self, above: int, start: np.ndarray, updates: int) -> np.ndarray:
         """Run a pilot chain at a level; return the later half of its positions."""
         target, tuning = self._chain.target, self._chain.tuning
-        pilot = place_chain(target, _Finer(above=above), start, tuning, self._rng)
+        pilot = start_chain(target, Level(above=above), start, self._rng, tuning)
         warmup = Warmup(next_refit=math.inf)  # Its own refits could add particles, and so work.
         for _ in range(2):
             warmup.advance(pilot, updates // 4, self._rng)
             shape = pilot.snapshot().tuning.refitted(warmup.recent(pilot)[None], target.discrete)
-            pilot.retune(replace(shape, leap_share=_LEAP_SHARE))
+            pilot.retune(replace(shape, crank_nicolson_share=_CRANK_NICOLSON_SHARE))
         warmup.advance(pilot, updates // 2, self._rng)
         return warmup.recent(pilot)
 
@@ -106,6 +96,8 @@ class FinerLevels:
                 if state := density(position, own_keys):
                     row[-1] = (state.log_fine, state.log_coarse)[:paths]
             elif evaluated := target(position):
-                row[:-1] = density.run(evaluated[1], own_keys, np.ones(apart, bool))[:, 0, :paths]
+                row[:-1] = density.likelihood.by_series(
+                    evaluated[1], own_keys, np.ones(apart, bool)
+                )[:, 0, :paths]
                 row[-1] = row[:-1].sum(axis=0)
         return found

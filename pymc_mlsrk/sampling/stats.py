@@ -8,10 +8,10 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from pymc_mlsrk import legacy
+
 #: Present where another step samples some of an SDE's parameters.
 SHARED = "shares_parameters"
-# Traces of the first release lack that stat. These are Metropolis's, Slice's and their kin's.
-_OF_OTHER_STEPS = {"accept", "nstep_in", "p_jump"}
 
 
 def exact_labels(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -31,4 +31,4 @@ def exact_values(stats: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray
 
 def may_be_stale(stats: xr.Dataset) -> bool:
     """Return whether another step may have moved a draw after its likelihood was recorded."""
-    return not {SHARED, *_OF_OTHER_STEPS}.isdisjoint(stats)
+    return not {SHARED, *legacy.STATS_OF_OTHER_STEPS}.isdisjoint(stats)

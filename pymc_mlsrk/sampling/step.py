@@ -20,27 +20,26 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.chains import resume_chain, start_chain
+from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.tuning import Snapshot
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.model.guide_choice import describe_shortfall
 from pymc_mlsrk.model.key import GUIDES
-from pymc_mlsrk.model.likelihood import describe_losses
 from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
 from pymc_mlsrk.model.series import parameters_of, sde_variables
-from pymc_mlsrk.sampling.beginning import begin_chain
-from pymc_mlsrk.sampling.chain import Chain, Snapshot
-from pymc_mlsrk.sampling.density import ChainState, work_per_update
-from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.panel.chain import chain_from
+from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target, is_key
+from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
-from pymc_mlsrk.sampling.target import Target, is_key
-from pymc_mlsrk.sampling.warmup import Warmup
 
-_WORK_PER_DRAW, _MOST_CHEAP_UPDATES = 1e6, 12  # Cheap updates share PyMC's own cost for a draw,
-_INDEPENDENT = 2  # up to so many autocorrelation times, beyond which they add nothing.
-_WARMUP_SHARE = 6  # A draw of warm-up spans a sixth of that time, so it costs little.
+_WARMUP_SHARE = (
+    6  # A draw of warm-up spans a sixth of the autocorrelation time, so it costs little.
+)
 _MOST_UPDATES = 100
 
 
@@ -52,7 +51,7 @@ class _Record:
     step_warning: str | None  #: From the check of the time step.
     draws: int = 0
     lost: float = 0.0
-    rejections: Any = 0  #: For each of the chain's `marks`, the updates since it changed.
+    rejections: Any = 0  #: For each of the `_moving_parts`, the updates since it changed.
     longest_rejections: int = 0
     said: set[str] = field(default_factory=set)
 
@@ -69,6 +68,14 @@ class MLSRKState(StepMethodState):
 
 def _parents(model: pm.Model) -> list[Graph]:
     return inputs_among(map(parameters_of, sde_variables(model)), model.free_RVs)
+
+
+def _moving_parts(chain: TunedChain) -> np.ndarray:
+    """Return the keys and the continuous coordinates, none of which stands still in a sound chain.
+
+    An accepted move does not show that: it may keep a lucky key, or move only a panel's subjects.
+    """
+    return np.concatenate([chain.state.keys, chain.state.position[~chain.target.discrete]])
 
 
 class MLSRK(BlockedStep):
@@ -188,7 +195,7 @@ class MLSRK(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
-        self._chain: Chain | None = None
+        self._chain: TunedChain | None = None
         self.warmup = Warmup()
         self.record: _Record | None = None
 
@@ -207,7 +214,7 @@ class MLSRK(BlockedStep):
 
     @snapshot.setter
     def snapshot(self, values: Snapshot | None) -> None:
-        self._chain = None if values is None else chain_from(self._target, Level(), *values)
+        self._chain = None if values is None else resume_chain(self._target, Level(), values)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_chain": None, "snapshot": self.snapshot}
@@ -216,7 +223,7 @@ class MLSRK(BlockedStep):
         self.__dict__.update({name: value for name, value in state.items() if name != "snapshot"})
         self.snapshot = state["snapshot"]
 
-    def _chain_at(self, point: Mapping[str, np.ndarray]) -> Chain:
+    def _chain_at(self, point: Mapping[str, np.ndarray]) -> TunedChain:
         if self._chain is None and self._data_as_bytes() != self._prepared_for:
             self._prepare(point)
         target, chain = self._target, self._chain
@@ -224,7 +231,7 @@ class MLSRK(BlockedStep):
         position = target.gather(point, target.names)
         keys = target.keys_in(point)
         if chain is None:
-            chain = self._chain = begin_chain(target, Level(), position, self.rng)
+            chain = self._chain = start_chain(target, Level(), position, self.rng)
             return chain
         if moved := (position != chain.state.position).any():
             # A point may hold the position in single precision, and that is no move.
@@ -233,7 +240,7 @@ class MLSRK(BlockedStep):
             moved = (position != chain.state.position).any()
         if changed or moved or keys != chain.state.keys:
             # Another step has moved.
-            chain.state = chain.density(position, keys) or ChainState.dead(position, keys)
+            chain.state = chain.density(position, keys) or State.dead(position, keys)
         return chain
 
     def _updates(self, wanted: float) -> int:
@@ -271,18 +278,13 @@ class MLSRK(BlockedStep):
             stats |= {label: values.item(element) for label, element in self._exact.items()}
         return {**point, **target.scatter(state.position), **keys}, [stats]
 
-    def _end_warmup(self, chain: Chain, point: Mapping[str, np.ndarray]) -> _Record:
+    def _end_warmup(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> _Record:
         self.warmup.finish(chain, self.rng)
         step_warning = self._check_step(chain, point)
         self.warmup = Warmup()
-        work = work_per_update(self._target, chain.level, chain.tuning.choice)
-        span = chain.tuning.autocorrelation
-        if chain.tuning.panel is not None:  # Dear updates: half as many lose a third of the ESS.
-            return _Record(self._updates(span / 2), step_warning)
-        cheap = min(_WORK_PER_DRAW / work, _MOST_CHEAP_UPDATES, _INDEPENDENT * span)
-        return _Record(self._updates(max(span, cheap)), step_warning)
+        return _Record(self._updates(chain.updates_per_draw), step_warning)
 
-    def _check_step(self, chain: Chain, point: Mapping[str, np.ndarray]) -> str | None:
+    def _check_step(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> str | None:
         """Return a warning if the time step is too long for any variable that an SDE uses."""
         model, variables, draws = self._model, self._sampled, self.warmup.recent(chain)
         if self._target.is_shared:
@@ -290,30 +292,32 @@ class MLSRK(BlockedStep):
             parents = (model.rvs_to_values[parent] for parent in _parents(model))
             variables = list(dict.fromkeys([*variables, *parents]))
             whole = Target(model, point, variables, self._compile_kwargs, self._threads)
-            chain = begin_chain(whole, Level(), whole.gather(point, whole.names), side_rng(chain))
+            chain = start_chain(whole, Level(), whole.gather(point, whole.names), side_rng(chain))
             draws = chain.state.position[None]
         names = [model.values_to_rvs[v].name for v in variables for _ in np.ravel(point[v.name])]
         return StepCheck(chain, names).warning(draws)
 
     @staticmethod
-    def _draw(chain: Chain, record: _Record) -> int:
-        accepted, marks = 0, chain.marks
+    def _draw(chain: TunedChain, record: _Record) -> int:
+        accepted, before = 0, _moving_parts(chain)
         for _ in range(record.updates_per_draw):
-            accepted += chain.update()[1]
+            accepted += chain.update().accepted
         record.draws += 1
         record.lost += chain.state.lost_fine
-        record.rejections = (record.rejections + record.updates_per_draw) * (chain.marks == marks)
+        record.rejections = (record.rejections + record.updates_per_draw) * (
+            _moving_parts(chain) == before
+        )
         record.longest_rejections = max(record.longest_rejections, int(record.rejections.max()))
         return accepted
 
-    def _check(self, chain: Chain, record: _Record) -> SamplerWarning | None:
+    def _check(self, chain: TunedChain, record: _Record) -> SamplerWarning | None:
         """Give each kind of warning once. The step is not told which draw is the last."""
         if record.draws % 25 != 1:
             return None
         tuning, updates = chain.tuning, max(record.draws, 500) * record.updates_per_draw
         guide, particles = chain.density.most_used
         messages = {
-            "noise": describe_noise(tuning.noise, particles),
+            "noise": describe_variance(tuning.estimator_variance, particles),
             "guide": describe_shortfall(guide, tuning.shortfall),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from pymc_mlsrk.adaptation.particle_count import TOO_NOISY
+from pymc_mlsrk.adaptation.search.starts import NoStartError
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
-from pymc_mlsrk.model.particle_count import TOO_NOISY
 from pymc_mlsrk.model.series import by_sde
-from pymc_mlsrk.sampling.chain import Chain
 from pymc_mlsrk.sampling.finer_levels import FinerLevels
 from pymc_mlsrk.sampling.shifts import GROUP, Convergence, Shifts, regressors_of, winsorised
-from pymc_mlsrk.sampling.start import NoStartError
 from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_positions
 
 _SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
@@ -44,7 +44,7 @@ _UNDECIDED = "The time step is too long, or may be: its check could not tell, be
 _TOO_LARGE = "the next level is too large to run. Compare with a run at a lower level."
 
 
-def side_rng(chain: Chain) -> np.random.Generator:
+def side_rng(chain: TunedChain) -> np.random.Generator:
     """Return random numbers that the chain's seed fixes, and that the chain never uses."""
     return np.random.default_rng([chain.seed, _SEED])
 
@@ -80,7 +80,7 @@ class StepCheck:
         The name of each coordinate's variable.
     """
 
-    def __init__(self, chain: Chain, names: Sequence[str]) -> None:
+    def __init__(self, chain: TunedChain, names: Sequence[str]) -> None:
         self._chain, self._rng = chain, side_rng(chain)
         self._levels = FinerLevels(chain, self._rng)
         # The subjects' values of a variable are one quantity: among hundreds, some would always
@@ -115,7 +115,9 @@ class StepCheck:
         )
         if finding.too_long.any():
             fault = f"{moves}, or more if the scheme is near its limit of stability"
-        elif finding.is_cut_off and self._chain.tuning.noise <= TOO_NOISY:  # Noise mimics a cut.
+        elif (
+            finding.is_cut_off and self._chain.tuning.estimator_variance <= TOO_NOISY
+        ):  # Noise mimics a cut.
             fault = (
                 "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
                 "of stability"

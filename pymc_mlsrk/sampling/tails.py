@@ -12,8 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_mlsrk.sampling.density import ChainState, Density
-from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.adaptation.tuning import Tuning
+from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.weights import log_mean_exp
 
 _DISTANCES = np.array([3.0, 4.5, 7.0])  # In sds: from the last draws to well past them.
 _SHARE = 0.16  # Of a distance: the stretch that its probe stands for, over a normal's sqrt(2 pi).
@@ -23,15 +24,10 @@ _STANDS_OUT = math.log(4)  # In log weight: well short of what counts.
 _LARGE_WEIGHT = math.log(10)  # A shift of half an sd gives less at all but the last probe.
 
 
-def log_mean_exp(logs: Sequence[float] | np.ndarray) -> float:
-    """Return the log of the mean of `exp(logs)`, without the overhead of SciPy's `logsumexp`."""
-    return float(np.logaddexp.reduce(np.ravel(logs))) - math.log(np.size(logs))
-
-
 def probe_positions(draws: np.ndarray, discrete: np.ndarray, tuning: Tuning) -> np.ndarray:
     """Return some positions in the bulk of these draws, and then those on the rays."""
     centre = draws.mean(axis=0)
-    leading = tuning.walked(draws - centre)  # In a panel, only the shared coordinates.
+    leading = tuning.proposed(draws - centre)  # In a panel, only the shared coordinates.
     covariance = leading.T @ (draws - centre) / (len(draws) - 1)
     # The other coordinates follow by regression, so that a ray stays on a ridge.
     rays = covariance / np.maximum(leading.std(axis=0, ddof=1), math.ulp(0))[:, None]
@@ -43,7 +39,7 @@ def probe_positions(draws: np.ndarray, discrete: np.ndarray, tuning: Tuning) -> 
 
 def probe(
     source: Density, finer: Density, position: np.ndarray, usual: float, rng: np.random.Generator
-) -> ChainState:
+) -> State:
     """Return a state with the source's estimate as its own, and the finer level's as its fine one.
 
     `usual` is the log of their mean ratio in the bulk.
@@ -55,7 +51,7 @@ def probe(
 
     [keys] = finer.draw_keys(rng, 1)
     if (state := finer(position, keys)) is None:
-        return ChainState.dead(position, keys)
+        return State.dead(position, keys)
     own, fine = estimate(source, 1), state.log_fine
     if fine > own + usual + _STANDS_OUT:
         own, fine = estimate(source, _REPEATS), estimate(finer, _REPEATS)
@@ -78,7 +74,7 @@ def hides_mass(log_source: np.ndarray, log_finer: np.ndarray, calls: int, shift:
     return bool((unseen & matters & (finer > source + _LARGE_WEIGHT)).any())
 
 
-def log_posteriors(states: Sequence[ChainState]) -> tuple[np.ndarray, np.ndarray]:
+def log_posteriors(states: Sequence[State]) -> tuple[np.ndarray, np.ndarray]:
     """Return the source's and the finer level's, at some probes."""
     prior, source, finer = np.array([(s.log_prior, s.log_likelihood, s.log_fine) for s in states]).T
     return prior + source, prior + finer

@@ -14,7 +14,7 @@ from pymc_mlsrk.compiler.graphs import interpreted
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.model.series import find_series
-from pymc_mlsrk.sampling.target import Target
+from pymc_mlsrk.posterior.target import Target
 from tests import models
 
 MATRIX = np.array([[2.0, 0.3, 0], [0.3, 1.5, -0.2], [0, -0.2, 1]])
@@ -257,7 +257,7 @@ def test_sparse_noise_costs_in_proportion_to_the_states():
             models.declare_ou(
                 x0=np.ones(d), diffusion=lambda x, t: sigma * np.eye(d) * pt.sin(x), observed=None
             )
-        return find_series(model, observed=False)[0].sde.program.kernel.step_operations
+        return find_series(model, observed=False)[0].sde.program.compiled.step_operations
 
     assert operations(30) == 10 * operations(3)
 

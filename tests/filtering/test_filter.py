@@ -8,6 +8,7 @@ import pytest
 from scipy.special import logsumexp
 
 from pymc_mlsrk.filtering.records import Selection
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import find_series
 from tests import models
@@ -15,7 +16,9 @@ from tests import models
 
 def run(model, repeats, level, particles, **options):
     [series] = find_series(model)
-    particle_filter = series.filter(level, FilterChoice("off", particles), **options)
+    particle_filter = Workspace(
+        series.setup(level, FilterChoice("off", particles))._replace(**options)
+    )
     return np.array(
         [particle_filter.run(np.zeros(1), key).log_likelihoods for key in range(repeats)]
     )
@@ -81,7 +84,8 @@ def test_threads_change_nothing_even_after_a_fork(paths):
                 run(model, 5, 3, 6000, paths=paths, threads=threads), expected
             )
 
-    assert len(find_series(model)[0].filter(3, FilterChoice("off", 6000), threads=5)._helpers) == 4
+    setup = find_series(model)[0].setup(3, FilterChoice("off", 6000))
+    assert len(Workspace(setup._replace(threads=5))._helpers) == 4
     check()
     child = multiprocessing.get_context("fork").Process(target=check, daemon=True)
     child.start()

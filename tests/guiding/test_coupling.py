@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
@@ -42,7 +43,7 @@ def test_each_path_has_its_own_posterior_between_precise_rows():
     model = case.model("euler")
     [series] = find_series(model)
     parameters = Parameters(model).of_params({})[series.name]
-    coupled = series.filter(1, FilterChoice("next", 200), paths=3, record=True)
+    coupled = Recorder(series.setup(1, FilterChoice("next", 200))._replace(paths=3))
     logs, parted = [], []
     for key in range(4000):
         estimates = coupled.run(parameters, key).log_likelihoods[:-1]

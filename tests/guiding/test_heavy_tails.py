@@ -6,14 +6,14 @@ import pytest
 from scipy import stats
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.model.guide_choice import POINTS, Comparison
+from pymc_mlsrk.adaptation import warmup
+from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation.guide_choice import POINTS, Comparison
+from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
-from pymc_mlsrk.sampling import warmup
-from pymc_mlsrk.sampling.beginning import place_chain
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.proposal import Tuning
+from pymc_mlsrk.posterior.level import Level
 
 
 def gbm(sigma, error, rows=60):
@@ -42,7 +42,7 @@ def parameters_of(model, sigma):
 
 def test_the_variance_of_a_rows_weights_matches_its_closed_form():
     model, [y] = gbm(0.3, 0.2, rows=1)
-    particle_filter = find_series(model)[0].filter(None, FilterChoice("off", 4096))
+    particle_filter = find_series(model)[0].likelihood(None, FilterChoice("off", 4096))
     found = [particle_filter.weight_variance(parameters_of(model, 0.3), key) for key in range(40)]
     prior, error = 0.3**2 / 2, 0.2**2
     square = stats.norm.pdf(y, 0, (prior + error / 2) ** 0.5) / (4 * np.pi * error) ** 0.5
@@ -62,7 +62,7 @@ def test_a_guide_is_chosen_only_if_its_weights_are_sound(sigma, error, is_guided
 def test_a_chain_that_sticks_in_warm_up_gives_up_its_guide():
     target, rng = ml.MLSRK(model=gbm(1.0, 0.7)[0])._target, np.random.default_rng(0)
     tuning = Tuning(np.zeros(1), 0.01 * np.eye(1), 32, guide="all")
-    chain = place_chain(target, Level(), np.zeros(1), tuning, rng)
+    chain = start_chain(target, Level(), np.zeros(1), rng, tuning)
     chain.state = chain.state._replace(log_likelihood=chain.state.log_likelihood + 20)
     warmup.Warmup().advance(chain, 60, rng)
     assert chain.tuning.guide == "off"

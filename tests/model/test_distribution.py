@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.key import (
     GUIDES,
     FilterChoice,
@@ -26,10 +26,8 @@ def test_the_logp_is_a_pure_function_of_the_key_and_is_unbiased():
 
 
 def test_a_repeated_point_runs_the_filter_once(monkeypatch):
-    model, calls, run = models.ou(), [], ParticleFilter.run
-    monkeypatch.setattr(
-        ParticleFilter, "run", lambda *arguments: calls.append(1) or run(*arguments)
-    )
+    model, calls, run = models.ou(), [], Workspace.run
+    monkeypatch.setattr(Workspace, "run", lambda *arguments: calls.append(1) or run(*arguments))
     logp, point = model.compile_logp(), model.initial_point()
     assert logp(point) == logp(point)
     assert len(calls) == 1

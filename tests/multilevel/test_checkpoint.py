@@ -32,7 +32,7 @@ def updates(monkeypatch):
     """The lengths of the tasks that were really run."""
     done, perform = [], workers.perform
     monkeypatch.setattr(
-        workers, "perform", lambda target, task: done.append(task.updates) or perform(target, task)
+        workers, "perform", lambda *given: done.append(len(made := perform(*given))) or made
     )
     return done
 
@@ -166,7 +166,7 @@ def test_a_full_disk_keeps_the_draws_and_warns(model, expected, tmp_path, monkey
 
 def test_a_newer_format_is_refused(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT_VERSION", 3)
+        patch.setattr(checkpoint.schema, "FORMAT_VERSION", 3)
         models.multilevel(model, **PLAN, checkpoint=tmp_path)
     with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         models.multilevel(model, **PLAN, checkpoint=tmp_path)

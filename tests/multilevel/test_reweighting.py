@@ -11,13 +11,13 @@ import pytest
 from scipy.signal import lfilter
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation import filter_settings
 from pymc_mlsrk.multilevel.estimation import health
 from pymc_mlsrk.multilevel.estimation.estimator import Source, TelescopingSum, Term, WeightedSample
-from pymc_mlsrk.multilevel.execution import ladder, tasks, workers
+from pymc_mlsrk.multilevel.execution import call_tasks, reweighted_level, workers
 from pymc_mlsrk.multilevel.planning import levels
 from pymc_mlsrk.multilevel.storage import checkpoint
 from pymc_mlsrk.multilevel.storage.result import read_result
-from pymc_mlsrk.sampling import warmup
 from tests import models
 
 RMSE = 0.02
@@ -146,12 +146,14 @@ def test_a_reweighted_result_saves_loads_and_plots(result, tmp_path):
 
 
 def test_batches_of_any_size_on_any_workers_give_the_same_result(model, result, monkeypatch):
-    batches, perform = [], tasks.perform
-    monkeypatch.setattr(ladder, "_WORK_PER_SEGMENT", 3e5)
-    monkeypatch.setattr(tasks, "perform", lambda t, task: batches.append(task) or perform(t, task))
+    batches, perform = [], call_tasks.CallsTask.perform
+    monkeypatch.setattr(reweighted_level, "WORK_PER_SEGMENT", 3e5)
+    monkeypatch.setattr(
+        call_tasks.CallsTask, "perform", lambda task, t: batches.append(task) or perform(task, t)
+    )
     with concurrent.futures.ThreadPoolExecutor(7) as threads:
         models.assert_same_run(models.multilevel(model, rmse=RMSE, executor=threads), result)
-    assert sum(task.id.first > 0 for task in batches if task.origins) > 20
+    assert sum(task.id.first > 0 for task in batches) > 20
 
 
 def test_a_checkpoint_keeps_the_calls(model, result, tmp_path, monkeypatch):
@@ -163,7 +165,7 @@ def test_a_checkpoint_keeps_the_calls(model, result, tmp_path, monkeypatch):
 
 def test_a_checkpoint_of_format_1_goes_on_with_chains(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT_VERSION", 1)
+        patch.setattr(checkpoint.schema, "FORMAT_VERSION", 1)
         models.multilevel(model, levels=(2, 2), draws=300, checkpoint=tmp_path)
     assert_has_only_chains(models.multilevel(model, rmse=0.05, checkpoint=tmp_path))
 
@@ -174,7 +176,7 @@ def test_a_filter_too_noisy_to_reweight_gets_chains():
 
 
 def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):
-    monkeypatch.setattr(tasks, "quick_shortfall", lambda *_arguments: 5.0)
+    monkeypatch.setattr(call_tasks, "quick_shortfall", lambda *_arguments: 5.0)
     result = models.multilevel(model, rmse=RMSE)
     assert len(sources(result))
     assert sources(result).isna().all()
@@ -186,7 +188,7 @@ def test_a_guide_that_lost_at_a_coarse_level_is_taken_up_if_all_agree(verdicts, 
         return replace(tuning, guide=next(turns) if density.level.number else "off", particles=96)
 
     turns = itertools.cycle(verdicts)
-    monkeypatch.setattr(warmup, "with_best_guide", choose)
+    monkeypatch.setattr(filter_settings, "with_best_guide", choose)
     nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x), "guide": "auto"}
     result = models.multilevel(models.ou(scheme="euler", level=0, **nonlinear), rmse=0.05)
     first = read_result(result).levels[0]

@@ -10,7 +10,7 @@ import types
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel.execution import chains, tasks, workers
+from pymc_mlsrk.multilevel.execution import open_level, segments, workers
 from pymc_mlsrk.multilevel.storage import checkpoint
 from tests import models
 
@@ -43,14 +43,14 @@ def test_threads_give_the_same_draws_and_the_same_plan(model):
 
 def once_sampling(monkeypatch, action):
     """Run an action in the main process, as soon as some chain has draws."""
-    length, pending = chains.LevelChains.length, [action]
+    length, pending = open_level.OpenLevel.length, [action]
 
     def hooked(self, chain):
         if length(self, chain) and pending:
             pending.pop()()
         return length(self, chain)
 
-    monkeypatch.setattr(chains.LevelChains, "length", hooked)
+    monkeypatch.setattr(open_level.OpenLevel, "length", hooked)
     return pending
 
 
@@ -115,7 +115,7 @@ def assert_stops_with_its_draws(model, monkeypatch, executor, stop):
 
     def add_then_stop(self, task_id, segment):
         add(self, task_id, segment)
-        if task_id.phase == tasks.DRAWS and task_id.first == 0:
+        if task_id.phase == segments.DRAWS and task_id.first == 0:
             sampled.append(len(segment))
             if len(sampled) == 3:
                 stop()
@@ -175,17 +175,17 @@ def test_a_pool_is_no_larger_than_the_system_allows(model, monkeypatch, platform
 INTERRUPTED = """
 import multiprocessing, signal, warnings
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from tests import models
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-length = LevelChains.length
+length = OpenLevel.length
 def announce(self, chain):
     if self.level.coupled and all(self.segments):
-        LevelChains.length = length
+        OpenLevel.length = length
         print("sampling", flush=True)
     return length(self, chain)
-LevelChains.length = announce
+OpenLevel.length = announce
 with warnings.catch_warnings(record=True) as said:
     result = models.multilevel(models.ou(), levels=(1, 2), draws=10**8, cores=2)
 assert any("interrupted" in str(w.message) for w in said)

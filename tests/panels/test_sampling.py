@@ -8,7 +8,8 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.batch import FilterBatch
-from pymc_mlsrk.sampling.panel.chain import PanelChain
+from pymc_mlsrk.filtering.workspace import Workspace
+from pymc_mlsrk.mcmc.panel import shared as shared_update
 from tests import models
 from tests.panels import linear
 
@@ -45,7 +46,7 @@ def test_with_noisy_filters_each_subject_has_the_particles_that_it_needs():
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|The ESS is only)")
 def test_stuck_shared_coordinates_are_reported_though_the_subjects_move(monkeypatch):
-    monkeypatch.setattr(PanelChain, "_move_shared", lambda *_: False)
+    monkeypatch.setattr(shared_update, "accepts", lambda *_: False)
     model = linear.panel(SPARSE)
     with pytest.warns(ml.MLSRKWarning, match="proposals in a row"):
         models.sample(model, 200, chains=1, tune=0, step=ml.MLSRK(updates_per_draw=2, model=model))
@@ -97,7 +98,7 @@ def test_threads_change_nothing():
     model = linear.panel(RICH, particles=3000, guide="off")
     target = ml.MLSRK(model=model)._target
     _, parameters = target(target.prior_draws[0])
-    filters = [series.filter(None, series.sde.choice_for(0)) for series in target.series]
+    filters = [Workspace(series.setup(None, series.sde.choice_for(0))) for series in target.series]
     keys, every = np.arange(12), np.ones(12, bool)
     for threads in (1, 3):
         batch = FilterBatch(filters, 1, [0] * 12, [len(parameters[0])], threads)
@@ -150,7 +151,7 @@ def lkj():
 def test_what_is_a_subjects_own_is_found_and_can_be_sampled(effects, shared, own):
     model, structure = structure_of(effects)
     assert len(structure.shared) == shared
-    assert ((structure.own >= 0).sum(axis=1) == own).all()
+    assert ((structure.specific >= 0).sum(axis=1) == own).all()
     trace = models.sample(model, 60, tune=60, chains=1)
     assert all(each.std("draw").max() > 0 for each in trace.posterior.values())
 
@@ -178,7 +179,7 @@ def test_separate_sdes_gain_the_same():
                 dt=1,
                 level=1,
             )
-        assert ml.MLSRK()._target.structure.own.ravel().tolist() == list(range(2, 8))
+        assert ml.MLSRK()._target.structure.specific.ravel().tolist() == list(range(2, 8))
     assert_exact(models.sample(model, 1500), table)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_mlsrk.sampling.panel.surrogate import fit_quadratics
+from pymc_mlsrk.adaptation.panel.quadratics import fit_quadratics
 
 
 def test_a_point_at_which_the_scheme_blew_up_is_ignored():

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.workspace import Workspace
 from tests import models
 from tests.exact import Grid
 
@@ -55,7 +55,7 @@ def test_expectations_of_the_path_use_its_own_weights(options):
 def test_an_expectation_of_the_parameters_is_the_summary_and_replays_nothing(
     model, result, monkeypatch
 ):
-    monkeypatch.setattr(ParticleFilter, "run", None)
+    monkeypatch.setattr(Workspace, "run", None)
     table = ml.expectation(result, lambda draw: draw["log_rate"], model=model)
     np.testing.assert_allclose(table.loc["value"], ml.summary(result).loc["log_rate"])
 
@@ -90,10 +90,8 @@ def test_plot_paths_wants_a_forecast_and_not_its_times(model, trace):
 
 
 def test_each_distinct_state_is_replayed_once(model, result, monkeypatch):
-    calls, run = [], ParticleFilter.run
-    monkeypatch.setattr(
-        ParticleFilter, "run", lambda *arguments: calls.append(1) or run(*arguments)
-    )
+    calls, run = [], Workspace.run
+    monkeypatch.setattr(Workspace, "run", lambda *arguments: calls.append(1) or run(*arguments))
     part = result.sel(draw=slice(100))
     ml.sample_paths(part, model=model)
     assert len(calls) == len(np.unique(part.posterior["y_key"])) < 300

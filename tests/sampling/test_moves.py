@@ -2,27 +2,26 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_mlsrk.sampling.moves import Leap, step_discrete
-from pymc_mlsrk.sampling.proposal import Tuning
-from pymc_mlsrk.sampling.warp import Warp
+from pymc_mlsrk.adaptation.panel.tuning import fit_warp
+from pymc_mlsrk.mcmc.proposals import CrankNicolson, step_discrete
 
 
-@pytest.mark.parametrize(("far", "tails"), [(True, 2), (False, 6)])
+@pytest.mark.parametrize("tails", [2, 6])
 @pytest.mark.parametrize("scale", [0.4, 1.0])
-def test_a_leap_leaves_its_student_t_invariant_and_reports_its_density(scale, far, tails):
+def test_a_crank_nicolson_step_leaves_its_student_t_invariant_and_reports_its_density(scale, tails):
     rng, centre, shape = (
         np.random.default_rng(0),
         np.array([1.0, -2]),
         np.array([[2, 0.9], [0.9, 1]]),
     )
-    law, leap = (
+    law, propose = (
         stats.multivariate_t(centre, shape, tails),
-        Leap(Tuning(centre, shape, 16), np.zeros(2, bool), far=far),
+        CrankNicolson(centre, shape, np.zeros(2, bool), tails),
     )
     before = law.rvs(40_000, random_state=rng)
     moves = [
-        leap(each, scale, prepared)
-        for each, prepared in zip(before, leap.prepare(rng, len(before)), strict=True)
+        propose(each, scale, prepared)
+        for each, prepared in zip(before, propose.draw_variates(rng, len(before)), strict=True)
     ]
     after, log_ratios = map(np.array, zip(*moves, strict=True))
     np.testing.assert_allclose(log_ratios, law.logpdf(before) - law.logpdf(after), atol=1e-9)
@@ -48,7 +47,7 @@ def test_a_warp_undoes_a_skew_and_knows_its_jacobian():
     draws = np.column_stack(
         [np.log(abs(rng.normal(size=4000))), rng.normal(size=4000), np.ones(4000)]
     )
-    warp = Warp.fitted(draws, moves=4000)
+    warp = fit_warp(draws, moves=4000)
     assert stats.skew(draws[:, 0]) < -1
     assert abs(stats.skew(warp(draws)[0][:, :2])).max() < 0.15
     for position in 3 * rng.normal(size=(5, 3)):

@@ -10,15 +10,15 @@ import pytest
 from scipy import stats
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation.search.climb import climb
+from pymc_mlsrk.adaptation.search.starts import NoStartError
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.sampling.beginning import begin_chain
-from pymc_mlsrk.sampling.density import Density
-from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.search import climb
-from pymc_mlsrk.sampling.start import NoStartError
-from pymc_mlsrk.sampling.target import Target, is_key
+from pymc_mlsrk.posterior.density import Density
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target, is_key
+from pymc_mlsrk.sampling.health import describe_rejections, describe_variance
 from tests import models
 
 TIMES = np.arange(1.0, 21)
@@ -148,7 +148,7 @@ def target_of(model):
 
 def chains(model, target, seeds):
     start = target.gather(model.initial_point(), target.names)
-    return [begin_chain(target, Level(), start, np.random.default_rng(seed)) for seed in seeds]
+    return [start_chain(target, Level(), start, np.random.default_rng(seed)) for seed in seeds]
 
 
 def misses(case, seeds):
@@ -214,10 +214,10 @@ def test_a_distant_ridge_is_sampled_along_its_length(driver):
 
 
 def test_an_easy_model_takes_few_filter_calls(monkeypatch):
-    calls, run = [], ParticleFilter.run
+    calls, run = [], Workspace.run
     model = models.ou(level=1)
     target = target_of(model)
-    monkeypatch.setattr(ParticleFilter, "run", lambda *given: calls.append(1) or run(*given))
+    monkeypatch.setattr(Workspace, "run", lambda *given: calls.append(1) or run(*given))
     chains(model, target, range(10))
     assert len(calls) / 10 < 480  # The first updates and their probes take 330.
 
@@ -236,7 +236,7 @@ def test_the_search_stays_out_of_a_funnels_neck():
 
 
 def test_a_noisy_estimate_is_told_where_to_set_how_many_particles():
-    assert "particles=1200 in ObservedSDE" in describe_noise(12.3, 100)
+    assert "particles=1200 in ObservedSDE" in describe_variance(12.3, 100)
     assert "particles=600 in ObservedSDE" in describe_rejections(400, 1000, 100)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.filtering.particle_filter import ParticleFilter
+from pymc_mlsrk.filtering.workspace import Workspace
 from tests import models
 
 
@@ -140,9 +140,9 @@ def test_no_start_names_the_state_that_broke():
 
 
 def test_a_zero_prior_runs_no_filter(monkeypatch):
-    seen, run = [], ParticleFilter.run
+    seen, run = [], Workspace.run
     monkeypatch.setattr(
-        ParticleFilter, "run", lambda self, p, key: seen.append(p[0]) or run(self, p, key)
+        Workspace, "run", lambda self, p, key: seen.append(p[0]) or run(self, p, key)
     )
     with pm.Model() as model:
         models.declare_ou(x0=pm.Uniform("start", 0, 1, default_transform=None), level=0)

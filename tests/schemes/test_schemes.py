@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.filtering.simulator import final_states
 from pymc_mlsrk.model.series import find_series
 from tests import models
 
@@ -44,9 +45,8 @@ def beta(model, scheme, **options):
 
 def ends(model, level, count=200_000):
     [series] = find_series(model, observed=False)
-    simulator = series.sde.simulator(series.grid(level), count)
-    simulator.run(np.zeros(1), 1)
-    return series.sde.states.as_reported(simulator.final_states()[0])
+    setup = series.sde.simulation(series.grid(level), count)
+    return series.sde.states.as_reported(final_states(setup, np.zeros(1), 1)[0])
 
 
 def assert_mean(values, exact, error_below):

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_mlsrk.model.guide_choice import describe_shortfall
-from pymc_mlsrk.model.likelihood import describe_losses
+from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run
-from pymc_mlsrk.sampling.health import describe_noise, describe_rejections
+from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
 from pymc_mlsrk.weights import pareto_limit, tail_length
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
@@ -96,7 +95,7 @@ def _describe_level(record: LevelDraws) -> Iterator[str | None]:
             "Raise draws."
         )
     yield describe_shortfall(attrs["guide"], attrs["shortfall"])
-    yield describe_noise(attrs["noise"], attrs["particles"])
+    yield describe_variance(attrs["noise"], attrs["particles"])
     yield describe_rejections(record.longest_rejections, updates, attrs["particles"])
 
 

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_mlsrk.compiler.graphs import batched, interpreted, replace
-from pymc_mlsrk.sampling.target import is_key
+from pymc_mlsrk.posterior.target import is_key
 
 
 def named_dataset(

@@ -8,7 +8,7 @@ from typing import Any
 
 from rich import progress
 
-from pymc_mlsrk.sampling.level import Level
+from pymc_mlsrk.posterior.level import Level
 
 
 class Display(contextlib.AbstractContextManager["Display"]):

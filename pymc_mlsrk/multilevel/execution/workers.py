@@ -16,8 +16,9 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_mlsrk.multilevel.execution.tasks import Segment, Task, TaskId, perform, perform_packed
-from pymc_mlsrk.sampling.target import Target
+from pymc_mlsrk.multilevel.execution.segments import Segment, TaskId
+from pymc_mlsrk.multilevel.execution.tasks import Task
+from pymc_mlsrk.posterior.target import Target
 
 _TRIES = 3
 _DISCONNECTED = ("connecting", "closing", "closed")  # A Dask client that lost its scheduler.
@@ -36,6 +37,21 @@ class _ExecutorStoppedError(WorkerError):
             f"The executor was shut down or cancelled its tasks ({sign}): give one that stays "
             "running"
         )
+
+
+def perform(target: Target, task: Task) -> Segment:
+    """Run a task in this process."""
+    return task.perform(target)
+
+
+_unpacked = threading.local()
+
+
+def perform_packed(packed_target: bytes, task: Task) -> Segment:
+    """Run a task in a worker, which unpickles each target once for each of its threads."""
+    if getattr(_unpacked, "source", None) != packed_target:
+        _unpacked.target, _unpacked.source = cloudpickle.loads(packed_target), packed_target
+    return perform(_unpacked.target, task)
 
 
 def usable_cores() -> int:

@@ -9,8 +9,7 @@ import numpy as np
 
 from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, remaining_bias
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.levels import Levels
 
 #: With no `rmse`, the goal is this share of each posterior sd.
@@ -39,10 +38,10 @@ class Accuracy:
     ) -> None:
         self.levels, self.rmse, self.weak_order = levels, rmse, weak_order
         self._names = list(rmse) if isinstance(rmse, Mapping) else levels.ladder.quantities.names
-        self._terms: dict[LevelChains, Term] = {}
+        self._terms: dict[OpenLevel, Term] = {}
         self._biases: dict[tuple[object, ...], np.ndarray] = {}
 
-    def term(self, chains: LevelChains) -> Term:
+    def term(self, chains: OpenLevel) -> Term:
         """Return a level's part in the estimate."""
         if chains not in self._terms or self._terms[chains].draws != chains.draws:
             self._terms[chains] = self.levels.ladder.record(chains).term(self._names)
@@ -116,7 +115,7 @@ class Accuracy:
         """Return whether a finer level would settle a doubt for less than more calls here."""
         *lower, top = self.levels.corrections()
         calls = top.draws * self.levels.ladder.chains
-        if not isinstance(top, LevelCalls) or calls < _MANY_CALLS:
+        if top.number not in self.levels.ladder.reweighted or calls < _MANY_CALLS:
             return False
         if top.number >= self.levels.max_level:
             return False

@@ -6,8 +6,8 @@ import math
 import time
 from collections.abc import Mapping
 
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
+from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import Accuracy, Bias
 from pymc_mlsrk.multilevel.planning.levels import Levels
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
@@ -84,7 +84,7 @@ class AdaptivePlan:
                 f"{describe_levels(choice.first, choice.last)} About {seconds:,.0f} s to go."
             )
 
-    def outcome(self) -> tuple[list[LevelChains], list[LevelChains]]:
+    def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, and those that only check the bias."""
         return self._levels.outcome()
 

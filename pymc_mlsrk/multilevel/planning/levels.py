@@ -3,24 +3,18 @@
 from __future__ import annotations
 
 import itertools
-import math
 
 import numpy as np
 
-from pymc_mlsrk.model.likelihood import LOSS_THAT_MATTERS
+from pymc_mlsrk.adaptation.search.starts import NoStartError
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.health import describe_weights
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
+from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
-from pymc_mlsrk.multilevel.planning.plan import FEWEST_DRAWS
-from pymc_mlsrk.sampling.start import NoStartError
+from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
+from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
+from pymc_mlsrk.sampling.health import LOSS_THAT_MATTERS
 
-# Pilots.
-_SHORTEST_PILOT = 250  # Updates a chain: enough for a rough variance where mixing is good.
-_PILOT_AUTOCORRELATIONS = 40  # So that each chain's pilot has about as many effective draws.
-_LONGEST_AUTOCORRELATION = 250  # A stuck warm-up must not make a pilot endless.
-_PILOT_CALLS = 128  # In all chains, without noise: they give a correction to about a sixth of it.
 _LEVELS_TO_SCOUT = 3  # Above the declared one; past an eighth of its step, suspect the model.
 
 # Signs that a level is too coarse to be of use.
@@ -33,21 +27,6 @@ _MOST_NOISE = 1.0  # Noise costs weights exp(2 noise): beyond this, more than a 
 _QUIET_WEIGHTS = 0.7  # An ESS, as a share, at which noise is too small to be blamed for anything.
 _MISMATCH = 0.5  # Of the ESS that noise leaves: a loss this large is the step's doing.
 _FAR_ROUNDS = 3  # Of warm-up, where the neighbour's posterior is known to be a poor match.
-
-
-def pilot(chains: LevelChains) -> int:
-    """Return the draws for each chain by which a level is first judged."""
-    if isinstance(chains, LevelCalls):
-        calls = _PILOT_CALLS * math.exp(chains.tuning.noise)
-        return max(math.ceil(calls / len(chains.segments)), FEWEST_DRAWS)
-    autocorrelation = min(chains.tuning.autocorrelation, _LONGEST_AUTOCORRELATION)
-    updates = max(_SHORTEST_PILOT, _PILOT_AUTOCORRELATIONS * autocorrelation)
-    return max(math.ceil(updates / chains.thinning), FEWEST_DRAWS)
-
-
-def serves_the_sum(chains: LevelChains | None) -> bool:
-    """Return whether a coupled level is open, and fit for more than a check of the bias."""
-    return chains is not None and not (isinstance(chains, LevelCalls) and chains.looks_down)
 
 
 def _is_unstable(record: LevelDraws) -> bool:
@@ -71,23 +50,20 @@ class Levels:
         self.floor = 0  #: The lowest level that is not known to be unusable.
         self.first = self.last = 0
         self.scouted = 0  #: The level at which the run began.
-        #: Whether new corrections try reweighting. A run that began without it goes on without.
-        self.reweights = (
-            ladder.settings.coupling == "mixture" and not ladder.checkpoint.holds_format_1
-        )
-        self._reviewed: set[LevelCalls] = set()
+        self.reweights = ladder.may_reweight  #: Whether new corrections try reweighting.
+        self._reviewed: set[ReweightedLevel] = set()
 
     @property
     def top(self) -> int:
         """The finest level that is open."""
         return max(self.ladder.coupled)
 
-    def corrections(self) -> list[LevelChains]:
+    def corrections(self) -> list[OpenLevel]:
         """Return the coupled levels that can be trusted, or else the highest."""
         ready = [c for _, c in sorted(self.ladder.coupled.items()) if c.draws >= FEWEST_DRAWS]
         return [chains for chains in ready if chains.number > self.floor] or ready[-1:]
 
-    def outcome(self) -> tuple[list[LevelChains], list[LevelChains]]:
+    def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, and those that only check the bias."""
         ladder = self.ladder
         if self.first not in ladder.plain:
@@ -114,19 +90,21 @@ class Levels:
                 failure = error
         raise failure
 
-    def _run_pilot(self, chains: LevelChains) -> LevelDraws:
-        self.ladder.extend({chains: pilot(chains)})
+    def _run_pilot(self, chains: OpenLevel) -> LevelDraws:
+        self.ladder.extend({chains: chains.pilot_draws})
         record = self.ladder.record(chains)
         if not chains.level.coupled and record.ess > 0:
-            chains.autocorrelation = chains.draws * self.ladder.chains / record.ess
+            chains.drawn_by.autocorrelation = chains.draws * self.ladder.chains / record.ess
         return record
 
-    def _source_for(self, number: int) -> LevelChains | None:
+    def _source_for(self, number: int) -> ChainLevel | None:
         """Return the usable plain level nearest below a correction, or for a check its own."""
         usable = {
             n: chains
             for n, chains in self.ladder.plain.items()
-            if self.reweights and n >= self.floor and chains.tuning.noise <= _MOST_NOISE
+            if self.reweights
+            and n >= self.floor
+            and chains.tuning.estimator_variance <= _MOST_NOISE
         }
         if below := [n for n in usable if n < number]:
             return usable[max(below)]
@@ -154,24 +132,26 @@ class Levels:
         if _is_unstable(record) or far_apart or record.r_hat > _UNMIXED_R_HAT:
             self.floor = max(self.floor, number)
 
-    def _mend(self, calls: LevelCalls) -> bool:
+    def _mend(self, calls: ReweightedLevel) -> bool:
         """Do without a reweighted level if it is unsound; return whether it was."""
         record = self.ladder.record(calls)
         unstable, poor = _is_unstable(record), describe_weights(record)
-        if not (unstable or poor) and (calls.looks_down or not self.ladder.misses_a_tail(calls)):
+        if not (unstable or poor) and (
+            not calls.serves_the_sum or not self.ladder.misses_a_tail(calls)
+        ):
             return False
-        if calls.looks_down and calls.number < self.max_level:
+        if not calls.serves_the_sum and calls.number < self.max_level:
             self.floor = max(self.floor, calls.number)
-        elif not calls.looks_down and (unstable or not poor or self._source_is_too_coarse(calls)):
+        elif calls.serves_the_sum and (unstable or not poor or self._source_is_too_coarse(calls)):
             self._start_from(calls.number if unstable else calls.source.number + 1)
         else:
             self._open_chains(calls.number)
         return True
 
-    def _source_is_too_coarse(self, calls: LevelCalls) -> bool:
+    def _source_is_too_coarse(self, calls: ReweightedLevel) -> bool:
         """Tell poor weights from noisy ones, by those of the source's own level: they are noise."""
-        lowest = self.ladder.coupled.get(calls.source.number + 1)
-        if not (isinstance(lowest, LevelCalls) and lowest.source is calls.source):
+        lowest = self.ladder.reweighted.get(calls.source.number + 1)
+        if not (lowest and lowest.source is calls.source):
             return False
         _, by_noise = self.ladder.record(lowest).weight_sizes
         by_step = self.ladder.record(calls).weight_ess < _MISMATCH * by_noise
@@ -187,7 +167,7 @@ class Levels:
         self.first = self.last = number
         above, ladder.coupled = [c for n, c in sorted(ladder.coupled.items()) if n > number], {}
         for chains in above:
-            if isinstance(chains, LevelCalls) and chains.source.number < number:
+            if chains.drawn_by.number < number:
                 break
             ladder.coupled[chains.number] = chains
         if not ladder.coupled:
@@ -195,23 +175,25 @@ class Levels:
 
     def recheck(self) -> None:
         """Judge the weights again, since a heavy tail may show only in more calls."""
-        while any(
-            isinstance(chains, LevelCalls) and chains.number > self.floor and self._mend(chains)
-            for chains in self.corrections()
-        ):
+        while any(map(self._mend, self._reweighted_above_floor())):
             pass
+
+    def _reweighted_above_floor(self) -> list[ReweightedLevel]:
+        in_use = [each.number for each in self.corrections() if each.number > self.floor]
+        return [self.ladder.reweighted[n] for n in in_use if n in self.ladder.reweighted]
 
     def guide_holds(self) -> bool:
         """Check the finest level's guide, if no warm-up has; if it fails there, turn to chains."""
-        ladder, finest = self.ladder, self.outcome()[0][-1]
-        if not isinstance(finest, LevelCalls) or finest in self._reviewed:
+        ladder, top = self.ladder, self.outcome()[0][-1]
+        finest = ladder.reweighted.get(top.number)
+        if finest is not top or finest is None or finest in self._reviewed:
             return True
         self._reviewed.add(finest)
         if finest.tuning.guide == "off" or not ladder.review_guide(finest):
             return True
         self.reweights = False
-        for number, chains in sorted(ladder.coupled.items()):
-            if isinstance(chains, LevelCalls) and not chains.looks_down:
+        for number, calls in sorted(ladder.reweighted.items()):
+            if calls.serves_the_sum:
                 self._open_chains(number)
         return False
 
@@ -231,7 +213,8 @@ class Levels:
     def adopt(self, first: int, last: int) -> bool:
         """Open one level that a ladder lacks; return whether it has them all."""
         ladder = self.ladder
-        lacking = [n for n in range(last, first, -1) if not serves_the_sum(ladder.coupled.get(n))]
+        serving = [n for n, each in ladder.coupled.items() if each.serves_the_sum]
+        lacking = [n for n in range(last, first, -1) if n not in serving]
         # Coupled chains are a step on the way down, whereas reweighting starts from below.
         if lacking and (first in ladder.plain or not self._source_for(self.top + 1)):
             self.couple(lacking[0])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mlsrk.memory import physical_memory
-from pymc_mlsrk.multilevel.execution.tasks import STATS
+from pymc_mlsrk.multilevel.execution.segments import STATS
 
 WORK_PER_SECOND = 1e9  # Work is counted in units of about a nanosecond.
 _BYTES_PER_NUMBER = 8

@@ -10,12 +10,10 @@ import numpy as np
 
 from pymc_mlsrk.errors import positive_number, warn, whole_number
 from pymc_mlsrk.model.inputs.grid import check_level
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
+from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
 from pymc_mlsrk.multilevel.planning.limits import most_numbers
 
-#: Fewer draws than this in a chain give no estimate of its autocorrelation.
-FEWEST_DRAWS = 10
 _NEGLIGIBLE_SHIFT = 0.02  # In sds: about the Monte Carlo error of the default number of draws.
 
 
@@ -84,7 +82,7 @@ class FixedPlan:
 
     def __init__(self, ladder: Ladder, draws: dict[int, int]) -> None:
         self._ladder, self._draws = ladder, draws
-        self._levels: list[LevelChains] = []
+        self._levels: list[OpenLevel] = []
 
     def run(self) -> None:
         """Warm each level up from the one below, and then run them all at once."""
@@ -104,7 +102,7 @@ class FixedPlan:
         if fitting != asked:
             raise OutOfReachError(f"The result is incomplete: {too_many}. Ask for fewer.")
 
-    def outcome(self) -> tuple[list[LevelChains], list[LevelChains]]:
+    def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, as far as they have draws, and no checks."""
         return list(
             itertools.takewhile(lambda chains: chains.draws >= FEWEST_DRAWS, self._levels)

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls
-from pymc_mlsrk.multilevel.execution.chains import LevelChains
 from pymc_mlsrk.multilevel.execution.ladder import OTHER_CALLS
+from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy, Bias
-from pymc_mlsrk.multilevel.planning.levels import pilot, serves_the_sum
 from pymc_mlsrk.multilevel.planning.plan import allocate
-from pymc_mlsrk.sampling.density import work_per_update
+from pymc_mlsrk.posterior.density import work_per_update
 
 # Choosing a ladder.
 _UNSEEN_VARIANCE = 4  # Of a correction, over the next one's: what a strong rate of two gives.
@@ -24,9 +22,7 @@ _MARGIN = 1.1  # More draws than seem needed, so that the run does not stop on a
 _GROWTH = 4  # A level grows at most so many times before its variance is measured again.
 _GROWTH_FOR_MIXING = 1.3  # At least: a smaller step would hardly move R-hat.
 _GROWTH_FOR_BIAS = 2  # Halves the variance of a correction that may be noise.
-# Clear of the values at which `health` warns. The finest level gives the result's `posterior`, so
-# it needs the larger ESS even if it is reweighted.
-_WANTED_ESS, _WANTED_REWEIGHTED_ESS, _WANTED_R_HAT = 200, 50, 1.03
+_WANTED_R_HAT = 1.03  # Clear of the value at which a result warns.
 _LONGEST_FOR_MIXING = 32  # In pilots; a chain that needs more is reported, not waited for.
 
 
@@ -49,10 +45,6 @@ class _Quote(NamedTuple):
     stride: int = 0  #: The first level's draws for each of its own, if it reweights them.
 
 
-def _wanted_ess(chains: LevelChains, *, finest: bool) -> int:
-    return _WANTED_REWEIGHTED_ESS if isinstance(chains, LevelCalls) and not finest else _WANTED_ESS
-
-
 def _quote(accuracy: Accuracy, number: int, first: int, last: int) -> _Quote:
     """Describe a level of a ladder. One that is not open is taken to be like its neighbour."""
     ladder, coupled = accuracy.levels.ladder, number > first
@@ -63,13 +55,13 @@ def _quote(accuracy: Accuracy, number: int, first: int, last: int) -> _Quote:
     variance = guess * np.nan_to_num(accuracy.term(like).variance)
     level = ladder.level(number, coupled=coupled)
     cost = like.thinning * work_per_update(ladder.target, level, like.tuning.choice)
-    if not isinstance(like, LevelCalls):
-        fewest = _WANTED_ESS * base.draws / ladder.record(base).ess * base.thinning / like.thinning
+    ess, source = like.least_ess(is_finest=number == last), like.drawn_by
+    if source is like:
+        fewest = ess * base.draws / ladder.record(base).ess * base.thinning / like.thinning
         warmup = (ladder.round_length + OTHER_CALLS) / like.thinning
         return _Quote(variance, cost, fewest, chains.draws if chains else -warmup)
-    fewest = _wanted_ess(like, finest=number == last) * like.draws / max(ladder.record(like).ess, 1)
-    fewest, source = max(fewest, pilot(like)), like.source
-    if not serves_the_sum(chains):
+    fewest = max(ess * like.draws / max(ladder.record(like).ess, 1), like.pilot_draws)
+    if not (chains and chains.serves_the_sum):
         return _Quote(variance, cost, fewest, 0, like.stride)
     if source.number == first:
         return _Quote(variance, cost, fewest, like.draws, like.stride)
@@ -120,23 +112,23 @@ def _draws_for_accuracy(accuracy: Accuracy, budgets: np.ndarray, floors: np.ndar
     return _allocate(accuracy, levels.first, levels.last, budgets, floors).draws
 
 
-def _draws_for_mixing(accuracy: Accuracy, chains: LevelChains) -> float:
+def _draws_for_mixing(accuracy: Accuracy, chains: OpenLevel) -> float:
     """Return the draws that a level needs for its error bars to be sound, or zero."""
     record = accuracy.levels.ladder.record(chains)
-    ess = _wanted_ess(chains, finest=chains.number == accuracy.levels.last)
+    ess = chains.least_ess(is_finest=chains.number == accuracy.levels.last)
     if not (record.ess < ess or (not record.source and record.r_hat > _WANTED_R_HAT)):
         return 0
     growth = max(_GROWTH_FOR_MIXING, _MARGIN * ess / max(record.ess, 1))
-    return min(chains.draws * growth, _LONGEST_FOR_MIXING * pilot(chains))
+    return min(chains.draws * growth, _LONGEST_FOR_MIXING * chains.pilot_draws)
 
 
 def wanted_draws(
     accuracy: Accuracy, goal: np.ndarray, bias: Bias, most: int
-) -> dict[LevelChains, int]:
+) -> dict[OpenLevel, int]:
     """Return the draws for the next round, for the levels that need more."""
     levels = accuracy.levels
     used = levels.outcome()[0]
-    sources = [chains.source for chains in used if isinstance(chains, LevelCalls)]
+    sources = [each.drawn_by for each in used]
     wanted = {chains: _draws_for_mixing(accuracy, chains) for chains in (*used, *sources)}
     # A bias that is in doubt may yet leave sampling the whole of the error.
     budgets = goal**2 if bias is Bias.UNSURE else accuracy.budgets(goal, levels.last)
@@ -149,12 +141,7 @@ def wanted_draws(
     if bias is Bias.UNSURE or may_end:  # More draws settle a doubt, not another level.
         wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
     limited = {
-        chains: math.ceil(min(draws, _GROWTH * chains.draws, most // spacing(chains)))
+        chains: math.ceil(min(draws, _GROWTH * chains.draws, most // chains.stride))
         for chains, draws in wanted.items()
     }
     return {chains: draws for chains, draws in limited.items() if draws > chains.draws}
-
-
-def spacing(chains: LevelChains) -> int:
-    """Return how many draws of some chain each of a level's draws takes."""
-    return chains.stride if isinstance(chains, LevelCalls) else 1

@@ -7,12 +7,11 @@ import math
 import numpy as np
 
 from pymc_mlsrk.multilevel.estimation.health import LOW_REWEIGHTED_ESS
-from pymc_mlsrk.multilevel.execution.calls import LevelCalls
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
 from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
-from pymc_mlsrk.multilevel.planning.pricing import Choice, spacing
-from pymc_mlsrk.sampling.density import work_per_update
+from pymc_mlsrk.multilevel.planning.pricing import Choice
+from pymc_mlsrk.posterior.density import work_per_update
 
 _MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
 _NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rmse itself.
@@ -54,10 +53,10 @@ class Reach:
         if any(record.source and record.ess < LOW_REWEIGHTED_ESS for record in records):
             return  # A few large weights carry that pilot's variance, so it may not end a run.
         # Enough workers can make any number of calls in time, but not the chain that they reweight.
-        costs = np.array(
-            [(c.source if isinstance(c, LevelCalls) else c).work_per_draw for c in used]
-        )
-        if obstacle := self._allowance.obstacle(choice.draws * list(map(spacing, used)), costs):
+        costs = np.array([each.drawn_by.work_per_draw for each in used])
+        if obstacle := self._allowance.obstacle(
+            choice.draws * [each.stride for each in used], costs
+        ):
             raise OutOfReachError(obstacle)
         if levels.floor < choice.last == levels.max_level:
             top = self._accuracy.term(self._ladder.coupled[choice.last])
@@ -107,7 +106,7 @@ class Reach:
         if excess.max(initial=0) <= _NEAR_ENOUGH:
             return stopped
         opened = (*self._ladder.plain.values(), *self._ladder.coupled.values())
-        if not stopped and any(each.draws >= self.most_draws // spacing(each) for each in opened):
+        if not stopped and any(each.draws >= self.most_draws // each.stride for each in opened):
             stopped = "The draws reached the limit on memory. Ask for a larger rmse."
         stopped = stopped or (
             f"The driver reached max_level={self._levels.max_level}. Raise it, or use a scheme of "

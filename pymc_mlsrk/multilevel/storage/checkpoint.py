@@ -7,8 +7,6 @@ done. `docs/formats.md` describes the files.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import json
 import os
 import time
 from pathlib import Path
@@ -18,59 +16,18 @@ import filelock
 import numpy as np
 
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.multilevel.execution.tasks import Segment, TaskId
+from pymc_mlsrk.multilevel.execution.segments import Segment, TaskId
+from pymc_mlsrk.multilevel.storage import schema
 from pymc_mlsrk.multilevel.storage.fingerprint import first_difference
-from pymc_mlsrk.sampling.chain import Snapshot
-from pymc_mlsrk.sampling.density import ChainState
-from pymc_mlsrk.sampling.level import Level
-from pymc_mlsrk.sampling.proposal import Tuning
-
-FORMAT_VERSION = 2
-_ARRAYS = ("positions", "keys", "stats")
 
 
-def _encode(segments: dict[TaskId, Segment], identity: dict[str, Any]) -> dict[str, np.ndarray]:
-    arrays: dict[str, np.ndarray] = {}
-    entries = []
-    for number, (task_id, segment) in enumerate(segments.items()):
-        place = task_id._asdict()
-        level = place.pop("level")
-        tuning, state, seed, updates = segment.snapshot
-        arrays |= {f"{number}_{name}": getattr(segment, name) for name in _ARRAYS}
-        entries.append(
-            {
-                "address": {"level": level.number, "paths": level.paths, **place},
-                "tuning": dataclasses.asdict(tuning),
-                "state": state._asdict(),
-                "seed": seed,
-                "updates": updates,
-            }
-        )
-    header = {"format_version": FORMAT_VERSION, "identity": identity, "stretches": entries}
-    text = json.dumps(header, default=lambda array: array.tolist())
-    return {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-
-
-def _decode(header: dict[str, Any], arrays: Any) -> dict[TaskId, Segment]:
-    segments = {}
-    for number, entry in enumerate(header["stretches"]):
-        tuning, state = Tuning.from_lists(entry["tuning"]), entry["state"]
-        state["position"] = np.array(state["position"])
-        snapshot = Snapshot(tuning, ChainState(**state), entry["seed"], entry["updates"])
-        positions, keys, stats = (arrays[f"{number}_{name}"] for name in _ARRAYS)
-        place = entry["address"]
-        level = Level(place.pop("level"), place.pop("paths"), header["identity"]["coupling"])
-        segments[TaskId(level, **place)] = Segment(positions, keys, stats, snapshot)
-    return segments
-
-
-def began_in_format_1(folder: Any) -> bool:
-    """Return whether a folder holds a run that the first release began."""
+def first_format(folder: Any) -> int | None:
+    """Return the format in which a folder's run began, if it holds one."""
     for file in _files_in(Path(folder)):
         # Damage is reported when the checkpoint is opened.
         with contextlib.suppress(Exception), file.open("rb") as stream, np.load(stream) as arrays:
-            return json.loads(arrays["header"].tobytes())["format_version"] == 1
-    return False
+            return schema.read_header(arrays)["format_version"]
+    return None
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -93,8 +50,6 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
         self.identity = identity
         self.stored: dict[TaskId, Segment] = {}
         self._unsaved: dict[TaskId, Segment] = {}
-        #: Whether the run must go on by the methods that format 1 has.
-        self.holds_format_1 = folder is not None and began_in_format_1(folder)
         self._opened = self._saved_at = time.monotonic()
         self._warned = False
         self._folder = None if folder is None else Path(folder)
@@ -129,9 +84,9 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
         for file in self._files():
             try:
                 with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
-                    header = json.loads(arrays["header"].tobytes())
-                    known = header["format_version"] <= FORMAT_VERSION
-                    segments = _decode(header, arrays) if known else {}
+                    header = schema.read_header(arrays)
+                    known = header["format_version"] <= schema.FORMAT_VERSION
+                    segments = schema.decode(header, arrays) if known else {}
             except Exception:  # Damage shows as any of a dozen errors of zipfile, NumPy and JSON.
                 damaged.append(file)
                 continue
@@ -172,7 +127,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
         number = int(files[-1].stem[-6:]) + 1 if files else 1
         try:
             with draft.open("wb") as stream:
-                np.savez_compressed(stream, **_encode(self._unsaved, self.identity))  # type: ignore[arg-type]
+                np.savez_compressed(stream, **schema.encode(self._unsaved, self.identity))  # type: ignore[arg-type]
                 stream.flush()
                 os.fsync(stream.fileno())
             draft.replace(self._folder / f"draws-{number:06}.npz")

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc_mlsrk.compiler.graphs import Graph, batched, interpreted, is_random, rewrite_each
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.model.series import Series, by_sde
-from pymc_mlsrk.sampling.target import Target
+from pymc_mlsrk.posterior.target import Target
 from pymc_mlsrk.schemes.tableau import Tableau
 
 

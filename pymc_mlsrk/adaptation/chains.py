@@ -1,0 +1,51 @@
+"""The kinds of chain, and the one way in which a chain is started or resumed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_mlsrk.adaptation.joint import JointChain
+from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.search.starts import NoStartError, find_starts
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target
+
+#: A target gets the first of these that suits it.
+CHAINS: list[type[TunedChain]] = [PanelChain, JointChain]
+
+
+def kind_of_chain(target: Target, tuning: Tuning | None = None) -> type[TunedChain]:
+    """Return the kind of chain for a target, among those that can use any settings given."""
+    usable = (each for each in CHAINS if tuning is None or isinstance(tuning, each.tuning_type))
+    return next(each for each in usable if each.suits(target))
+
+
+def start_chain(
+    target: Target,
+    level: Level,
+    position: np.ndarray,
+    rng: np.random.Generator,
+    tuning: Tuning | None = None,
+) -> TunedChain:
+    """Return a chain in the posterior's bulk.
+
+    With no `tuning` the position may be a poor one, and a search begins there. With one, the
+    position is taken to be typical, as where a neighbouring level has warmed up.
+    """
+    kind = kind_of_chain(target, tuning)
+    if tuning is None:
+        return kind.search(target, level, position, rng)
+    chain = kind(target, level, tuning, State.dead(position, []), int(rng.integers(2**63)))
+    if not chain.renew_estimate(rng):
+        _, [chain.state, *_] = find_starts(target, level, position, rng)
+        if not chain.renew_estimate(rng):
+            raise NoStartError(f"Every particle dies at level {level.number}: use finer levels.")
+    return chain
+
+
+def resume_chain(target: Target, level: Level, snapshot: Snapshot) -> TunedChain:
+    """Return a chain that goes on exactly as the one that gave the snapshot would have."""
+    return kind_of_chain(target, snapshot.tuning)(target, level, *snapshot)

@@ -1,0 +1,117 @@
+"""The settings that warm-up learns, and the estimate of the posterior's shape from draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from pymc_mlsrk.adaptation.particle_count import TOO_NOISY
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.posterior.density import State
+
+_SCALED_STEP = 2.1  # The step's length in Sherlock et al.'s formula; it accepts 29% at no noise.
+_TRUSTED_SCALES = (0.05, 3)  # A walk's scale beyond these reflects a noisy filter, not the shape.
+_SCALE_MEMORY = 8  # A power of the draws' weight: the scale returns to 1 unless that is near 1.
+_FULL_SCALE = 0.8  # From it on, Crank-Nicolson steps become independent draws, which cost less.
+_LEAST_DISCRETE_VARIANCE = 0.01  # A discrete coordinate may not have moved at all.
+_ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times as long as wide.
+
+
+def positive_definite(covariance: np.ndarray) -> np.ndarray:
+    """Return a covariance that rounding cannot make singular."""
+    return covariance + np.diag(_ROUNDING * covariance.diagonal())
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """All that a chain's kernel and filters are built from."""
+
+    #: Whether the settings can be refitted from several chains' draws, with no filter to run.
+    can_be_pooled: ClassVar[bool] = True
+
+    # The posterior's shape, in the coordinates that `proposed` picks.
+    centre: np.ndarray
+    covariance: np.ndarray
+    particles: int
+    guide: str = "off"
+    counts: tuple[int, ...] | None = None  #: Each series' own particles, in place of `particles`.
+    walk_scale: float = 1.0  #: Relative to `WALK_STEP`.
+    crank_nicolson_scale: float = 0.5  #: From 0, which stays put, to 1, an independent draw.
+    crank_nicolson_share: float = 0.0
+    #: The log of the factor on the coarse likelihood, in a coupled chain's mixture.
+    log_balance: float = 0.0
+    #: The variance of the log-likelihood estimate, as last measured.
+    estimator_variance: float = 1.0
+    #: The integrated autocorrelation time in updates, as last estimated.
+    autocorrelation: float = 4.0
+    #: By how much the guide's log-likelihood is too low, if it is failing and there is no other.
+    shortfall: float = 0.0
+
+    @property
+    def choice(self) -> FilterChoice:
+        """The guide and the particles."""
+        return FilterChoice(self.guide, self.particles)
+
+    @property
+    def wanted_acceptance(self) -> float:
+        """The best acceptance rate at this estimator variance (Sherlock et al., 2015)."""
+        variance = min(self.estimator_variance, TOO_NOISY)
+        return math.erfc(math.sqrt((2 * variance + _SCALED_STEP**2) / 8))
+
+    def proposed(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the coordinates, along the last axis, that the centre and covariance describe."""
+        return coordinates
+
+    def with_particles(self, particles: int) -> Self:
+        """Return the settings with another particle count, unless each series has its own."""
+        return self if self.counts else replace(self, particles=particles)
+
+    def squared_jumps(self, positions: np.ndarray) -> np.ndarray:
+        """Return the mean squared change between successive positions, in posterior variances."""
+        changes = self.proposed(np.diff(positions, axis=0) ** 2)
+        return (changes / self.covariance.diagonal()).mean(axis=0)
+
+    def refitted(self, positions: np.ndarray, discrete: np.ndarray) -> Self:
+        """Blend the shape with that of draws, by chain, draw and coordinate.
+
+        The old shape counts as a couple of independent draws, so that a chain that has hardly
+        moved cannot collapse the proposal.
+        """
+        size = len(self.centre)
+        if size == 0:
+            return self
+        positions, discrete = self.proposed(positions), self.proposed(discrete)
+        moves = np.diff(positions, axis=1).any(axis=2).sum()
+        old_moves = 4 * size + size**2  # A walk needs about `size` moves for each coordinate.
+        weight = moves / (moves + old_moves)
+        tuning, pooled = self._in_proposal_space(positions.reshape(-1, size), discrete, moves)
+        # The walk's scale has been making up for an error in the old covariance's size.
+        scale = np.clip(self.walk_scale, *_TRUSTED_SCALES)
+        old, new = self.covariance * scale**2, np.atleast_2d(np.cov(pooled.T, ddof=0))
+        covariance = positive_definite(weight * new + (1 - weight) * old)
+        is_full = self.crank_nicolson_scale > _FULL_SCALE
+        return replace(
+            tuning,
+            centre=pooled.mean(axis=0),
+            covariance=covariance + np.diag(_LEAST_DISCRETE_VARIANCE * discrete),
+            walk_scale=float(scale ** (weight**_SCALE_MEMORY)),
+            crank_nicolson_scale=1.0 if is_full else self.crank_nicolson_scale,
+        )
+
+    def _in_proposal_space(
+        self, draws: np.ndarray, discrete: np.ndarray, moves: int
+    ) -> tuple[Self, np.ndarray]:
+        """Fit any change of variables that the proposal uses; return it, and the draws under it."""
+        return self, draws
+
+
+class Snapshot(NamedTuple):
+    """All that rebuilds a chain, given its target and its level."""
+
+    tuning: Tuning
+    state: State
+    seed: int
+    updates: int

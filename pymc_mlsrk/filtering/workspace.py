@@ -1,0 +1,207 @@
+"""The memory in which the compiled loop runs one series, and the call into that loop."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_mlsrk.filtering import loop, stream
+from pymc_mlsrk.filtering.compiled_model import LOOP_SOURCE, CompiledModel, callback_failure
+from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.job import Job, pack
+from pymc_mlsrk.filtering.records import Estimate, Horizon, RowReport, Selection
+from pymc_mlsrk.filtering.threads import OPENED
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.native import machine
+from pymc_mlsrk.native.lanes import WIDTH
+
+# Threads pay from this many particle-steps in a row, and in a call.
+_SHARED_ROW, _SHARED_CALL = 2**13, 2**20
+_LOOP_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+
+
+class FilterSetup(NamedTuple):
+    """A compiled model, one series' steps and data, and the settings of a filter for them."""
+
+    model: CompiledModel
+    grid: Grid  #: The fine level's.
+    observations: np.ndarray  #: A row for each time.
+    particles: int
+    #: 1 for one level, 2 to add the coarse path, 3 to add the antithetic twin.
+    paths: int = 1
+    selection: Selection = Selection.MIXTURE
+    horizon: Horizon = Horizon.NEXT_DATA
+    #: Whether to resample at every row, as a report by row needs. A guided filter may skip some.
+    every_row: bool = False
+    #: Where the series' parameters stand among those of a run, if those are a whole panel's.
+    places: np.ndarray | None = None
+    #: The most threads to use, where a run is large enough for them to pay.
+    threads: int = 1
+
+
+def compiled_loop() -> Callable[[Any, int], None]:
+    """Return the function that runs a list of calls, each a packed job's address and a key."""
+    return _LOOP_TYPE(machine.load(LOOP_SOURCE, loop.module_text, loop.SYMBOL))
+
+
+def raise_callback_failure() -> None:
+    """Raise the exception, if any, that a routine in Python met during the last run."""
+    if hasattr(callback_failure, "error"):
+        raise vars(callback_failure).pop("error")
+
+
+def _pause() -> int:
+    return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
+
+
+def padded(particles: int) -> int:
+    """Return how many places so many particles take: a whole number of SIMD blocks."""
+    return -(-particles // WIDTH) * WIDTH
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Return zeros that begin on a cache line."""
+    size = math.prod(shape)
+    memory = np.zeros(size + WIDTH)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + size].reshape(shape)
+
+
+def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, threads: int) -> Job:
+    """Allocate a job that filters, and keeps only its latest particles."""
+    model, grid, paths = setup.model, setup.grid, setup.paths
+    guide, rows, width, levels = model.guide, grid.rows, padded(setup.particles), min(paths, 2)
+    chunk = stream.chunk_size(width, model.states, model.calls_python)
+    batch = stream.batch_size(chunk, model.step_noises)
+    cure = "Lower the level, or use guide='off'."
+    check_memory(levels * model.guide_size(grid), f"A guide for {grid.all_steps:,} steps", cure)
+    entries, nothing = model.states + (guide is not None) + 1, np.zeros((0, model.states, width))
+    return Job(
+        precompute=0,
+        start=model.start.address(),
+        move=model.move.address(),
+        weigh=0 if setup.selection == Selection.NONE else model.weigh.address(),
+        build=guide.build.address() if guide else 0,
+        restart=guide.restart.address() if guide else 0,
+        kalman=0,
+        horizon=setup.horizon,
+        may_skip_resampling=guide is not None and not setup.every_row,
+        pause=_pause() if threads > 1 else 0,
+        is_helper=False,
+        particles=setup.particles,
+        chunk=chunk,
+        chunks=-(-width // chunk),
+        batch=batch,
+        selection=setup.selection,
+        start_noises=model.start_noises,
+        step_noises=model.step_noises,
+        brownian_motions=model.brownian_motions,
+        source=source,
+        places=np.arange(len(source)) if setup.places is None else setup.places,
+        inputs=source,
+        constants=np.zeros(0),
+        parameters=precomputed,
+        amounts_place=model.amounts_place,
+        bounds=model.bounds,
+        **grid._asdict(),
+        observations=np.array(setup.observations, dtype=float, order="C"),
+        cloud=aligned(paths, entries, width),
+        spare_cloud=aligned(paths, entries, width),
+        noise=aligned(chunk * max(batch * model.step_noises, model.start_noises) + 2 * WIDTH),
+        log_densities=aligned(paths, width),
+        weights=aligned(paths + 1, width),
+        peaks=np.zeros(paths),
+        totals=np.zeros(paths),
+        tickets=aligned(width).view(np.int64),
+        start_records=np.zeros((levels, guide.start_size if guide else 0)),
+        row_records=np.zeros((levels, rows, guide.row_size if guide else 0)),
+        step_records=np.zeros((levels, grid.all_steps, guide.step_size if guide else 0)),
+        scratch=np.empty(guide.scratch_size if guide else 0),
+        counters=np.zeros((3, rows), np.int64),
+        log_likelihoods=np.zeros(paths + 1),
+        lost=np.zeros(paths + 1),
+        report=np.zeros((rows, len(RowReport._fields))),
+        history=nothing,
+        trail=nothing,
+        genealogy=aligned(1, paths, width + WIDTH).view(np.int64),
+        restarts=nothing,
+    )
+
+
+class Workspace:
+    """A job that is set up once, and then run for many parameters and keys by one thread.
+
+    `fields` replace those of the `Job` that only filters.
+    """
+
+    def __init__(self, setup: FilterSetup, **fields: Any) -> None:
+        self._model, self._places = setup.model, setup.places
+        size = setup.particles * setup.grid.all_steps
+        is_large = size >= max(_SHARED_CALL, _SHARED_ROW * setup.grid.rows)
+        threads = setup.threads if is_large and os.name == "posix" else 1
+        self._parameters, precomputed, self._precompute = setup.model.precompute.bind()
+        self.job = job = _job(setup, self._parameters, precomputed, threads)._replace(**fields)
+        self._packed = pack(job)
+        self._helpers = [
+            job._replace(is_helper=True, noise=aligned(len(job.noise)), scratch=job.scratch.copy())
+            for _ in range(min(threads, job.chunks) - 1)
+        ]
+        self._call = (ctypes.c_int64 * 2)(self._packed.ctypes.data, 0)
+        self._loop = compiled_loop()
+
+    def __reduce__(self) -> str:
+        raise TypeError("A Workspace holds addresses, so it cannot be copied or pickled.")
+
+    def run(self, parameters: np.ndarray, key: int) -> Estimate:
+        """Run once."""
+        self.prepare(parameters)
+        self._call[1] = key
+        if self._helpers:
+            self._run_with_helpers(key)
+        else:
+            self._loop(self._call, 1)
+        if self._model.calls_python:
+            raise_callback_failure()
+        return Estimate(self.job.log_likelihoods.tolist(), self.job.lost.tolist())
+
+    def report(self) -> RowReport:
+        """Return the last run's figures for each row."""
+        table = self.job.report.copy()
+        for row in np.flatnonzero(np.isneginf(table[:, 0]))[:1]:
+            table[row + 1 :] = np.nan
+        return RowReport(*table.T)
+
+    def prepare(self, parameters: np.ndarray) -> None:
+        """Compute all that does not depend on the state."""
+        self._parameters[:] = parameters if self._places is None else parameters[self._places]
+        self._precompute()
+
+    @property
+    def prepares_itself(self) -> bool:
+        """Whether a job from `packed_for` can run without `prepare`."""
+        return self._model.precompute.native() is not None
+
+    def packed_for(
+        self, parameters: np.ndarray, log_likelihoods: np.ndarray, lost: np.ndarray
+    ) -> np.ndarray:
+        """Return the job for a batch, set to read and write these arrays."""
+        address, constants = self._model.precompute.native() or (0, np.zeros(0))
+        job = self.job._replace(precompute=address, constants=constants, source=parameters)
+        return pack(job._replace(pause=0, log_likelihoods=log_likelihoods, lost=lost))
+
+    def _run_with_helpers(self, key: int) -> None:
+        # Threads live for one call, so a fork between calls has none to lose.
+        self.job.counters[OPENED] = 0
+        packed = [pack(job) for job in self._helpers]
+        with ThreadPoolExecutor(len(packed)) as pool:
+            try:
+                for words in packed:
+                    pool.submit(self._loop, (ctypes.c_int64 * 2)(words.ctypes.data, key), 1)
+            finally:  # Even after Ctrl-C, since the helpers wait for the leader.
+                self._loop(self._call, 1)

@@ -1,0 +1,67 @@
+"""Combine the warm-ups of a level's chains into one tuning for all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mlsrk.adaptation.filter_settings import chooses_particles, with_best_count
+from pymc_mlsrk.adaptation.tuning import Tuning
+from pymc_mlsrk.model.key import GUIDES
+from pymc_mlsrk.multilevel.execution.segments import Segment
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target
+from pymc_mlsrk.weights import log_mean_exp
+
+# Of the log-likelihood estimate. It is below the optimum, at little cost: chains then stick less in
+# the tails, so their error bars are sounder.
+_WANTED_VARIANCE = 0.6
+_AVERAGED = (
+    "covariance",
+    "walk_scale",
+    "crank_nicolson_scale",
+    "crank_nicolson_share",
+    "autocorrelation",
+)
+
+
+def pool_warmups(
+    target: Target, level: Level, segments: Sequence[Segment]
+) -> tuple[Tuning, list[np.ndarray]]:
+    """Return one tuning for all of a level's chains, and the position that each goes on from.
+
+    A chain that warm-up left in a mode of negligible density restarts from another's draws.
+    """
+    heights = np.array([(s.stat("log_prior") + s.stat("log_likelihood")).mean() for s in segments])
+    is_sound = heights >= heights.max() - (20 + 3 * target.size)
+    sound = [segment for segment, keep in zip(segments, is_sound, strict=True) if keep]
+    spares = np.array_split(sound[0].positions, len(segments))
+    starts = [
+        s.positions[-1] if keep else spare[0]
+        for s, spare, keep in zip(segments, spares, is_sound, strict=True)
+    ]
+
+    tunings = [segment.snapshot.tuning for segment in sound]
+    # A guide that any chain has turned down may be failing.
+    guide = min((each.guide for each in tunings), key=GUIDES.index)
+    alike = [each for each in tunings if each.guide == guide]
+    means = {name: np.mean([getattr(t, name) for t in tunings], axis=0) for name in _AVERAGED}
+    tuning = replace(alike[0], shortfall=max(each.shortfall for each in alike), **means)
+    tuning = tuning.refitted(np.array([segment.positions for segment in sound]), target.discrete)
+    if not (tuning.can_be_pooled and chooses_particles(target)):
+        variance = float(np.mean([each.estimator_variance for each in alike]))
+        return replace(tuning, estimator_variance=variance), starts
+    count = float(np.median([each.particles for each in alike]))
+    variance = float(np.mean([each.estimator_variance * each.particles for each in alike]) / count)
+    return with_best_count(target, level, tuning, (count, variance), _WANTED_VARIANCE), starts
+
+
+def log_imbalance(segments: Sequence[Segment]) -> float:
+    """Return the log of the fine level's share of a coupled chain's mixture, over the coarse's."""
+    fine, coarse = (
+        log_mean_exp([s.stat(name) - s.stat("log_likelihood") for s in segments])
+        for name in ("log_fine", "log_coarse")
+    )
+    return float(fine - coarse - segments[0].snapshot.tuning.log_balance)

@@ -1,0 +1,121 @@
+"""How a checkpoint's file holds finished tasks. The names here are fixed by `docs/formats.md`.
+
+The live records may be renamed or rearranged freely, as long as this module maps them.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk import legacy
+from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
+from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.mcmc.panel.conditional import Surrogate
+from pymc_mlsrk.mcmc.warp import Warp
+from pymc_mlsrk.multilevel.execution.segments import STATS, Segment, TaskId
+from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.posterior.level import Level
+
+FORMAT_VERSION = 2
+
+#: The stored names of a tuning's numbers, and their fields.
+_TUNING = {
+    "particles": "particles",
+    "walk_scale": "walk_scale",
+    "leap_scale": "crank_nicolson_scale",
+    "leap_share": "crank_nicolson_share",
+    "log_balance": "log_balance",
+    "noise": "estimator_variance",
+    "autocorrelation": "autocorrelation",
+    "guide": "guide",
+    "shortfall": "shortfall",
+}
+_SURROGATE = ("centre", "slope", "curvature", "anchor", "steps")
+_WARP = ("centre", "scale", "tilt")
+_PLACE = ("chain", "phase", "first", "source", "stride")
+_ESTIMATES = ("log_prior", "log_likelihood", "log_fine", "log_coarse", "lost_fine", "lost_coarse")
+_STATE, _COLUMNS = ("position", "keys", *_ESTIMATES), ("accepted", *_ESTIMATES)
+
+
+def _named(record: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in names}
+
+
+def _arrays(stored: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: np.array(stored[name]) for name in names}
+
+
+def _write_tuning(tuning: Tuning) -> dict[str, Any]:
+    stored = _named(tuning, ("centre", "covariance"))
+    stored |= {name: getattr(tuning, field) for name, field in _TUNING.items()}
+    if not isinstance(tuning, PanelTuning):
+        return stored | {"panel": None, "warp": None}
+    panel = _named(tuning, ("shared", "counts")) | _named(tuning.surrogate, (*_SURROGATE, "rounds"))
+    panel |= {"scales": tuning.subject_scales, "leap_share": tuning.independent_share}
+    return stored | {"panel": panel, "warp": tuning.warp and _named(tuning.warp, _WARP)}
+
+
+def _read_tuning(stored: Mapping[str, Any]) -> Tuning:
+    size, panel, warp = len(stored["centre"]), stored["panel"], stored["warp"]
+    fields = {field: stored[name] for name, field in _TUNING.items()}
+    fields["centre"] = np.array(stored["centre"])
+    fields["covariance"] = np.reshape(stored["covariance"], (size, size))
+    if panel is None:
+        return Tuning(**fields)
+    return PanelTuning(
+        **fields,
+        counts=tuple(panel["counts"]),
+        shared=np.array(panel["shared"], int),
+        surrogate=Surrogate(**_arrays(panel, _SURROGATE), rounds=panel["rounds"]),
+        subject_scales=np.array(panel["scales"]),
+        independent_share=panel["leap_share"],
+        warp=warp and Warp(**_arrays(warp, _WARP)),
+    )
+
+
+def encode(segments: Mapping[TaskId, Segment], identity: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the arrays of one file."""
+    arrays: dict[str, np.ndarray] = {}
+    entries = []
+    for number, (task_id, segment) in enumerate(segments.items()):
+        level, (tuning, state, seed, updates) = task_id.level, segment.snapshot
+        arrays[f"{number}_positions"], arrays[f"{number}_keys"] = segment.positions, segment.keys
+        arrays[f"{number}_stats"] = np.column_stack([segment.stat(name) for name in _COLUMNS])
+        entries.append(
+            {
+                "address": {"level": level.number, "paths": level.paths, **_named(task_id, _PLACE)},
+                "tuning": _write_tuning(tuning),
+                "state": _named(state, _STATE),
+                "seed": seed,
+                "updates": updates,
+            }
+        )
+    header = {"format_version": FORMAT_VERSION, "identity": identity, "stretches": entries}
+    text = json.dumps(header, default=lambda array: array.tolist())
+    return {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+
+
+def read_header(arrays: Any) -> dict[str, Any]:
+    """Return a file's header, which has its `format_version` in every format."""
+    return json.loads(arrays["header"].tobytes())
+
+
+def decode(header: dict[str, Any], arrays: Any) -> dict[TaskId, Segment]:
+    """Return the tasks in a file of this format or an earlier one."""
+    segments, columns = {}, [_COLUMNS.index(name) for name in STATS]
+    for number, stored in enumerate(header["stretches"]):
+        entry = legacy.upgraded_checkpoint_entry(stored)
+        place = entry["address"]
+        level = Level(place["level"], place["paths"], header["identity"]["coupling"])
+        state = State(**entry["state"] | _arrays(entry["state"], ("position",)))
+        segments[TaskId(level, **{name: place[name] for name in _PLACE})] = Segment(
+            arrays[f"{number}_positions"],
+            arrays[f"{number}_keys"],
+            arrays[f"{number}_stats"][:, columns],
+            Snapshot(_read_tuning(entry["tuning"]), state, entry["seed"], entry["updates"]),
+        )
+    return segments

@@ -1,0 +1,1 @@
+"""The posterior as a chain sees it: a vector of coordinates, a prior, and the SDEs' likelihood."""

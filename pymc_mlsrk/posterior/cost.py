@@ -1,0 +1,42 @@
+"""The work of one update of a chain, in units of about a nanosecond."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.series import Series, are_many
+
+# Python's share, as timed: for an update of a few series, for a pass over many, and for each.
+_UPDATE_WORK, _PASS_WORK, _SERIES_WORK = 6000, 100_000, 2000
+
+
+def work_of(
+    series: Sequence[Series], level: int | None, choices: Sequence[FilterChoice], paths: int = 1
+) -> float:
+    """Count the work of one update, given the filter that each series runs."""
+    filters = (s.work(level, choice, paths) for s, choice in zip(series, choices, strict=True))
+    share = min(len(series) / len(series[0].sde.places), 1)  # These may be some of a panel.
+    overhead = _PASS_WORK * share if are_many(series) else _UPDATE_WORK
+    return overhead + _SERIES_WORK * len(series) + sum(filters)
+
+
+def overhead(series: Sequence[Series], level: int | None, guide: str, paths: int = 1) -> float:
+    """Return how many particles cost as much as building the guide, and a panel's update, do."""
+    if guide == "off" and not are_many(series):
+        return 0.0
+    return fixed_cost(series, level, guide, paths, (64, 128))
+
+
+def fixed_cost(
+    series: Sequence[Series], level: int | None, guide: str, paths: int, counts: tuple[int, int]
+) -> float:
+    """Return the intercept of an update's work, in particles, on a line through two counts.
+
+    It is zero where the work does not grow with the count: if that is declared, or not used.
+    """
+    few, many = (
+        work_of(series, level, [s.resolve(level, FilterChoice(guide, n)) for s in series], paths)
+        for n in counts
+    )
+    return (counts[1] * few - counts[0] * many) / (many - few) if many > few else 0.0
