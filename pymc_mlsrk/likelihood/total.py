@@ -79,7 +79,7 @@ class TotalLikelihood:
         if self._batch is None:
             workspaces = [term.workspace for term in self.terms if term.workspace is not None]
             if len(workspaces) < len(self.terms):
-                picks = np.flatnonzero(chosen)
+                picks = np.flatnonzero(chosen).tolist()
                 estimates = [self.terms[n].estimate(parameters[n], int(keys[n])) for n in picks]
                 return np.reshape(estimates, (len(picks), 2, paths + 1))
             threads = self._threads if self._threads > 1 and self.work > _SHARED_WORK else 1

@@ -127,7 +127,7 @@ class Ladder:
         """
         level, work = self.level(number, coupled=coupled), 0.0
         self.display.show(level, 0, None)
-        near: ChainLevel | None = neighbour and neighbour.drawn_by
+        near = neighbour.drawn_by if neighbour else None
         starts = near.starts if near else [self.position] * self.chains
         tuning = replace(near.tuning, log_balance=0.0, shortfall=0.0) if near else None
         for phase in range(_MOST_ROUNDS):
