@@ -117,6 +117,8 @@ def _against_off(rows, seeds):
     for name, case in rows.items():
         auto, off = (cases.build(*case, guide=guide)[0] for guide in ("auto", "off"))
         ratios, guided = [], 0
+        for model in (auto, off):  # Compiling is not counted.
+            pm.sample(5, tune=5, chains=1, model=model, progressbar=False, random_seed=0)
         for seed in range(seeds):
             (trace, speed), (_, blind) = fit(auto, seed), fit(off, seed)
             ratios.append(speed / blind)

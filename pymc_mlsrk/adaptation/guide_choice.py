@@ -37,6 +37,9 @@ POINTS = 8
 #: Subjects that are compared together. Their noise is about what a panel's shared move meets.
 GROUP = 16
 _QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
+# So few repeats give a variance only to about this factor, and do not check a guide. So in a quick
+# comparison a guide must gain as much over the bootstrap filter.
+_CLEAR_GAIN = 2
 _FIRST_GUIDED_PARTICLES = 16
 _GROWTH = 8  # Of the count, while the leader's noise is too high to be measured.
 #: An unbiased estimate is this much too high, in logs, at most one time in twenty.
@@ -153,7 +156,7 @@ class Comparison:
                 tried: self._judge(tried, logs, highest, needs.get(tried.guide, 0.0))
                 for tried, logs in trials.items()
             }
-            tried = min(verdicts, key=lambda each: self._cost(verdicts[each]))
+            tried = min(verdicts, key=lambda each: self._cost(verdicts[each], careful=careful))
             # The weights can only count against a guide, so only a leader's are measured.
             if tried.guide != "off" and tried.guide not in needs and len(trials) > 1:
                 needs[tried.guide] = self._needed_by_weights(tried.guide)
@@ -241,9 +244,11 @@ class Comparison:
         count = self._given or best_count(guide, needed, overhead(self._series, self._level, guide))
         return Verdict(FilterChoice(guide, count), needed / count)
 
-    def _cost(self, verdict: Verdict) -> float:
+    def _cost(self, verdict: Verdict, *, careful: bool) -> float:
+        """Return the log of the work for an effective draw, or for a given precision."""
         penalty = math.log(verdict.noise + _NO_NOISE) if self._given else verdict.noise
-        return math.log(self._work(self._resolve(verdict.choice))) + penalty
+        doubt = 0 if careful or verdict.choice.guide == "off" else math.log(_CLEAR_GAIN)
+        return math.log(self._work(self._resolve(verdict.choice))) + penalty + doubt
 
     def _rival_logs(self, guides: Sequence[str], budget: float) -> np.ndarray:
         """Return estimates from as many particles as a budget for each call allows, or as help."""
