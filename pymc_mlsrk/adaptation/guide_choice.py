@@ -32,16 +32,16 @@ from pymc_mlsrk.model.series import Series, total_likelihood
 from pymc_mlsrk.posterior.cost import overhead, work_of
 from pymc_mlsrk.weights import log_mean_exp
 
-#: Positions for a careful comparison, which give each noise to about a third.
+#: Positions for a careful comparison, which give each variance to about a third.
 POINTS = 8
-#: Subjects that are compared together. Their noise is about what a panel's shared move meets.
+#: Subjects that are compared together. Their variance is about what a panel's shared move meets.
 GROUP = 16
 _QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
 # So few repeats give a variance only to about this factor, and do not check a guide. So in a quick
 # comparison a guide must gain as much over the bootstrap filter.
 _CLEAR_GAIN = 2
 _FIRST_GUIDED_PARTICLES = 16
-_GROWTH = 8  # Of the count, while the leader's noise is too high to be measured.
+_GROWTH = 8  # Of the count, while the leader's variance is too high to be measured.
 #: An unbiased estimate is this much too high, in logs, at most one time in twenty.
 LUCK = 3.0
 # In each run that measures a guide's weights. On geometric Brownian motion 256 seldom met the tail.
@@ -52,17 +52,17 @@ _UNSEEN_TAIL = 2.0
 # The work for each check of a chain's guide: that of so many of its calls, of which a chain makes
 # thousands. Any check gets at least a twentieth of a second.
 _CHECK_CALLS, _LEAST_CHECK_WORK = 400, 5e7
-_CHECK_NOISE = 0.03  # More particles than give this tell a check nothing new.
+_CHECK_VARIANCE = 0.03  # More particles than give this tell a check nothing new.
 _CLEAR_ERRORS = 4  # So that a sound guide fails its check about once in ten thousand.
 _HARMLESS = 0.1  # In log-likelihood.
-_NO_NOISE = 1e-12
+_NO_VARIANCE = 1e-12
 
 
 class Verdict(NamedTuple):
     """A choice, and what was measured of it."""
 
     choice: FilterChoice
-    noise: float
+    variance: float
     shortfall: float = 0.0  #: In log-likelihood, if the guide is failing and there is no other.
 
 
@@ -133,15 +133,15 @@ class Comparison:
         rng: np.random.Generator,
         particles: int | None = None,
     ) -> Iterator[Comparison]:
-        """Yield one for each group of a panel's subjects, since all together are too noisy."""
+        """Yield a comparison for each group of subjects, since a whole panel is too noisy."""
         count = math.ceil(len(series) / GROUP)
         for n in range(count):
             yield cls(series[n::count], level, [each[n::count] for each in points], rng, particles)
 
     def choose(self, *, careful: bool) -> Verdict:
-        """Return the best choice for its work.
+        """Return the guide and the particle count that give the most for their work.
 
-        Only a `careful` choice has its noise measured well, and is checked for failure.
+        Only a `careful` choice has its variance measured well, and is checked for failure.
         """
         repeats = REPEATS if careful else _QUICK_REPEATS
         trials = {}
@@ -210,7 +210,7 @@ class Comparison:
         )
 
     def _needed_by_weights(self, guide: str) -> float:
-        """Return the particles that a guide's weights call for, to give a noise of one.
+        """Return the particles that a guide's weights call for, to give a variance of one.
 
         This goes by the worst run. Weights with a light tail give nearly the same variance in
         every run, while the mean of a heavy tail's variances would nearly always be too low.
@@ -231,27 +231,31 @@ class Comparison:
     def _judge(
         self, tried: FilterChoice, logs: np.ndarray, highest: np.ndarray, least_needed: float
     ) -> Verdict:
-        """Take a trial to its best count. An estimate's log is low by half its variance."""
+        """Return the best count for a trial's guide, and the variance that it would give.
+
+        The log of an unbiased estimate is low by about half its variance. So a trial whose mean is
+        clearly below the `highest` has at least twice that deficit as its variance.
+        """
         with np.errstate(invalid="ignore"):
             deficits = np.nan_to_num(
                 highest - log_mean_exp(logs, axis=1) - LUCK, nan=0.0, posinf=1e30
             )
-        noise = max(variance_of(logs), 2 * float(np.maximum(deficits, 0).mean()))
+        variance = max(variance_of(logs), 2 * float(np.maximum(deficits, 0).mean()))
         if self._is_declared:
             declared = min(each.particles for each in self._resolve(tried))
-            return Verdict(tried, max(noise, least_needed / declared))
-        needed, guide = max(noise * tried.particles, least_needed), tried.guide
+            return Verdict(tried, max(variance, least_needed / declared))
+        needed, guide = max(variance * tried.particles, least_needed), tried.guide
         count = self._given or best_count(guide, needed, overhead(self._series, self._level, guide))
         return Verdict(FilterChoice(guide, count), needed / count)
 
     def _cost(self, verdict: Verdict, *, careful: bool) -> float:
         """Return the log of the work for an effective draw, or for a given precision."""
-        penalty = math.log(verdict.noise + _NO_NOISE) if self._given else verdict.noise
+        penalty = math.log(verdict.variance + _NO_VARIANCE) if self._given else verdict.variance
         doubt = 0 if careful or verdict.choice.guide == "off" else math.log(_CLEAR_GAIN)
         return math.log(self._work(self._resolve(verdict.choice))) + penalty + doubt
 
     def _rival_logs(self, guides: Sequence[str], budget: float) -> np.ndarray:
-        """Return estimates from as many particles as a budget for each call allows, or as help."""
+        """Return a less guided filter's estimates, with as many particles as help in a budget."""
 
         def choices(count: int) -> list[FilterChoice]:
             return [FilterChoice(guide, count) for guide in guides]
@@ -260,7 +264,9 @@ class Comparison:
         affordable = [n for n in counts if self._work(choices(n)) <= budget] or counts[:1]
         first = min(FIRST_PARTICLES, affordable[-1])
         logs = self._logs(choices(first), REPEATS)
-        helpful = [n for n in affordable if first < n <= first * variance_of(logs) / _CHECK_NOISE]
+        helpful = [
+            n for n in affordable if first < n <= first * variance_of(logs) / _CHECK_VARIANCE
+        ]
         return self._logs(choices(helpful[-1]), REPEATS) if helpful else logs
 
     @staticmethod
@@ -271,10 +277,10 @@ class Comparison:
             return 0.0
         own, rival = own[usable], rival[usable]
         gaps = log_mean_exp(rival, axis=1) - log_mean_exp(own, axis=1)
-        own_noise, rival_noise = (min(variance_of(each), TOO_NOISY) for each in (own, rival))
+        own_variance, rival_variance = (min(variance_of(each), TOO_NOISY) for each in (own, rival))
         # The log of a noisy mean is low, which must not count against the guide. A noisy rival is
         # seldom much too high, so its variance counts only up to a bound.
-        error = math.sqrt((own_noise + rival_noise) / own.size)
+        error = math.sqrt((own_variance + rival_variance) / own.size)
         allowed = _HARMLESS + variance_of(own) / 2 + _CLEAR_ERRORS * error
         is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * LUCK
         return float(np.maximum(gaps, 0).mean()) if is_low else 0.0

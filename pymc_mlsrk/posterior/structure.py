@@ -1,7 +1,8 @@
-"""Which coordinates touch which subjects.
+"""Which coordinates of a position are shared between subjects, and which are specific to one.
 
-The model's graph is evaluated with each coordinate moved in turn, so any way of writing a
-hierarchy is understood. A chain checks the outcome again at every update.
+The model's graph is evaluated with each coordinate moved in turn, to see which terms of the prior
+and which filters' inputs change. So any way of writing a hierarchy is understood. A chain checks
+the outcome again at every update.
 """
 
 from __future__ import annotations
@@ -14,11 +15,9 @@ import numpy as np
 #: From a position to the terms of the log prior, the filters' inputs, and last a zero.
 Terms = Callable[[np.ndarray], np.ndarray]
 
-_PROBES, _MOST_MOVES = (
-    4,
-    1000,
-)  # Positions, and moves in all. One position would do but for switches.
-_MOST_OWN = 12  # Coordinates. A subject's conditional law costs their square.
+# Positions at which the coordinates are moved, and moves in all. One would do but for switches.
+_PROBES, _MOST_MOVES = 4, 1000
+_MOST_SPECIFIC = 12  # Coordinates. A subject's conditional law costs their square.
 _MOST_FEATURES = 16  # A surrogate has half their square in coefficients.
 _MOST_CANDIDATES = 64  # Inputs of one subject, among which to choose its features.
 _SMALL_STEP, _NEW_DIRECTION = 1e-5, 1e-4  # The second is a sine, well above the first's error.
@@ -27,7 +26,7 @@ _NOBODY, _SEVERAL = -1, -2
 
 @dataclass(frozen=True)
 class Structure:
-    """Tables of places, with a row for each subject. A place of -1 is padding."""
+    """Tables of indices, with a row for each subject. An index of -1 is padding."""
 
     shared: np.ndarray  #: In the position.
     specific: np.ndarray  #: In the position.
@@ -35,10 +34,10 @@ class Structure:
     shared_terms: np.ndarray
     specific_terms: np.ndarray
     inputs: np.ndarray
-    #: Inputs that vary independently, and that fix all the others.
+    #: A subject's *features*: inputs of its filter that vary independently, and fix all the others.
     features: np.ndarray
     takes_log: np.ndarray  #: Whether a feature is closer to linear in the position after a log.
-    is_personal: np.ndarray  #: Whether a feature depends on the subject's own coordinates.
+    is_personal: np.ndarray  #: Whether a feature depends on the subject's specific coordinates.
 
     def features_in(self, outputs: np.ndarray) -> np.ndarray:
         """Return the features by subject, along the last two axes."""
@@ -65,7 +64,7 @@ def find_structure(
     positions: np.ndarray,
     discrete: np.ndarray,
 ) -> Structure | None:
-    """Return the structure, given each subject's places among the inputs, if it is of use."""
+    """Return the structure, given each subject's inputs; None if subjects cannot move apart."""
     rng, count = np.random.default_rng(0), len(inputs)
     jitter = np.where(discrete, 0, rng.normal(0, 0.1, positions.shape))
     bases = [p for p in positions + jitter if np.isfinite(terms(p)[:term_count]).all()][:_PROBES]
@@ -90,15 +89,17 @@ def find_structure(
             _SEVERAL
         )
 
-    own = _padded([np.flatnonzero(owner == subject).tolist() for subject in range(count)])
-    if own.shape[1] > _MOST_OWN:
+    specific = _padded([np.flatnonzero(owner == subject).tolist() for subject in range(count)])
+    if specific.shape[1] > _MOST_SPECIFIC:
         return None
     is_touched = np.zeros(len(reader), bool)
-    is_touched[np.concatenate([np.zeros(0, int), *(touched[n] for n in own[own >= 0])])] = True
+    is_touched[
+        np.concatenate([np.zeros(0, int), *(touched[n] for n in specific[specific >= 0])])
+    ] = True
     features, takes_log = _features(terms, bases[0], places, is_touched, owner >= 0, discrete, rng)
     return Structure(
         shared=np.flatnonzero(owner < 0),
-        specific=own,
+        specific=specific,
         shared_terms=np.flatnonzero(holder < 0),
         specific_terms=_padded([np.flatnonzero(holder == n).tolist() for n in range(count)]),
         inputs=places,
@@ -133,7 +134,7 @@ def _features(
     discrete: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Choose each subject's features, the straightest first, and say which outputs take a log."""
+    """Choose each subject's features, the most linear first; also say which take a log."""
 
     def line(direction: np.ndarray) -> np.ndarray:
         return np.array([terms(base + step * direction).copy() for step in (-1, 0, 1)])

@@ -105,7 +105,7 @@ class Target:
         self._function = VectorFunction(vector, output, compile_kwargs or {}, is_panel=is_panel)
 
         rvs = [model.values_to_rvs[variable] for variable in sampled]
-        #: The elements of `values` that a trace may round otherwise, by the name of their variable.
+        #: By variable, the elements of `values` that PyMC may round differently in a trace.
         self.inexact = {
             rv.name: self.parameters.elements[rv.name]
             for rv in self.parameters.variables
@@ -177,7 +177,7 @@ class Target:
         return wholes[:, : self.size], outputs, given_others if self.other_names else compute
 
     def allows_discrete(self, position: np.ndarray) -> bool:
-        """Return whether the discrete values are possible. The rest may use one as an index."""
+        """Return whether the discrete values are possible, before they are used as indices."""
         return (
             not self._discrete_prior
             or self._discrete_prior(self._whole(position)).sum() > -math.inf

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 _RIDGE = 1e-6  # For a subject whose filter died at most points.
-# Times the median coupling of personal features to others. One such fit would pin a shared move.
+# Times the median coupling. One subject with such a fit would block every shared move.
 _WILD = 20
 _FLAT = 1e-10  # A variance of standardised features, below which a direction was not explored.
 
@@ -20,9 +20,10 @@ def fit_quadratics(
 ) -> tuple[np.ndarray, ...]:
     """Return each subject's centre, slope and curvature, given points by subject and feature.
 
-    The curvature is minus the Hessian. Among the personal features it has no negative eigenvalue;
-    among the others it is poorly measured, and no conditional law depends on it. A fit that is
-    wild beside the other subjects' is made flat.
+    The fit is weighted least squares, and the curvature is minus the Hessian. *Personal* features
+    depend on the subject's specific coordinates, and among them any negative curvature is removed.
+    Among the other features it is poorly measured, but no conditional law depends on it. A subject
+    whose two kinds of feature are coupled far more than other subjects' gets a flat quadratic.
     """
     features, logs = features.swapaxes(0, 1), logs.T
     count, _, size = features.shape

@@ -1,12 +1,13 @@
-"""Climb from a start to the posterior's bulk, however many of its sds away, and find its shape.
+"""Climb from a start to the posterior's bulk, however many sds away, and estimate its covariance.
 
-Far from the data, the noise in a filter's estimate grows with the distance. A random walk takes
-that noise for curvature, shrinks its steps and freezes. So this search tempers the likelihood
-until its noise is about one, and compares positions under one key, over lengths at which the
-density falls by several times that noise.
+Far from the data, the error of a filter's estimate grows with the distance. A random walk takes
+that error for curvature, shrinks its steps and freezes. So this search tempers the likelihood until
+the sd of its log is about one. It compares positions under one key, and over distances at which the
+log density falls by several times that sd.
 
-Each round searches along a set of directions, and then turns them to the axes of a fitted
-quadratic, so that one of them comes to lie along any ridge.
+Each round makes a line search along each of a set of directions. It then rotates them to the
+principal axes of a fitted quadratic, so that one comes to lie along any ridge. The *height* of a
+state is its tempered log density.
 """
 
 from __future__ import annotations
@@ -24,10 +25,10 @@ from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.target import Target
 
 _MOST_ROUNDS = 60  # About twice what the hardest tested model takes.
-_PATIENCE = 6  # Rounds. One round's height is as noisy as its gain, so their medians are compared.
-_CALM_ROUNDS = 2  # Since one may be calm by chance.
+_PATIENCE = 6  # Rounds whose median height is compared, since one height is too noisy.
+_CALM_ROUNDS = 2  # In a row with no clear gain, since one may gain nothing by chance.
 _CALM_GROWTH = 2.0  # A direction whose sd grows by more than this is still turning onto a ridge.
-_FALL = 4.0  # In sds of the noise. At 0.5, most searches for an unknown diffusion stall.
+_FALL = 4.0  # In sds of the estimate. At 0.5, most searches for an unknown diffusion stall.
 _STRETCH = 3.0  # A line search's factor, and how near it must come to the wanted fall.
 _MOST_STRETCHES = 30  # Fourteen orders of magnitude, about all that a float resolves.
 _CHANCE_CORRELATION = 0.3  # A noisy estimate gives this much between unrelated directions.
@@ -48,12 +49,12 @@ def climb(density: Density, state: State, rng: np.random.Generator) -> tuple[Sta
                 search.scatter(axis)
         before = search.height(search.state)
         if search.noisy and directions is not axes:
-            # Noise spoils the turned directions, and the parameters' own are often good ones.
+            # A noisy estimate spoils the rotated directions, so try the coordinate axes too.
             search.along_each(axes)
         growth = search.along_each(directions)
         state, gain = search.state, search.height(search.state) - before
         if search.noisy:
-            calm = -_CALM_ROUNDS  # What lowers the noise gains little in a round, so wait longer.
+            calm = -_CALM_ROUNDS  # A noisy round shows little of its gain, so wait longer.
         else:
             # In the bulk a round's gain has about this sd. Down a funnel it is small but steady.
             is_climbing = gain > math.sqrt(len(axes)) or growth > _CALM_GROWTH
@@ -104,7 +105,11 @@ class _Round:
         return self.height(self.state) - self.height(state)
 
     def _may_move_to(self, state: State | None) -> TypeGuard[State]:
-        """Above the ceiling, small gains that are mostly the prior's lead down a funnel's neck."""
+        """Return whether a state may be taken, which it may not if it leads down a funnel.
+
+        The ceiling is the highest log prior among draws from the prior. Above it, a small gain
+        that comes mostly from the prior is taken to be a step into a funnel's neck.
+        """
         if state is None or state.log_prior <= self._ceiling:
             return state is not None
         from_prior = state.log_prior - self.state.log_prior
@@ -130,7 +135,7 @@ class _Round:
         return max(factors)
 
     def _along(self, direction: np.ndarray) -> float:
-        """Widen a bracket until it holds the line's top, then narrow it; return the line's sd."""
+        """Bracket the maximum along a direction and move to it; return the sd along it."""
         low, high = self.fall / _STRETCH, self.fall * _STRETCH
         shortest = 1 / abs(direction).max() if direction[self._discrete].any() else 0.0
         length, widening = self._sds, True
@@ -165,5 +170,5 @@ class _Round:
         return turned
 
     def _fall_around(self, step: np.ndarray) -> float:
-        """Return the sum of the falls to both sides; less than the noise, one, means nothing."""
+        """Return the sum of the falls to both sides, or one if it is within the estimate's sd."""
         return max(self._fall_to(self._at(step)) + self._fall_to(self._at(-step)), 1.0)

@@ -1,7 +1,8 @@
 """A normal approximation to each subject's specific coordinates, given the shared ones.
 
-It is Laplace's, for the true prior and a surrogate of the likelihood, so it runs no filter. It is
-a pure function of the shared coordinates, so a poor one costs speed and never accuracy.
+It is Laplace's approximation to the true prior times a surrogate of the likelihood, so it runs no
+filter. It is a pure function of the shared coordinates and only shapes proposals, so a poor
+approximation costs speed, and never accuracy.
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ class Normal(NamedTuple):
 
 
 class Conditional:
-    """Finds the approximation by Gauss-Newton steps, with differences for all subjects at once."""
+    """Finds each subject's mode by Gauss-Newton steps, with finite differences for all at once."""
 
     def __init__(self, target: Target, surrogate: Surrogate) -> None:
         assert target.structure is not None
