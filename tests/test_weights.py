@@ -1,13 +1,41 @@
-"""The Pareto k and its limit."""
+"""Importance weights and their diagnostics."""
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from pymc_mlsrk.checking.proposal import Mean
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.health import describe_weights
-from pymc_mlsrk.weights import pareto_k, pareto_limit
+from pymc_mlsrk.weights import (
+    MeanWeight,
+    kish_ess,
+    normalised,
+    pareto_k,
+    pareto_limit,
+    systematic_resample,
+)
+
+
+def test_weights_far_below_the_smallest_float_are_normalised_and_counted():
+    logs = np.array([[0, np.log(3), -np.inf], [-np.inf] * 3]) - 2000
+    weights = normalised(logs, axis=1)
+    np.testing.assert_allclose(weights, [[0.25, 0.75, 0], [np.nan] * 3])
+    np.testing.assert_allclose(kish_ess(weights, axis=1), [1.6, 0])
+
+
+def test_the_mean_weight_has_the_usual_standard_error():
+    weights = np.random.default_rng(0).gamma(2, size=500)
+    mean = MeanWeight.of(np.log(weights) - 2000)
+    assert mean.log + 2000 == pytest.approx(np.log(weights.mean()))
+    assert mean.error == pytest.approx(weights.std(ddof=1) / weights.mean() / np.sqrt(500))
+
+
+def test_systematic_resampling_gives_each_draw_its_expected_copies_to_within_one():
+    rng = np.random.default_rng(0)
+    weights = rng.gamma(0.5, size=200)
+    picks = systematic_resample(np.log(weights), rng)
+    assert (np.diff(picks) >= 0).all()
+    assert (abs(np.bincount(picks, minlength=200) - weights / weights.mean()) < 1).all()
 
 
 def pareto_quantiles(shape, count):
@@ -24,9 +52,9 @@ def test_the_shape_of_a_pareto_law_is_found(shape):
 
 def test_the_limit_falls_with_the_sample_size():
     assert [pareto_limit(n) for n in (100, 1000, 10_000)] == pytest.approx([0.5, 2 / 3, 0.7])
-    assert Mean(0, 0.1, 80, 0.6, 1000).is_sound
-    assert not Mean(0, 0.1, 80, 0.6, 100).is_sound
-    assert not Mean(0, 0.1, 80, np.nan, 1000).is_sound
+    assert MeanWeight(0, 0.1, 80, 0.6, 1000).is_sound
+    assert not MeanWeight(0, 0.1, 80, 0.6, 100).is_sound
+    assert not MeanWeight(0, 0.1, 80, np.nan, 1000).is_sound
 
 
 def test_ties_and_zeros_have_a_meaningful_shape():

@@ -1,6 +1,7 @@
 """`log_evidence`: the marginal likelihood, by importance sampling with the filter's estimates.
 
-Those are unbiased, so the mean weight is too (Tran, Scharth, Pitt and Kohn, 2013).
+A draw x from the proposal q has the weight `p(x) L(x) / q(x)`. The filter's estimate of the
+likelihood L is unbiased, so the mean weight is too (Tran, Scharth, Pitt and Kohn, 2013).
 """
 
 from __future__ import annotations
@@ -10,13 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import softmax
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.priors import describe_doubtful_mass, is_improper
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean
+from pymc_mlsrk.checking.proposal import FEWEST_DRAWS
 from pymc_mlsrk.checking.subjects import weigh_subjects
 from pymc_mlsrk.compiler.graphs import inputs_among, interpreted
 from pymc_mlsrk.compiler.xtensors import lowered
@@ -25,6 +25,7 @@ from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.series import sde_variables, total_likelihood
 from pymc_mlsrk.sampling.health import describe_losses
+from pymc_mlsrk.weights import MeanWeight, normalised
 
 
 def log_evidence(
@@ -48,7 +49,7 @@ def log_evidence(
         used. It shapes the importance sampler's proposal, so it must have found all the modes.
     draws : int, default 4000
         Draws from that proposal, each of which runs the filter once. In a panel each runs it
-        several times, to integrate the subjects' own variables out, and there may be fewer.
+        several times, to integrate the subject-specific variables out, and there may be fewer.
     random_seed : int or numpy.random.Generator, optional
         Makes the estimate reproducible.
     progressbar : bool, default True
@@ -73,14 +74,14 @@ def log_evidence(
             shared, marginals, _, lost = weigh_subjects(posterior, draws, rng, bar)
             log_weights = shared + marginals.sum(axis=1)
 
-    mean = Mean.of(log_weights)
+    mean = MeanWeight.of(log_weights)
     if not mean.is_sound:
         warn(
             f"The evidence and its mcse cannot be trusted: {mean.describe()}. Either the filter is "
             "noisy, so set more particles= in ObservedSDE; or the posterior is far from normal or "
             "poorly sampled, so sample for longer, or reparameterise. More draws= may be enough."
         )
-    if mean.ess and (message := describe_losses(float(softmax(log_weights) @ lost))):
+    if mean.ess and (message := describe_losses(float(normalised(log_weights) @ lost))):
         warn(message)
     return pd.Series(
         {
@@ -95,7 +96,7 @@ def log_evidence(
 def _weigh(
     posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each draw's log weight, and the share of particles that it lost."""
+    """Return each draw's log weight, and the share of particles that its filters lost."""
     pairs = zip(posterior.series, posterior.choices, strict=True)
     likelihood = total_likelihood(posterior.series, [s.setup(posterior.level, c) for s, c in pairs])
     positions, log_proposal = posterior.proposal.draw(draws, rng)

@@ -23,7 +23,7 @@ class Labels:
     model, points
         The model, and the draws, which come chain after chain.
     group, among
-        The SDE's series, and all whose arrays will share a Dataset.
+        The SDE's series, and all the series whose arrays will share a Dataset.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Labels:
         return xr.DataArray(values.reshape(shape), coords, dims)
 
     def by_state(self, values: np.ndarray) -> xr.DataArray:
-        """Label states. A scalar one has no dimension of its own."""
+        """Label states. A scalar state gets no `state` dimension."""
         states = self._series.sde.states
         if states.is_scalar:
             return self.by_row(values[..., 0])

@@ -25,7 +25,7 @@ class Points:
     """Values of a model's variables by chain and draw, and where they came from."""
 
     draws: xr.Dataset
-    level: int | None = None  #: None for each SDE's own.
+    level: int | None = None  #: None for the level that each SDE declares.
     is_single: bool = False  #: Whether they are one set of values, and not a trace.
     stacked: xr.Dataset | None = None  #: The same draws, if they came from `az.extract`.
 
@@ -62,9 +62,10 @@ class Points:
     def filters_for(
         self, group: Sequence[Series], parameters: np.ndarray, rng: np.random.Generator
     ) -> list[FilterChoice]:
-        """Return each of an SDE's series' largest filter among the chains', which warm-up checked.
+        """Return a filter for each of an SDE's series: of the chains', that with most particles.
 
-        If the keys were not kept, choose at some parameters.
+        The chains' filters, which warm-up has checked, are read from the trace's keys. If the keys
+        were not kept, pilot runs at `parameters` choose instead.
         """
         keys, sde = self.draws.get(group[0].key_name), group[0].sde
         # A model for other subjects can use a trace's shared parameters, but not its keys.

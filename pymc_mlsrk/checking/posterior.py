@@ -26,7 +26,7 @@ class Posterior:
     def __init__(
         self, trace: compat.Trace, model: pm.Model, rng: np.random.Generator, *, by_subject: bool
     ) -> None:
-        find_series(model)  # Says so first, if this is not a model with data for an SDE.
+        find_series(model)  # Raises first, if the model has no SDE with data.
         points = read_trace(trace).thinned(_MOST_FITTED)
         variables = [rv for rv in model.free_RVs if not is_key(rv)]
         sampled = [model.rvs_to_values[rv] for rv in variables]
@@ -46,7 +46,7 @@ class Posterior:
 
         #: The trace's draws, but for any that rounding has put on the edge of their support.
         self.positions = positions[np.isfinite(positions).all(axis=1)]
-        #: The coordinates that the proposal is for. A panel's subjects have their own.
+        # The coordinates that the proposal covers. Subject-specific ones are drawn separately.
         shared = target.structure.shared if by_subject and target.structure else slice(None)
         proposed, discrete = self.positions[:, shared], target.discrete[shared]
         moving = proposed[:, ~discrete]
@@ -71,9 +71,9 @@ class Posterior:
             warn_if_likelihood_rounds((each.case(points.level) for each in group), typical[name])
 
     def in_turn(self, position: np.ndarray) -> np.ndarray:
-        """Mark all but the angles beyond the one turn that counts; their density repeats."""
+        """Mark the coordinates that are in range. An angle must lie in [-pi, pi] to count once."""
         return ~self._is_angle | (abs(position) <= math.pi)
 
     def __call__(self, position: np.ndarray) -> tuple[float, list[np.ndarray]] | None:
-        """Return what `Target` does: the log of all but the SDEs' terms, and their parameters."""
+        """Return the log density without the SDEs' terms, and the SDEs' parameters, or None."""
         return self.target(position) if self.in_turn(position).all() else None

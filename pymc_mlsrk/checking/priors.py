@@ -41,20 +41,20 @@ def describe_doubtful_mass(model: pm.Model, variable: Graph) -> str | None:
     return None
 
 
-def has_unit_mass(model: pm.Model, own: Collection[Graph], shared: Collection[Graph]) -> bool:
-    """Return whether the terms in the subjects' `own` variables surely integrate to one.
+def has_unit_mass(model: pm.Model, specific: Collection[Graph], shared: Collection[Graph]) -> bool:
+    """Return whether the terms in the subject-`specific` variables surely integrate to one.
 
-    The SDEs' likelihoods are left out. It is so if the only other terms are those variables' own
-    priors, and not another observed variable, a Potential or the prior of a `shared` variable.
+    The SDEs' likelihoods are left out. The answer is yes if those variables appear only in their
+    priors, and not in another observed variable, a Potential or the prior of a `shared` variable.
     """
     sdes = sde_variables(model)
     others = [*(rv for rv in model.observed_RVs if rv not in sdes), *shared]
     inputs = [*(each for rv in others for each in rv.owner.inputs), *model.potentials]
     informed = set(ancestors(inputs, blockers=model.basic_RVs))
-    for variable in own:
+    for variable in specific:
         if variable not in informed and is_improper(model, variable):
             raise ValueError(
                 f"{variable.name!r} belongs to the subjects and has an improper prior, so a new "
                 "subject has no predictive distribution. Give it a proper one."
             )
-    return not any(rv in informed or describe_doubtful_mass(model, rv) for rv in own)
+    return not any(rv in informed or describe_doubtful_mass(model, rv) for rv in specific)

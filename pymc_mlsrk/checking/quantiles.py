@@ -1,6 +1,6 @@
 """Place each observation in its predictive distribution, as a standard normal quantile.
 
-Arrays are by row, channel and last particle. Where single values have a probability, a uniform
+Arrays are by row, channel and particle. Where single values have a probability, a uniform
 picks a point within the distribution function's step (Dunn and Smyth, 1996).
 """
 
@@ -10,6 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtri
+
+from pymc_mlsrk.weights import kish_ess
 
 _TAIL = 10  # The outer tenth of the draws sets the slope beyond the last of them.
 _FEWEST_IN_TAIL = 5  # Effective particles. A tail's mean over fewer is usually far too small.
@@ -43,19 +45,19 @@ def from_cdfs(
 ) -> np.ndarray:
     """Return the quantile of the particles' mean distribution function.
 
-    That is more precise than `ranked`, from `from_ranks`, except beyond the particles' reach.
+    That is more precise than `ranked`, from `from_ranks`, except so far out in a tail that a few
+    particles carry the whole mean.
     """
     shares = [1.0] if len(log_cdfs) == 1 else [uniforms[..., None], 1 - uniforms[..., None]]
     with np.errstate(all="ignore"):
         lower = sum(share * np.exp(each) for share, each in zip(shares, log_cdfs, strict=True))
         upper = sum(share * -np.expm1(each) for share, each in zip(shares, log_cdfs, strict=True))
-        # The smaller tail has all its digits.
+        # Use the smaller tail probability, which loses no digits to rounding.
         is_low = np.mean(lower, axis=-1) < 0.5
         tail = np.maximum(np.where(is_low[..., None], lower, upper), 0)
         mean = tail.mean(axis=-1)
         quantiles = np.where(is_low, 1, -1) * ndtri(mean)
-        effective = tail.shape[-1] / ((tail / mean[..., None]) ** 2).mean(axis=-1)
-    is_reached = (effective >= _FEWEST_IN_TAIL) | (mean * tail.shape[-1] >= 1)
-    # Out of reach, both err on the side of too large.
+    is_reached = (kish_ess(tail, axis=-1) >= _FEWEST_IN_TAIL) | (mean * tail.shape[-1] >= 1)
+    # Far out in a tail both estimates tend to be too large, so take the smaller.
     is_better = is_reached | (abs(quantiles) < abs(ranked)) | np.isnan(ranked)
     return np.where(is_better, quantiles, ranked)

@@ -10,6 +10,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_mlsrk.adaptation.particle_count import (
+    FEWEST_EFFECTIVE,
+    count_for_every_row,
+    count_for_predictions,
+)
 from pymc_mlsrk.checking.labels import Labels, as_given
 from pymc_mlsrk.checking.observer import parts_of
 from pymc_mlsrk.checking.points import Points, read_points
@@ -18,20 +23,15 @@ from pymc_mlsrk.checking.rows import PROBABILITY, RowPredictor, Rows, by_row
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.memory import check_memory
-from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
+from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
 from pymc_mlsrk.sampling.health import describe_losses
 
-_PARTICLES_A_DRAW = 512  # A residual's error is then about 0.06, and less in a mean over draws.
 # A long series fixes the parameters so well that its draws all give much the same residuals.
 _DRAWS, _ROWS_IN_ALL = (8, 60), 8000
-_PARTICLE_ROWS = 2**21  # For a single run, which then takes about a fifth of a second.
 _FEWEST_PARTICLES = 20  # Fewer have no draw outside the interval.
-_FEWEST_EFFECTIVE = 10  # Below this, a row's log density and filtered mean are off by a third.
-# A filter grows by this factor while the median of a few pilots is within a margin of that,
-_GROWTH, _PILOTS, _MARGIN = 4, 5, 2
-_MOST_FLOATS = 2**23  # until its history has this size, and all copies take 400 MB.
+_PILOTS = 5  # Runs, at different draws, that measure the effective particles of each row.
 
 
 def one_step(
@@ -81,7 +81,7 @@ def one_step(
         - `predicted`, `predicted_low`, `predicted_high`: the predictive mean and 90% interval.
           Like `residual`, they have a dim `channel` if the data have columns.
         - `filtered`, `filtered_sd`: the state's mean and sd, given the rows up to and including
-          its own. A vector state adds the dim `state`.
+          that row. A vector state adds the dim `state`.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     group = pick_series(find_series(model), name)
@@ -105,7 +105,7 @@ def one_step(
             runs = map(predictor, parameters if sde.subjects else bar.track(parameters, "draws"))
             found.append(Rows(*map(np.array, zip(*runs, strict=True))))
             doubts.append(_doubts(series, found[-1], choice))
-    for messages in zip(*doubts, strict=True):  # Of each kind, the first subject's.
+    for messages in zip(*doubts, strict=True):  # Warn once of each kind, for the first subject.
         for message in list(filter(None, messages))[:1]:
             warn(message)
     labels = Labels(model, points, group, group)
@@ -126,34 +126,33 @@ def _choose(
     """Return a filter, and how many of its particles are to make the predictions."""
     if particles is not None:
         return FilterChoice(tuned.guide, particles), particles
-    rows, predictors = len(series.times), _PARTICLES_A_DRAW
-    if points.is_single:
-        predictors = min(
-            max(_PARTICLE_ROWS // len(series.all_times), DEFAULT_PARTICLES), PARTICLE_COUNTS[-1]
-        )
-    choice = FilterChoice(tuned.guide, max(predictors, tuned.particles))
     pilots = parameters[:: math.ceil(len(parameters) / _PILOTS)]
-    while (more := _GROWTH * choice.particles) <= min(
-        PARTICLE_COUNTS[-1], _MOST_FLOATS // (rows * series.sde.states.count)
-    ):
-        particle_filter, ess = Workspace(by_row(series.setup(points.level, choice))), []
+
+    def least_ess(count: int) -> float:
+        workspace = Workspace(by_row(series.setup(points.level, FilterChoice(tuned.guide, count))))
+        ess = []
         for each in pilots:
-            particle_filter.run(each, int(rng.integers(KEY_LIMIT)))
-            ess.append(particle_filter.report().ess)
-        if _typical_ess(np.array(ess)).min() >= _MARGIN * _FEWEST_EFFECTIVE:
-            break
-        choice = choice._replace(particles=more)
-    return choice, predictors
+            workspace.run(each, int(rng.integers(KEY_LIMIT)))
+            ess.append(workspace.report().ess)
+        return float(_typical_ess(np.array(ess)).min())
+
+    predictors = count_for_predictions(len(series.all_times), is_single=points.is_single)
+    floats = len(series.times) * series.sde.states.count
+    count = count_for_every_row(max(predictors, tuned.particles), floats, least_ess)
+    return FilterChoice(tuned.guide, count), predictors
 
 
 def _typical_ess(ess: np.ndarray) -> np.ndarray:
-    """Return each row's median, so that a few draws far out do not speak for all. Deaths apart."""
+    """Return each row's median ESS over the runs, which a few extreme draws cannot sway.
+
+    A run in which every particle has died counts as infinite, since it gets a separate warning.
+    """
     return np.median(np.where(ess > 0, ess, np.inf), axis=0)
 
 
 def _doubts(series: Series, rows: Rows, choice: FilterChoice) -> list[str | None]:
-    """Return the warnings for figures by draw and row."""
-    death = noise = None
+    """Return a warning, or None, for each of: lost particles, a dead filter and a low ESS."""
+    death = low_ess = None
     if (dead := np.isneginf(rows.log_density)).any():
         death = (
             f"Every particle of {series} died, first at time "
@@ -162,14 +161,14 @@ def _doubts(series: Series, rows: Rows, choice: FilterChoice) -> list[str | None
             "rules that row out: check the data and the parameters, or raise particles."
         )
     ess = _typical_ess(rows.ess)
-    if few := int(np.sum(ess < _FEWEST_EFFECTIVE)):
-        noise = (
+    if few := int(np.sum(ess < FEWEST_EFFECTIVE)):
+        low_ess = (
             f"The filter of {series} is too noisy at {few} row(s): at time "
             f"{series.labels[ess.argmin()]} it rests on {ess.min():.2g} effective particles of "
             f"{choice.particles:,}. The density and the filtered state there, and the next "
             "predictions, are unreliable. Raise particles; an outlier does this too."
         )
-    return [describe_losses(float(rows.lost.sum(axis=1).mean())), death, noise]
+    return [describe_losses(float(rows.lost.sum(axis=1).mean())), death, low_ess]
 
 
 def _labelled(rows: Rows, table: np.ndarray, labels: Labels) -> xr.Dataset:

@@ -22,7 +22,7 @@ from pymc_mlsrk.model.series import Series
 #: The share of the predictive distribution within its interval, as `plot_paths` has by default.
 PROBABILITY = 0.9
 _BLOCK = 2**16  # Particles times rows in one array operation: few enough to stay in the cache.
-_COPIES = 6  # Of all rows' particles, in the filter, the simulator and between them.
+_COPIES = 6  # Copies of the particle history that the filter and the simulator hold at once.
 _SAME = 1e-9  # A spread below this share of a value is rounding.
 
 
@@ -48,18 +48,19 @@ def by_row(setup: FilterSetup) -> FilterSetup:
 
 
 class RowPredictor:
-    """A filter, and a simulator that carries each row's particles blindly to the next row.
+    """A filter, and a simulator that propagates each row's particles to the next row, unguided.
 
-    A guided filter's own particles have seen the row that they would be predicting.
+    A guided filter's particles cannot serve as predictions, since they were steered by the very
+    row that they would predict.
 
     Parameters
     ----------
     series, level, choice
         The data, and the filter to run on them.
     parts
-        Those of its SDE's observation.
+        The parts of the SDE's observation distribution.
     predictors
-        How many of its particles to carry on. They cost far more than the filter's own.
+        How many of the filter's particles to propagate. Each costs far more than in the filter.
     rng
         The source of all random numbers.
     """
@@ -90,7 +91,7 @@ class RowPredictor:
         self._undrawable: set[Part] = set()
 
     def __call__(self, parameters: np.ndarray) -> Rows:
-        """Run once."""
+        """Filter the series at some parameters, and predict every row."""
         series, sde = self._series, self._series.sde
         self._filter.run(parameters, int(self._rng.integers(KEY_LIMIT)))
         report, filtered = self._filter.report(), self._filter.history().resampled()
@@ -110,7 +111,7 @@ class RowPredictor:
         for first, part in itertools.product(range(0, len(whole.rows), step), self._parts):
             block = whole.select(slice(first, first + step))
             sound = part.allows(block)
-            # A channel that is missing need have no distribution, as where its sd is NaN too.
+            # A missing channel may have no valid distribution, as when its sd is NaN too.
             is_seen = ~np.isnan(series.table[block.rows, part.channels]).all(axis=1)
             lost[block.rows] = np.maximum(lost[block.rows], is_seen * (1 - sound.mean(axis=1)))
             if len((cloud := self._survivors(block, sound)).rows):
@@ -122,7 +123,7 @@ class RowPredictor:
         return Rows(report.log_likelihood, report.ess, lost, *figures, *moments)
 
     def _survivors(self, cloud: Cloud, sound: np.ndarray) -> Cloud:
-        """Put sound particles in the place of broken ones, and leave out rows that have none."""
+        """Replace invalid particles by random valid ones, and leave out rows that have none."""
         if sound.all():
             return cloud
         counts, order = sound.sum(axis=1, keepdims=True), np.argsort(~sound, axis=1, kind="stable")
@@ -166,7 +167,7 @@ class RowPredictor:
 
 
 def _moments(states: np.ndarray) -> np.ndarray:
-    """Return the mean and the sd over the particles. Those that broke at a missing row live on."""
+    """Return the mean and sd of the finite particles. NaN ones survive a row with no data."""
     sound = np.isfinite(states)
     with np.errstate(all="ignore"):
         mean = np.where(sound, states, 0).sum(axis=1) / sound.sum(axis=1)

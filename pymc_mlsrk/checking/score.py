@@ -2,7 +2,7 @@
 
 With Z(r) the evidence of the first r rows, the density of row r given those before it is
 Z(r) / Z(r - 1). One run of a filter that never looks ahead is unbiased for the likelihood of every
-such prefix, so one weighted sample serves all whose posteriors are near its proposal. As in
+such prefix, so one sample serves every prefix whose posterior is near the proposal. As in
 Bürkner, Gabry and Vehtari (2020), the proposal is fitted anew where the weights degrade.
 """
 
@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from scipy.special import logsumexp, softmax
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.adaptation.guide_choice import POINTS
-from pymc_mlsrk.adaptation.particle_count import REPEATS, variance_of
+from pymc_mlsrk.adaptation.particle_count import REPEATS, next_count_for_weights, variance_of
 from pymc_mlsrk.checking.labels import by_point
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Mean, Proposal
+from pymc_mlsrk.checking.proposal import FEWEST_DRAWS, Proposal
 from pymc_mlsrk.checking.rows import by_row
 from pymc_mlsrk.checking.subjects import score_subjects
 from pymc_mlsrk.errors import warn, whole_number
@@ -30,18 +29,15 @@ from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.likelihood import KalmanFilter, ParticleFilter
 from pymc_mlsrk.memory import check_memory
-from pymc_mlsrk.model.key import KEY_LIMIT, PARTICLE_COUNTS, FilterChoice
+from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.series import Series, find_series
 from pymc_mlsrk.sampling.health import describe_losses
-from pymc_mlsrk.weights import pareto_limit
+from pymc_mlsrk.weights import MeanWeight, log_mean_exp, normalised, pareto_limit
 
 _GIVEN_SHARE = 5  # By default a fifth of the rows is only learnt from, to wash the prior out.
-_WANTED_NOISE = 0.5  # The filters' noise then costs two fifths of the effective draws.
-_NEAR_ENOUGH = 1.5  # A noise is measured to about a third.
-_MOST_GROWTH = 8  # Of the particles at one go, since a high noise is measured poorly.
-_USEFUL_SHARE = 0.2  # Of the draws. With fewer effective, a new sample gains more than it costs.
-_DECAY = 0.5  # Where even a new sample has few, it serves until this share of those is left.
-_TRIES = 3  # Samples for one prefix. Moments that still do not fit will not come to.
+_USEFUL_SHARE = 0.2  # The ESS, as a share of the draws, below which a new sample pays.
+_DECAY = 0.5  # A sample whose ESS is low from the start serves until that ESS has halved.
+_TRIES = 3  # Samples for one prefix. If so many refits do not help, more will not.
 _MOST_SAMPLES = 30  # A healthy run takes about five; this bounds the cost of a hopeless one.
 _IN_SAMPLE_DRAWS = 200  # For the effective number of parameters, to within about 0.2.
 
@@ -53,7 +49,7 @@ class _Sample(NamedTuple):
 
 
 class _Prefixes:
-    """Weighs positions by the likelihood of the first so many of some rows."""
+    """Weighs positions by the likelihood of the first r rows of the data, for every r."""
 
     def __init__(self, posterior: Posterior, rows: np.ndarray, rng: np.random.Generator) -> None:
         self._posterior, self._rows, self._rng = posterior, rows, rng
@@ -63,9 +59,9 @@ class _Prefixes:
             raise ValueError(
                 "The model's prior rules out the trace's draws: pass the model that was sampled."
             )
-        wanted = _WANTED_NOISE / len(posterior.series)
+        count = len(posterior.series)
         self._filters = [
-            _quiet_filter(series, posterior.level, choice, [at[n] for at in typical], wanted, rng)
+            _precise_filter(series, posterior.level, choice, [at[n] for at in typical], count, rng)
             for n, (series, choice) in enumerate(
                 zip(posterior.series, posterior.choices, strict=True)
             )
@@ -76,8 +72,8 @@ class _Prefixes:
         logs, lost = [], 0.0
         for particle_filter, each in zip(self._filters, parameters, strict=True):
             lost += particle_filter.run(each, int(self._rng.integers(KEY_LIMIT))).lost[FINE]
-            own = particle_filter.report().log_likelihood
-            logs.append(np.where(np.isnan(own), -np.inf, own))
+            of_rows = particle_filter.report().log_likelihood
+            logs.append(np.where(np.isnan(of_rows), -np.inf, of_rows))
         return np.concatenate(logs)[self._rows], lost
 
     def sample(self, proposal: Proposal, draws: int, bar: Bar, description: str) -> _Sample:
@@ -94,32 +90,34 @@ class _Prefixes:
         """Return each row's log density under the posterior that has seen all the rows."""
         positions = self._rng.choice(self._posterior.positions, _IN_SAMPLE_DRAWS)
         logs = [self.densities(at[1])[0] for at in map(self._posterior, positions) if at]
-        return logsumexp(logs, axis=0) - math.log(len(logs))
+        return log_mean_exp(logs, axis=0)
 
 
-def _quiet_filter(
+def _precise_filter(
     series: Series,
     level: int | None,
     choice: FilterChoice,
     typical: Sequence[np.ndarray],
-    wanted: float,
+    series_count: int,
     rng: np.random.Generator,
 ) -> Workspace:
-    """Return a row filter with enough particles. A chain that looked ahead needed fewer."""
+    """Return a filter that gives each row's density precisely enough for importance weights.
+
+    It may not look ahead to later rows, so it can need more particles than the chain's filter had.
+    """
     while True:
         setup = series.setup(level, choice)
         kind = KalmanFilter if KalmanFilter.suits(setup) else ParticleFilter
         particle_filter = kind(by_row(setup)).workspace
         keys = rng.integers(KEY_LIMIT, size=(len(typical), REPEATS)).tolist()
         logs = [
-            [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in own]
-            for parameters, own in zip(typical, keys, strict=True)
+            [particle_filter.run(parameters, key).log_likelihoods[FINE] for key in repeats]
+            for parameters, repeats in zip(typical, keys, strict=True)
         ]
-        excess = variance_of(np.array(logs)) / wanted
-        if excess < _NEAR_ENOUGH or choice.particles >= PARTICLE_COUNTS[-1]:
+        count = next_count_for_weights(choice.particles, variance_of(np.array(logs)), series_count)
+        if count == choice.particles:
             return particle_filter
-        count = math.ceil(choice.particles * min(excess, _MOST_GROWTH))
-        choice = choice._replace(particles=min(count, PARTICLE_COUNTS[-1]))
+        choice = choice._replace(particles=count)
 
 
 def _rows_in_order(series: Sequence[Series]) -> np.ndarray:
@@ -130,17 +128,21 @@ def _rows_in_order(series: Sequence[Series]) -> np.ndarray:
 
 def _evidences(
     prefixes: _Prefixes, proposal: Proposal, lengths: range, draws: int, bar: Bar
-) -> tuple[list[Mean], list[int]]:
-    """Return the evidence of each prefix, from the longest, and those that took a new sample."""
-    means: list[Mean] = []
+) -> tuple[list[MeanWeight], list[int]]:
+    """Return the evidence of each prefix, longest first, and the lengths that took a new sample.
+
+    One importance sample serves ever shorter prefixes until its weights degrade. The proposal is
+    then refitted to the weights of the prefix that failed, and a new sample is drawn.
+    """
+    means: list[MeanWeight] = []
     refits: list[int] = []
     while True:
         length = lengths[len(means)]
         refits.append(length)
         sample = prefixes.sample(proposal, draws, bar, f"given {length} of {lengths[0]} rows")
-        first, is_last = Mean.of(sample.log_weights[length]), len(refits) == _MOST_SAMPLES
+        first, is_last = MeanWeight.of(sample.log_weights[length]), len(refits) == _MOST_SAMPLES
         if len(refits) == 1 and first.ess:
-            lost = float(softmax(sample.log_weights[length]) @ sample.lost)
+            lost = float(normalised(sample.log_weights[length]) @ sample.lost)
             if message := describe_losses(lost):
                 warn(message)
         is_fit = first.is_sound and first.ess >= _USEFUL_SHARE * draws
@@ -148,7 +150,7 @@ def _evidences(
             means.append(first)
             needed = min(_USEFUL_SHARE * draws, _DECAY * first.ess)
             for shorter in lengths[len(means) :]:
-                mean = Mean.of(sample.log_weights[shorter])
+                mean = MeanWeight.of(sample.log_weights[shorter])
                 if not is_last and (mean.ess < needed or (first.is_sound and not mean.is_sound)):
                     break
                 means.append(mean)
@@ -173,7 +175,7 @@ def predictive_score(
     observed variables count as known from the start, and are not scored.
 
     A panel is scored by subject instead: each one's whole series is predicted from the others',
-    with its own variables drawn from the population. Other observed variables and Potentials
+    with its specific variables drawn from the population. Other observed variables and Potentials
     count as known here too, even those that bear on the subject.
 
     Parameters

@@ -100,11 +100,11 @@ def simulate(
 
 
 def _with_values(result: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
-    """Add the draws, but for the keys, and the SDEs' own, which belong to other paths."""
+    """Add the draws of the model's variables, except keys and SDEs, which fit other paths."""
     taken = {*result.dims, *result.variables} - {"chain", "draw"}
     kept = draws[
         [n for n, each in draws.items() if n not in result.data_vars and not holds_keys(each)]
     ]
-    # A variable or a dim of the model's own may be called "time" or "state" too.
+    # One of the model's variables or dims may be called "time" or "state" too.
     clashes = {name: f"model_{name}" for name in taken & {*kept.dims, *kept.variables}}
     return result.assign(kept.rename(clashes).data_vars)

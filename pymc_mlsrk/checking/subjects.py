@@ -1,7 +1,8 @@
 """A panel's evidence and score: importance sampling within importance sampling.
 
-For each draw of the shared coordinates, each subject's own are integrated out by draws from its
-conditional law. Every factor is unbiased, and so is any product of them (Tran et al., 2013).
+For each outer draw of the shared coordinates, the coordinates specific to each subject are
+integrated out by inner draws from an approximation to their conditional posterior. The subjects'
+estimates are independent and unbiased, so any product of them is unbiased (Tran et al., 2013).
 """
 
 from __future__ import annotations
@@ -14,50 +15,51 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.adaptation.panel.base import PanelKernels
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
 from pymc_mlsrk.adaptation.panel.search import fitted_to
+from pymc_mlsrk.adaptation.particle_count import WEIGHT_VARIANCE
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.priors import has_unit_mass
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.checking.proposal import Mean
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.health import describe_losses
-from pymc_mlsrk.weights import pareto_limit
+from pymc_mlsrk.weights import MeanWeight, kish_ess, log_mean_exp, normalised, pareto_limit
 
 _TAILS = 10.0  # The degrees of freedom of a subject's proposal.
 _PILOT = 40  # Inner draws, from which their variance is found.
-_WANTED_NOISE = 0.5  # Of a draw's log weight, over all subjects.
 _FEWEST_INNER, _MOST_INNER = 2, 256
-_PASSES_A_DRAW, _FEWEST_DRAWS = 4, 500  # With more inner draws than this, there are fewer outer.
-# For a subject's integral without its series. That runs no filter, so draws are cheap, and the
-# integrand is near a prior, whose tails can be heavy.
+# With more inner draws than the first number, the outer draws are cut in proportion, but not below
+# the second.
+_PASSES_A_DRAW, _FEWEST_DRAWS = 4, 500
+# Draws, degrees of freedom and Newton steps for a subject's integral without its data. That runs
+# no filter, so draws are cheap, and the integrand is near a prior, whose tails can be heavy.
 _UNSEEN_DRAWS, _UNSEEN_TAILS, _UNSEEN_ROUNDS = 6, 3.0, 8
-_WIDENINGS = (1, 5, 25)
+_WIDENINGS = (1, 5, 25)  # Factors on the scale of the conditional posterior, in that proposal.
 
 
 class Weights(NamedTuple):
     """Log weights, by draw of the shared coordinates."""
 
-    shared: np.ndarray
-    marginals: np.ndarray  #: By draw and subject: the integral over the subject's own coordinates.
+    shared: np.ndarray  #: The shared coordinates' prior density over their proposal density.
+    marginals: np.ndarray  #: By draw and subject: the integral over its specific coordinates.
     unseen: np.ndarray  #: The same integral without the likelihood of the subject's series.
     lost: np.ndarray  #: The share of particles lost.
 
 
 def _log_student(
-    normal: Normal, own: np.ndarray, is_specific: np.ndarray, degrees: float
+    normal: Normal, specific: np.ndarray, is_specific: np.ndarray, degrees: float
 ) -> np.ndarray:
     """Return, by draw and subject, the log density of a Student t with a normal's shape."""
     sizes, squares = (
         is_specific.sum(axis=1),
-        (normal.residuals(own) ** 2).sum(axis=-1, where=is_specific),
+        (normal.residuals(specific) ** 2).sum(axis=-1, where=is_specific),
     )
     return (
         gammaln((degrees + sizes) / 2)
@@ -68,7 +70,7 @@ def _log_student(
     )
 
 
-def _draw_own(
+def _draw_specific(
     chain: PanelKernels,
     posterior: Posterior,
     shared: np.ndarray,
@@ -77,7 +79,7 @@ def _draw_own(
     degrees: float,
     rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Draw the subjects' own coordinates, so many from each part of a mixture of Student t's.
+    """Draw the subject-specific coordinates, `count` from each Student t of an equal mixture.
 
     Return the positions, and by draw and subject the log weight of all terms but the SDEs'.
     """
@@ -90,10 +92,12 @@ def _draw_own(
     residuals = (
         rng.standard_normal((len(parts), count, *is_specific.shape)) * is_specific * stretches
     )
-    own = np.concatenate([part.specific(each) for part, each in zip(parts, residuals, strict=True)])
-    densities = [_log_student(part, own, is_specific, degrees) for part in parts]
-    logs = math.log(len(parts)) - np.logaddexp.reduce(densities)
-    positions = [chain.panel.conditional.join(shared, each) for each in own]
+    specific = np.concatenate(
+        [part.specific(each) for part, each in zip(parts, residuals, strict=True)]
+    )
+    densities = [_log_student(part, specific, is_specific, degrees) for part in parts]
+    logs = -log_mean_exp(densities, axis=0)
+    positions = [chain.panel.conditional.join(shared, each) for each in specific]
     for row, position in zip(logs, positions, strict=True):
         row += target.terms(position)[structure.specific_terms].sum(axis=1)
         in_turn = posterior.in_turn(position)[structure.specific].all(axis=1, where=is_specific)
@@ -110,22 +114,22 @@ def _inner_weights(
 ) -> tuple[np.ndarray, float]:
     """Return log weights by inner draw and subject, and the share of particles lost."""
     parts = [chain.panel.conditional(shared)]
-    positions, logs = _draw_own(chain, posterior, shared, parts, count, _TAILS, rng)
+    positions, logs = _draw_specific(chain, posterior, shared, parts, count, _TAILS, rng)
     lost = np.zeros_like(logs)
     for n, keys in enumerate(chain.density.draw_keys(rng, count)):
         allowed, parameters = np.isfinite(logs[n]), chain.target.parameters_at(positions[n])
         estimates = chain.density.likelihood.by_series(parameters, keys, allowed)[..., FINE]
         logs[n, allowed] += estimates[:, 0]
         lost[n, allowed] = estimates[:, 1]
-    with np.errstate(invalid="ignore"):
-        return logs, float(np.nansum(softmax(logs, axis=0) * lost))
+    return logs, float(np.nansum(normalised(logs, axis=0) * lost))
 
 
 class _UnseenMass:
-    """Integrates out each subject's own coordinates, with the SDEs' likelihood left out.
+    """Integrates out each subject's specific coordinates, with the SDEs' likelihood left out.
 
-    The proposal is Laplace's approximation. Newton's method for it can fail on a prior with a cusp
-    or heavy tails, so it is mixed with the law given the series, widened by several factors.
+    The proposal is Laplace's approximation to the integrand. Newton's method can fail to find it on
+    a prior with a cusp or heavy tails, so it is mixed with the approximate posterior given the
+    subject's data, widened by several factors.
     """
 
     def __init__(self, posterior: Posterior, chain: PanelKernels) -> None:
@@ -141,10 +145,10 @@ class _UnseenMass:
         ]
         parts += [self._laplace(shared)] * len(parts)
         with np.errstate(all="ignore"):
-            _, logs = _draw_own(
+            _, logs = _draw_specific(
                 self._chain, self._posterior, shared, parts, _UNSEEN_DRAWS, _UNSEEN_TAILS, rng
             )
-        return logsumexp(logs, axis=0) - math.log(len(logs))
+        return log_mean_exp(logs, axis=0)
 
 
 def weigh_subjects(
@@ -155,7 +159,7 @@ def weigh_subjects(
     *,
     with_unseen: bool = False,
 ) -> Weights:
-    """Draw the shared coordinates and weigh them. Unless it is asked for, `unseen` is zero."""
+    """Draw the shared coordinates and weigh them. `unseen` is zero unless `with_unseen` is set."""
     target = posterior.target
     chain = fitted_to(
         PanelChain, target, Level(posterior.level), posterior.positions, posterior.choices, rng
@@ -165,8 +169,10 @@ def weigh_subjects(
         posterior.positions[-1][chain.panel.structure.shared],
     )
     pilot, _ = _inner_weights(posterior, chain, typical, _PILOT, rng)
-    noise = np.nansum(_PILOT * (softmax(pilot, axis=0) ** 2).sum(axis=0) - 1)
-    inner = int(np.clip(math.ceil(noise / _WANTED_NOISE), _FEWEST_INNER, _MOST_INNER))
+    # One inner draw's squared coefficient of variation, n / ESS - 1, summed over the subjects.
+    ess = kish_ess(normalised(pilot, axis=0), axis=0)
+    variance = np.sum(_PILOT / ess[ess > 0] - 1)
+    inner = int(np.clip(math.ceil(variance / WEIGHT_VARIANCE), _FEWEST_INNER, _MOST_INNER))
     draws = min(draws, max(_PASSES_A_DRAW * draws // inner, _FEWEST_DRAWS))
 
     points, log_proposal = posterior.proposal.draw(draws, rng)
@@ -179,10 +185,8 @@ def weigh_subjects(
             log_prior = target.terms(position)[structure.shared_terms].sum()
             if math.isfinite(log_prior):
                 logs, lost[n] = _inner_weights(posterior, chain, points[n], inner, rng)
-                shared[n], marginals[n] = (
-                    log_prior - log_proposal[n],
-                    logsumexp(logs, axis=0) - math.log(inner),
-                )
+                shared[n] = log_prior - log_proposal[n]
+                marginals[n] = log_mean_exp(logs, axis=0)
                 if unseen_mass:
                     unseen[n] = unseen_mass(points[n], rng)
     return Weights(shared, marginals, unseen, lost)
@@ -191,52 +195,57 @@ def weigh_subjects(
 def score_subjects(
     model: pm.Model, posterior: Posterior, draws: int, rng: np.random.Generator, bar: Bar
 ) -> Any:
-    """Return the leave-one-subject-out score: the evidence over that without each one's series."""
+    """Return the leave-one-subject-out score.
+
+    Subject i scores `log p(y) - log p(y without subject i)`. One importance sample gives all of
+    these evidences, so their errors are correlated, which the Monte Carlo error allows for.
+    """
     if (structure := posterior.target.structure) is None:
         raise ValueError(
             "The subjects' own variables cannot be told apart from the shared ones, or one subject "
             "has over 12, so a subject cannot be left out. Use log_evidence, or fit without it."
         )
-    own = {posterior.owners[n] for n in structure.specific.flat if n >= 0}
-    is_plain = has_unit_mass(model, own, {posterior.owners[n] for n in structure.shared})
+    specific = {posterior.owners[n] for n in structure.specific.flat if n >= 0}
+    is_normalised = has_unit_mass(model, specific, {posterior.owners[n] for n in structure.shared})
     shared, marginals, unseen, lost = weigh_subjects(
-        posterior, draws, rng, bar, with_unseen=not is_plain
+        posterior, draws, rng, bar, with_unseen=not is_normalised
     )
+    # Leave each subject out by subtraction, taking care of estimates that are zero.
     is_dead = np.isneginf(marginals)
     living = np.where(is_dead, 0, marginals)
     whole = shared + marginals.sum(axis=1)
     others = (shared + living.sum(axis=1))[:, None] - living + unseen
     others[is_dead.sum(axis=1, keepdims=True) > is_dead] = -np.inf
-    first, *means = (Mean.of(each) for each in (whole, *others.T))
+    evidence, *left_out = (MeanWeight.of(each) for each in (whole, *others.T))
     labels = [
         s.sde.subjects.labels[s.subject] if s.sde.subjects else s.name for s in posterior.series
     ]
     pointwise = xr.DataArray(
-        [first.log - each.log for each in means], {"subject": labels}, ["subject"]
+        [evidence.log - each.log for each in left_out], {"subject": labels}, ["subject"]
     )
 
     if unsound := [
-        (n, each) for n, each in enumerate(means) if not (each.is_sound and first.is_sound)
+        (n, each) for n, each in enumerate(left_out) if not (each.is_sound and evidence.is_sound)
     ]:
         number, worst = min(unsound, key=lambda pair: pair[1].ess)
         cause = (
             f"Without {labels[number]}, {worst.describe()}. That subject moves the posterior far"
-            if first.is_sound
-            else f"With all of them, {first.describe()}. The posterior is far from normal"
+            if evidence.is_sound
+            else f"With all of them, {evidence.describe()}. The posterior is far from normal"
         )
         warn(
-            f"The score cannot be trusted for {len(unsound)} of {len(means)} subjects. {cause}, or "
-            "the filters are noisy: raise draws, or look at the subjects with one_step."
+            f"The score cannot be trusted for {len(unsound)} of {len(left_out)} subjects. {cause}, "
+            "or the filters are noisy: raise draws, or look at the subjects with one_step."
         )
-    weights = softmax(whole)
+    weights = normalised(whole)
     if message := describe_losses(float(weights @ lost)):
         warn(message)
-    influence = len(means) * weights - softmax(others, axis=0).sum(axis=1)
+    influence = len(left_out) * weights - normalised(others, axis=0).sum(axis=1)
     given_shared = marginals - np.where(np.isneginf(unseen), 0, unseen)
-    in_sample = logsumexp(given_shared, axis=0, b=weights[:, None])
+    in_sample = log_mean_exp(given_shared + (whole - evidence.log)[:, None], axis=0)
     return compat.make_score(
         pointwise,
-        pointwise.copy(data=[each.pareto_k for each in means]),
+        pointwise.copy(data=[each.pareto_k for each in left_out]),
         p=float(in_sample.sum() - pointwise.values.sum()),
         mcse=float(np.linalg.norm(influence)),
         n_samples=len(whole),

@@ -69,7 +69,11 @@ def read_cores(cores: Any) -> int:
 
 
 def read_antithetic(antithetic: Any, series: Sequence[Series]) -> bool:
-    """Return whether fine paths have twins: by default, where the Lévy areas would be missed."""
+    """Return whether fine paths have antithetic twins.
+
+    By default they do if a scheme has a Milstein term and the diffusion does not commute, since the
+    scheme then leaves out the Lévy areas.
+    """
     if one_of("antithetic", antithetic, (None, True, False)) is not None:
         return antithetic
     return any(

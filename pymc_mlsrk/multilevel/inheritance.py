@@ -1,4 +1,4 @@
-"""Turn the draws of a `pm.sample` trace into a ladder's first level, if they follow its law."""
+"""Reuse a `pm.sample` trace as a ladder's first level, if it follows that level's posterior."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ from pymc_mlsrk.posterior.positions import check_draws, positions_of
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.stats import may_be_stale
 
-_PROBES = 8  # Draws of each chain that are run again. A changed model shows at nearly all of them.
+_PROBES = 8  # Draws of each chain to evaluate again. A changed model shows at nearly all of them.
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
-_CLEAR_ERRORS = 5  # So that a sound trace is hardly ever turned down.
+_CLEAR_ERRORS = 5  # Standard errors, so that a sound trace is hardly ever turned down.
 _VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
 _CRANK_NICOLSON_SHARE = 0.5  # No warm-up has compared the proposals, so each gets half.
 _SEED = 2000  # Sets these random numbers apart from those of any task.
@@ -65,7 +65,7 @@ def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
 
 
 def _density_for(target: Target, level: Level, keys: np.ndarray) -> Density:
-    """Return the filters that a chain's keys, by draw and series, all stand for."""
+    """Return the density with the filters that a chain's keys, by draw and series, all name."""
     named = {tuple(map(choice_in, each)) for each in keys.tolist()}
     if len(named) == 1 and None not in (choices := named.pop()):
         ran = [
@@ -101,12 +101,12 @@ class Inheritance:
 
     @property
     def digest(self) -> str:
-        """A mark by which a checkpoint knows the trace again."""
+        """A hash of the draws, by which a checkpoint recognises the trace."""
         arrays = (self.draws[rv.name].values for rv in self.model.free_RVs if not is_key(rv))
         return hashlib.sha256(b"".join(each.astype("<f8").tobytes() for each in arrays)).hexdigest()
 
     def hand_to(self, ladder: Ladder, max_level: int) -> str:
-        """Give a ladder its first level, or else a start; return which, in words."""
+        """Make the draws a ladder's first level, or else only its starting point; say which."""
         try:
             ladder.add(self._as_chains(ladder, max_level))
             return "The trace's draws are reused."
@@ -139,8 +139,8 @@ class Inheritance:
         for density, chain in zip(densities, states, strict=True):
             # Each chain goes on under the filter that its own warm-up chose.
             guide, particles = density.choice
-            own = replace(tuning, guide=guide, particles=particles, counts=density.counts)
-            snapshot = Snapshot(own, chain[-1], int(rng.integers(2**63)), 0)
+            of_chain = replace(tuning, guide=guide, particles=particles, counts=density.counts)
+            snapshot = Snapshot(of_chain, chain[-1], int(rng.integers(2**63)), 0)
             segments.append([Segment.of(None, chain, snapshot)])
         work, length = thinning * work_per_update(target, level, tuning.choice), positions.shape[1]
         return ChainLevel(
@@ -155,7 +155,7 @@ class Inheritance:
         )
 
     def _states(self, density: Density, chain: int, keys: np.ndarray) -> list[State]:
-        """Return a chain's states, once some have been run again and found to be this model's."""
+        """Return a chain's states, after checking that this model reproduces some of them."""
         positions, all_keys = self.positions[chain], keys.tolist()
         stored, lost = (self.stats[n].values[chain] for n in ("log_likelihood_estimate", "lost"))
         stale = may_be_stale(self.stats)
@@ -165,7 +165,8 @@ class Inheritance:
             raise _UnusableError("this model gives some of its draws no density")
         estimates = np.array([state.log_likelihood for state in fresh])
         if stale:
-            # Another step moved after each estimate was stored. That leaves their law as it was.
+            # Another step method moved the chain after each estimate was stored. Stored and fresh
+            # estimates then differ, but have the same distribution, so compare their means.
             changes = estimates - stored
             error = changes.std() / math.sqrt(effective_size(changes[None]))
             if not abs(changes.mean()) <= _ROUNDING + _CLEAR_ERRORS * error:
@@ -176,10 +177,12 @@ class Inheritance:
             priors = np.array([state.log_prior for state in fresh])
             _check_agreement(self.stats["log_prior"].values[chain, tried], priors, "prior")
         states: list[State] = []
-        for position, own, log, share in zip(positions, all_keys, stored, lost, strict=True):
+        for position, draw_keys, log, share in zip(positions, all_keys, stored, lost, strict=True):
             # Only the last state, from which the chain goes on, needs its prior.
-            state = State(position, own, math.nan, log, log, log, share, share)
-            stayed = states and states[-1].keys == own and (states[-1].position == position).all()
+            state = State(position, draw_keys, math.nan, log, log, log, share, share)
+            stayed = (
+                states and states[-1].keys == draw_keys and (states[-1].position == position).all()
+            )
             states.append(states[-1] if stayed else state)
         return [*states[:-1], fresh[-1]]
 

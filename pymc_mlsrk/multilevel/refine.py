@@ -1,4 +1,4 @@
-"""`refine`."""
+"""`refine`: the multilevel driver, started from the draws of `pm.sample`."""
 
 from __future__ import annotations
 
@@ -43,9 +43,9 @@ def refine(
     """Remove the time-step bias from a `pm.sample` trace, and say how much of it is left.
 
     The trace's chains become the first level of `sample_multilevel`, so they need no warm-up, and
-    go on only if `rmse` calls for more draws. A few are run again first. If the model does not
-    give the densities that the trace holds, or its SDEs declare different levels, the trace serves
-    only as a start. The trace is left as it is.
+    go on only if `rmse` calls for more draws. A few draws are evaluated again first. If the model
+    does not give the densities that the trace holds, or its SDEs declare different levels, the
+    trace serves only as a start. The trace is left as it is.
 
     Parameters
     ----------

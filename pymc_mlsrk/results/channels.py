@@ -73,7 +73,7 @@ def _probe(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _centre(draw: Graph) -> Graph:
-    """Return PyMC's central point, but for distributions where that is not what a user locates."""
+    """Return a distribution's location: PyMC's support point, unless users mean another."""
     op, node = draw.owner.op, draw.owner
     name = getattr(op, "name", None)
     if type(op).__name__ == "CensoredRV":
@@ -107,6 +107,7 @@ def place_channels(observed: xr.DataArray, draws: np.ndarray) -> list[int]:
 
 
 def _contradicts(channel: np.ndarray, draws: np.ndarray, state: int) -> bool:
+    """Return whether a channel is too far from the draws of a state to be a measurement of it."""
     if state >= draws.shape[2]:
         return True
     seen = ~np.isnan(channel)
@@ -117,7 +118,10 @@ def _contradicts(channel: np.ndarray, draws: np.ndarray, state: int) -> bool:
 
 
 def _tracked_state(channel: np.ndarray, draws: np.ndarray) -> int:
-    """Guess from the numbers: data centred on a state regress on its draws as the identity."""
+    """Guess which state a channel measures, from the values alone, or return -1.
+
+    Data that are centred on a state regress on its draws with slope one and intercept zero.
+    """
     seen = ~np.isnan(channel)
     if seen.sum() < _FEWEST_VALUES:
         return NO_STATE

@@ -77,6 +77,6 @@ def _diagnose(
         return workspace.report()
 
     report = report_of()
-    if choice.guide != "off":  # Its weights at a row speak of the later rows too.
+    if choice.guide != "off":  # Guided weights at a row also depend on later rows.
         report = report._replace(log_likelihood=report_of(horizon=Horizon.OWN_ROW).log_likelihood)
     return pd.DataFrame(report._asdict(), index=series.labels.rename("time"))

@@ -16,11 +16,12 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
-from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term, WeightedSample
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term
 from pymc_mlsrk.multilevel.storage.result import read_result
 from pymc_mlsrk.results.layout import Times
 from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
+from pymc_mlsrk.weights import WeightedSample, log_mean_exp
 
 Function = Callable[[Mapping[str, np.ndarray]], Any]
 
@@ -76,7 +77,10 @@ def _check_shapes(shapes: set[tuple[int, ...]]) -> None:
 
 
 def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the function's fine and coarse values, and their weights if not the trace's."""
+    """Return the function's fine and coarse values, and their weights if a path was replayed.
+
+    Otherwise the weights are None, and those stored in the trace apply.
+    """
     with np.errstate(all="ignore"):
         values = [_value(function, draw)]
         if not draw.was_replayed:
@@ -94,13 +98,18 @@ def _evaluate(function: Function, draw: _LazyDraw) -> tuple[np.ndarray, np.ndarr
 
 
 def _log_mixture(record: LevelDraws) -> np.ndarray:
-    """Return each draw's weight for the law that a replay assumes: that of a level's own chains."""
+    """Return the log weight that takes each draw to the mixture of the two levels' posteriors.
+
+    A replay assumes that the draws follow that mixture, as those of coupled chains do. Only a
+    reweighted level's draws need a weight, which is the mean of the fine and the coarse one.
+    """
     if not record.source:
         return np.zeros((record.draws.sizes["chain"], record.draws.sizes["draw"]))
-    return np.logaddexp(*record.log_weights) - np.log(2)
+    return log_mean_exp(record.log_weights, axis=0)
 
 
 def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
+    """Return a level's term in the function's telescoping sum, and the shape of its value."""
     stats, mixture = record.stats, _log_mixture(record)
     if record.source:
         with np.errstate(invalid="ignore"):

@@ -34,7 +34,7 @@ from pymc_mlsrk.results.layout import (
 from pymc_mlsrk.results.paths import label_channels, replay_of
 from pymc_mlsrk.results.replay import Replay
 
-# A forecast that passes both takes minutes at least, and is nearly always a slip in the unit.
+# A forecast beyond both limits takes minutes at least, and nearly always has a wrong time unit.
 _MOST_STEPS_A_DRAW, _MOST_STEPS = 10**7, 10**9
 
 
@@ -71,7 +71,7 @@ def forecast(
     Returns
     -------
     xarray.Dataset
-        Laid out as `sample_paths` lays out its own.
+        Laid out as the result of `sample_paths` is.
     """
     model = pm.modelcontext(model)
     replay, posterior = replay_of(trace, model)
@@ -124,12 +124,16 @@ class _Future:
         )
         given, rows, owners = read_times("times", times, sde.clock, sde.subjects)
         numbers = sde.clock.aligned("times", given, remember=False)
-        asked = [(s, own) for s in group if len(own := rows[s.subject if owners else 0])]
+        asked = [(s, picked) for s in group if len(picked := rows[s.subject if owners else 0])]
         self._group = [series for series, _ in asked]
-        self.times = Times.joined(self._group, [labels[own] for _, own in asked])
-        self._numbers = np.concatenate([numbers[own] for _, own in asked])
-        grids = [_grid_ahead(series, numbers[own], labels[own], replay) for series, own in asked]
-        warn_if_resets_end(sde, [s.timeline for s, _ in asked], [numbers[own] for _, own in asked])
+        self.times = Times.joined(self._group, [labels[picked] for _, picked in asked])
+        self._numbers = np.concatenate([numbers[picked] for _, picked in asked])
+        grids = [
+            _grid_ahead(series, numbers[picked], labels[picked], replay) for series, picked in asked
+        ]
+        warn_if_resets_end(
+            sde, [s.timeline for s, _ in asked], [numbers[picked] for _, picked in asked]
+        )
         self.states = empty_states(replay.shape, len(self._numbers), group[0])
         self._simulators = [
             PathSimulator(sde.simulation(grid, 1, series.subject), given_start=True)
@@ -144,11 +148,11 @@ class _Future:
         rng: np.random.Generator,
     ) -> None:
         """Fill in one draw, from the last state of each series."""
-        for series, simulator, own in zip(
+        for series, simulator, columns in zip(
             self._group, self._simulators, self.times.places, strict=True
         ):
             key, start = int(rng.integers(KEY_LIMIT)), ends[series.name, series.subject]
-            self.states[place][own] = simulator(parameters, key, start=start)[1:, :, 0]
+            self.states[place][columns] = simulator(parameters, key, start=start)[1:, :, 0]
 
     def check_observation(self) -> None:
         """Refuse an observation that needs what only the data's rows have."""

@@ -23,12 +23,12 @@ class Times(NamedTuple):
     """The times at which an SDE's states are given. A panel's are one long list."""
 
     labels: pd.Index
-    subjects: np.ndarray | None  #: The number of each one's subject.
-    places: list[np.ndarray]  #: Where each subject's stand.
+    subjects: np.ndarray | None  #: The number of each time's subject.
+    places: list[np.ndarray]  #: By subject, the indices of its times in `labels`.
 
     @classmethod
     def of_rows(cls, group: Sequence[Series]) -> Times:
-        """Return the data's, in the user's order."""
+        """Return the times of the data's rows, in the user's order."""
         subjects, places = group[0].sde.subjects, [series.rows for series in group]
         labels = cls.joined(group, [series.labels for series in group]).labels
         return cls(
@@ -37,7 +37,7 @@ class Times(NamedTuple):
 
     @classmethod
     def joined(cls, group: Sequence[Series], labels: Sequence[pd.Index]) -> Times:
-        """Return each subject's own, one subject after another."""
+        """Join times that are given by subject, one subject after another."""
         owners = np.repeat([series.subject for series in group], list(map(len, labels)))
         places = np.split(np.arange(len(owners)), np.cumsum(list(map(len, labels)))[:-1])
         every = labels[0].append(list(labels[1:])) if len(labels) > 1 else labels[0]
@@ -88,7 +88,7 @@ def dim_name(dim: str, series: Series, among: Sequence[Series]) -> str:
 
 
 def empty_states(shape: tuple[int, int], times: int, series: Series) -> np.ndarray:
-    """Return room for an SDE's states by chain, draw and time, if there is any."""
+    """Allocate an SDE's states by chain, draw and time, or raise if they would not fit."""
     whole = (*shape, times, series.sde.states.count)
     check_memory(
         2 * math.prod(whole),  # They are copied once.

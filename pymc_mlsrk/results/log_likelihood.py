@@ -41,7 +41,7 @@ def choose_filters(
         particles = sde.numerics.particles or DEFAULT_PARTICLES
     particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
     nearest = {series.nearest_guide(level, guide) for series in group}
-    # One that has no noise, or no rival, needs no trial.
+    # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.
     if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
         points = [[parameters] * len(group)] * POINTS
         first, *others = Comparison.in_groups(group, level, points, rng, particles)

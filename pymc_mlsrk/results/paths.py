@@ -27,7 +27,7 @@ from pymc_mlsrk.results.replay import Replay
 def replay_of(
     trace: compat.Trace, model: pm.Model, *, every_step: bool = False
 ) -> tuple[Replay, xr.Dataset]:
-    """Return a trace's posterior, and what replays it."""
+    """Return the `Replay` of a trace's filters, and the trace's posterior."""
     finest, groups = read_result(trace).levels[-1], compat.groups_of(trace)
     posterior = groups["posterior"]
     stats = groups.get("sample_stats", finest.stats[[]])

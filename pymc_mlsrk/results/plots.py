@@ -126,7 +126,7 @@ def plot_filter(diagnostics: pd.DataFrame) -> Figure:
     Parameters
     ----------
     diagnostics : pandas.DataFrame
-        From `filter_diagnostics`. Of a panel, the subject with the fewest is drawn.
+        From `filter_diagnostics`. Of a panel, the subject with the lowest `ess` is drawn.
 
     Returns
     -------

@@ -14,7 +14,7 @@ from pymc_mlsrk.errors import warn
 MAX_SHARE = 0.9
 #: An error is large from this share of the values' variance on. Unrelated paths would give 2.
 LARGE = 0.25
-#: The bits by which a large error may fall to the next level: from half of Euler's rate to the
+#: The fall in log2 of a large error from one level to the next: from half of Euler's rate to the
 #: rate of a scheme of order six, and at most `MAX_BEND` more than at the level after.
 MIN_FALL, MAX_FALL, MAX_BEND = 0.5, 12, 2
 #: The relative error that rounding leaves after some 10**5 steps.
@@ -35,7 +35,7 @@ def evidence(values: np.ndarray, gaps: np.ndarray) -> dict[str, float]:
 
 def asymptotic_levels(scheme: str, levels: pd.DataFrame) -> list[int]:
     """Return the levels that a rate may be fitted to, given each one's `evidence`, and warn."""
-    # An error that is all rounding needs no warning, and a NaN one has had its own.
+    # An error that is all rounding needs no warning, and a NaN one has had one already.
     rounded = np.isfinite(levels["strong"]) & (levels["strong"] <= levels["rounding"])
     levels = levels[~rounded]
     dominated = levels["worst_share"] > MAX_SHARE
@@ -66,7 +66,10 @@ def asymptotic_levels(scheme: str, levels: pd.DataFrame) -> list[int]:
 
 
 def _falls_steadily(strong: pd.Series) -> np.ndarray:
-    """Judge each level by its fall to the next one, and the last by the fall to it."""
+    """Mark the levels whose error falls to the next level's at a plausible rate.
+
+    The last level has no next one, and takes the verdict of the level before it.
+    """
     with np.errstate(invalid="ignore"):
         falls = -np.diff(np.log2(strong.to_numpy()))
     highest = np.fmin(np.append(falls[1:], np.nan) + MAX_BEND, MAX_FALL)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,18 +19,21 @@ _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_COLUMNS = 20  # What pandas itself shows outside a terminal.
 
 
-class _LikeAnyTable(type):
-    """Lets `pd.testing` go on comparing a plain table with ours, in either order."""
+class _WrappingTable(pd.DataFrame, ABC):
+    """A DataFrame that wraps in a narrow terminal, where pandas would hide the quantiles.
 
-    def __instancecheck__(cls, instance: object) -> bool:
-        return isinstance(instance, pd.DataFrame)
+    Pandas has no display options for a single table, and the global ones belong to the user. Only
+    a subclass can change the printing, and its other methods keep it from changing anything else.
+    """
 
-
-class _WrappingTable(pd.DataFrame, metaclass=_LikeAnyTable):
-    """Wraps in a narrow terminal, where pandas would drop the middle columns: the quantiles."""
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        """Count any DataFrame as one of these, since `assert_frame_equal` compares the types."""
+        return issubclass(other, pd.DataFrame)
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
+        """Keep the printing in derived tables, such as `table.round(3)`."""
         return _WrappingTable
 
     def __repr__(self) -> str:
@@ -59,7 +63,7 @@ def choose_names(run: Run, var_names: str | Sequence[str] | None) -> list[str]:
 
 
 def read_multilevel(result: compat.Trace) -> Run:
-    """Return the run in a result that must be the driver's."""
+    """Return the run in a result of `sample_multilevel`, and refuse any other trace."""
     run = read_result(result)
     if "levels" not in run.settings:
         raise ValueError("result has no levels: pass what sample_multilevel returned.")
@@ -135,7 +139,7 @@ def level_summary(
         draws), `ess` and `r_hat` (the worst variable's). For each scalar `v` there are
         `correction_v` (at the first level, the mean), `mcse_v` and `variance_v` (for one draw,
         with autocorrelation). Last comes `source`: the level whose draws are reweighted, or NaN
-        for a level with chains of its own. A reweighted level's draws are filter calls, so it has
+        for a level that runs chains. A reweighted level's draws are filter calls, so it has
         no `acceptance`. Its errors are correlated with its source's, which `summary` allows for.
     """
     run = read_multilevel(result)

@@ -10,15 +10,15 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_mlsrk import weights
 from pymc_mlsrk.model.key import holds_keys
-from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, WeightedSample, effective_size
+from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.weights import WeightedSample, pareto_k
 
 
 @dataclass(frozen=True)
 class LevelDraws:
-    """A level's chains and sampler stats. The level's settings are the stats' attributes."""
+    """A level's draws and sampler stats. The level's settings are the stats' attributes."""
 
     draws: xr.Dataset
     stats: xr.Dataset
@@ -31,12 +31,12 @@ class LevelDraws:
 
     @property
     def coupled(self) -> bool:
-        """Whether the chains serve a difference between levels."""
+        """Whether the draws estimate a difference between two levels."""
         return "log_weight_coarse" in self.stats
 
     @property
     def source(self) -> Source | None:
-        """The draws that the level reweights, unless it has chains of its own."""
+        """The draws that the level reweights, or None if it runs chains."""
         attrs = self.stats.attrs
         if attrs.get("kind") != "reweighted":
             return None
@@ -57,7 +57,11 @@ class LevelDraws:
 
     @functools.cached_property
     def _series(self) -> np.ndarray:
-        """What must mix, by quantity, chain and draw: the variables, and which level is ahead."""
+        """The series whose mixing is diagnosed, by quantity, chain and draw.
+
+        They are the free variables and, for coupled chains, the contrast between the two levels'
+        weights, `(fine - coarse) / (fine + coarse)`.
+        """
         series = np.moveaxis(as_columns(self.draws, self.free_names)[1], 2, 0)
         if self.coupled and not self.source:
             fine, coarse = self.log_weights
@@ -95,7 +99,7 @@ class LevelDraws:
     @functools.cached_property
     def pareto_k(self) -> float:
         """The shape of the heavier of the two weights' upper tails."""
-        return max(map(weights.pareto_k, self.log_weights))
+        return max(map(pareto_k, self.log_weights))
 
     @property
     def fine_share(self) -> float:
@@ -104,7 +108,10 @@ class LevelDraws:
 
     @property
     def crossings(self) -> float:
-        """How often, in effect, the chains crossed between the two levels' posteriors."""
+        """The expected number of moves between the mixture's fine and coarse components.
+
+        Each draw is assigned to the fine component with probability half its fine weight.
+        """
         fine = np.exp(self.stats["log_weight_fine"].values) / 2
         return float((fine[:, 1:] * (1 - fine[:, :-1]) + fine[:, :-1] * (1 - fine[:, 1:])).sum())
 
@@ -122,6 +129,6 @@ class LevelDraws:
 
 
 def _longest_repeats(chains: np.ndarray) -> int:
-    """Return how often in a row a value is at most repeated, given values by chain and draw."""
+    """Return the most consecutive repeats of a value, given values by chain and draw."""
     changes = np.diff(chains, axis=1, prepend=np.nan) != 0
     return int(np.diff(np.flatnonzero(changes), append=changes.size).max()) - 1

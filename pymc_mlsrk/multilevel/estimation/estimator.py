@@ -1,4 +1,11 @@
-"""The telescoping estimator, with its Monte Carlo error and the bias that remains."""
+"""The multilevel estimator, with its Monte Carlo error and the bias that remains.
+
+With E_l the posterior mean at level l, it estimates the telescoping sum
+
+    E_last = E_first + sum over first < l <= last of (E_l - E_(l-1)),
+
+whose differences are called corrections.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +18,13 @@ from typing import Any, NamedTuple
 import arviz as az
 import numpy as np
 
-# Of a draw's part in a correction: the median, from 22 to 240, on three linear models.
+from pymc_mlsrk.weights import WeightedSample
+
+# The kurtosis of a correction's influence values: the median on three linear models, where it ran
+# from 22 to 240.
 _KURTOSIS = 50
-_MOST_CAUTION = 4  # More would make a pilot, whose caution later calls remove, misprice a ladder.
-
-
-def _relative(log_weights: np.ndarray) -> np.ndarray:
-    """Return weights with mean one, or NaN if all are zero."""
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.mean()
+# The largest `caution`. More would overstate a pilot's variance so far as to mislead the plan.
+_MOST_CAUTION = 4
 
 
 def effective_size(series: np.ndarray) -> float:
@@ -34,7 +38,7 @@ def effective_size(series: np.ndarray) -> float:
 
 
 def _long_run_variance(series: np.ndarray) -> np.ndarray:
-    """Return the variance for one draw, with autocorrelation, of an array by chain and draw."""
+    """Return the asymptotic variance, `n Var(mean)`, of values by chain, draw and quantity."""
     sizes = [effective_size(each) for each in np.moveaxis(series, 2, 0)]
     return series.var(axis=(0, 1)) * math.prod(series.shape[:2]) / np.array(sizes)
 
@@ -47,49 +51,13 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WeightedSample:
-    """Weighted draws from one level's posterior, by chain, draw and quantity."""
-
-    values: np.ndarray
-    log_weights: np.ndarray
-
-    @functools.cached_property
-    def weights(self) -> np.ndarray:
-        """The weights, with mean one."""
-        return _relative(self.log_weights)
-
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        weights = self.weights[..., None]
-        # A path with no weight may be NaN.
-        return weights * np.where(weights == 0, 0.0, values)
-
-    @functools.cached_property
-    def mean(self) -> np.ndarray:
-        """The self-normalised mean."""
-        return self._weighted(self.values).mean(axis=(0, 1))
-
-    def spread(self, centre: np.ndarray) -> np.ndarray:
-        """Return the mean squared distance from a centre."""
-        return self._weighted((self.values - centre) ** 2).mean(axis=(0, 1))
-
-    def influence(self) -> np.ndarray:
-        """Return each draw's part in the mean's error, to first order."""
-        return self._weighted(self.values - self.mean)
-
-    @property
-    def weight_ess(self) -> float:
-        """Kish's effective size of the weights, as a share of the draws."""
-        return float(np.nan_to_num(1 / np.mean(self.weights**2)))
-
-
-@dataclass(frozen=True)
 class Term:
-    """One level's part: a plain mean, or the difference between two coupled levels' means."""
+    """A term of the telescoping sum: a plain mean, or a correction between two levels."""
 
     level: int
     fine: WeightedSample
     coarse: WeightedSample | None = None
-    source: Source | None = None  #: None if the level has chains of its own.
+    source: Source | None = None  #: None unless the level reweights.
 
     @property
     def signed_samples(self) -> list[tuple[int, WeightedSample]]:
@@ -108,11 +76,12 @@ class Term:
 
     @property
     def caution(self) -> float:
-        """The factor that takes a reweighted level's variance one standard error above its own.
+        """The factor that raises a reweighted level's estimated variance by one standard error.
 
         Rare draws with large weights carry much of a correction and of its variance. A sample that
-        lacks them is too small and looks precise, so a plan that trusted it would stop just then.
-        Uneven weights make that worse; the power of their ESS was fitted to simulations.
+        lacks them understates both, and a plan that trusted it would stop just then. A variance
+        from n draws has a relative error of about `sqrt(kurtosis / n)`. Uneven weights raise that,
+        by a power of their ESS that was fitted to simulations.
         """
         if self.source is None:
             return 1.0
@@ -121,13 +90,13 @@ class Term:
         return 1 + error / max(ess**1.5, error / (_MOST_CAUTION - 1))
 
     def influence(self) -> np.ndarray:
-        """Return each draw's part in the estimate's error, to first order and with `caution`."""
+        """Return each draw's influence value, scaled so that the variance includes `caution`."""
         parts = [sign * sample.influence() for sign, sample in self.signed_samples]
         return math.sqrt(self.caution) * np.sum(parts, axis=0)
 
     @functools.cached_property
     def variance(self) -> np.ndarray:
-        """The variance for one draw, with autocorrelation: the squared error times the draws."""
+        """The asymptotic variance: the squared Monte Carlo error times the number of draws."""
         return _long_run_variance(self.influence())
 
     @property
@@ -153,11 +122,13 @@ def squared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
 
 
 def _shared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
-    """Return the squared error of terms that share a source, from their summed influence.
+    """Return the squared error of a sum of terms that share a source's draws.
 
-    It is summed over blocks of the source's draws, as long as the longest stride. The terms begin
-    together and end apart. So each stretch between two ends has a variance of its own: that of the
-    terms which cover it, measured on all the blocks that those have in common.
+    The terms' influence values are added up within blocks of the source's draws, each as long as
+    the longest stride. All terms begin at the source's first draw, but they end at different ones,
+    and those ends cut the blocks into stretches. A stretch contributes its length times the
+    asymptotic variance of the sum of the terms that cover it. That variance is estimated from all
+    the blocks that those terms have in common.
     """
     if len(parts) == 1:
         return (parts[0][0] * parts[0][1].mcse) ** 2
@@ -188,8 +159,8 @@ def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -
 
     It is the sum of all later corrections: those measured, then a geometric tail (Giles, 2008).
     The tail shrinks by a factor of `2**weak_order` a level, or a cautious `1 + weak_order` if that
-    is less, unless the last two corrections show otherwise. The corrections' own errors count as
-    bias, so a noisy estimate never passes for a small one.
+    is less, unless the last two corrections show otherwise. The corrections' Monte Carlo errors
+    count as bias, so an imprecise estimate never passes for a small one.
     """
     fastest = 2 ** math.ceil(weak_order)
     *earlier, top = sorted(corrections, key=lambda term: term.level)
@@ -229,7 +200,7 @@ class TelescopingSum:
         mean = self.mean
         samples = [pair for term in self.terms for pair in term.signed_samples]
         variance = np.sum([sign * sample.spread(mean) for sign, sample in samples], axis=0)
-        # Noise can make a telescoped variance negative; the finest level's own never is.
+        # A telescoped variance can be negative by chance. The finest level's variance stands in.
         return np.sqrt(np.where(variance > 0, variance, self.terms[-1].fine.spread(mean)))
 
     @property

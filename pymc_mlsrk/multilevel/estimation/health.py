@@ -14,30 +14,31 @@ from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run
 from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
-from pymc_mlsrk.weights import pareto_limit, tail_length
+from pymc_mlsrk.weights import pareto_error, pareto_limit
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
 LOW_ESS = 100  # Below it, the ESS and so the error bars are themselves poorly estimated.
 _COLLAPSED = 0.1  # The weights' ESS, as a share; a balanced mixture never has less than a half.
-_LOPSIDED = 0.1  # One side's share of the weight; warm-up aims at a third or more.
-_FEW_CHANGES = 30  # Of side: fewer measure the two levels' shares too roughly.
+_LOPSIDED = 0.1  # The least share of the mixture for either level; warm-up aims at a third.
+_FEW_CHANGES = 30  # Moves between the mixture's components. Fewer measure their shares too roughly.
 _DRAWS_PER_CHANGE = 20  # A very short run is held to this rate instead.
 _LEAST_SHRINKAGE = 1.1  # From level to level; even a weak order of a half gives 1.4.
-_CLEAR_ERRORS = 4  # From zero, so that noise among many quantities raises no false alarm.
+_CLEAR_ERRORS = 4  # Standard errors from zero, so that many quantities raise no false alarm.
 _MOST_NAMED = 5  # Quantities in one message.
 
-# Reweighting. Noise alone leaves weights an ESS of exp(-2 noise), as a share of the draws.
-_LEAST_OVERLAP = 0.35  # Of that: what is left by a shift of one sd.
-_LEAST_REWEIGHTED = 0.05  # Whatever the noise, chains are cheaper than weights as poor as this.
+# Reweighting. Even between equal posteriors, log-likelihood estimates with variance v leave the
+# weights an ESS of only exp(-2 v), as a share of the draws.
+_LEAST_OVERLAP = 0.35  # The share of that ESS that is left if the posteriors are one sd apart.
+_LEAST_REWEIGHTED = 0.05  # Whatever v is, chains are cheaper than weights with this ESS.
 _NEARLY_EQUAL = 0.9  # Weights with this ESS have no tail that matters, whatever its shape.
 LOW_REWEIGHTED_ESS = 30  # The draws are nearly independent, so fewer give a usable error.
 
 
 def _has_heavy_tail(record: LevelDraws) -> bool:
-    """Return whether k is too high by more than its own error, which is large in a pilot."""
+    """Return whether the Pareto k exceeds its limit by more than one standard error."""
     size = record.log_weights[0].size
     limit = pareto_limit(size)
-    error = (1 + limit) / math.sqrt(tail_length(size))
+    error = pareto_error(limit, size)
     return not (record.weight_ess >= _NEARLY_EQUAL or record.pareto_k <= limit + error)
 
 
@@ -84,7 +85,7 @@ def describe_weights(record: LevelDraws) -> str | None:
 def _describe_level(record: LevelDraws) -> Iterator[str | None]:
     attrs, updates = record.stats.attrs, record.stats.sizes["draw"]
     yield describe_weights(record)
-    if record.r_hat > HIGH_R_HAT and not record.source:  # A source's own chains say more.
+    if record.r_hat > HIGH_R_HAT and not record.source:  # The source's R-hat is reported.
         yield (
             f"R-hat is {record.r_hat:.3f}, above {HIGH_R_HAT}: the chains disagree. Raise draws or "
             "tune, and look at az.plot_trace(level_trace(result, level)) for separate modes."

@@ -1,4 +1,8 @@
-"""What the draws so far say of a run's error, beside the error that was asked for."""
+"""A run's estimated error so far, against the error that was asked for.
+
+The mean squared error is `bias^2 + mcse^2`. The time-step bias may take up to `BIAS_SHARE` of the
+rmse asked for, the goal, and the Monte Carlo error gets the rest.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +21,18 @@ DEFAULT_SHARE_OF_SD = 0.05
 BIAS_SHARE = 0.6  # Of the rmse; it leaves two thirds of the squared error for sampling.
 _NEGLIGIBLE = 0.4  # Of the rmse: an error that is left out then adds under a tenth to it.
 _ROUNDING = 1e-12  # A quantity whose sd is a smaller share of its mean is a constant.
-_RESOLVED = 3  # A correction can be judged once its error is a third of the size that matters,
-_NOISE_ERRORS = 1.5  # or once it exceeds that size by so many errors.
-_MANY_CALLS = 800  # Doubling them costs more than the 300 or so, at twice the work, of a new level.
+# A correction can be judged once its standard error is a third of the largest correction allowed,
+# or once it exceeds that largest correction by 1.5 standard errors.
+_RESOLVED, _CLEAR_ERRORS = 3, 1.5
+# Doubling so many filter calls costs more than a new level's 300 or so, at twice the work each.
+_MANY_CALLS = 800
 
 
 class Bias(enum.Enum):
     """A verdict on the finest level that is open."""
 
     SMALL = enum.auto()
-    UNSURE = enum.auto()  #: The last correction may be only noise.
+    UNSURE = enum.auto()  #: The last correction may be only Monte Carlo error.
     TOO_LARGE = enum.auto()
 
 
@@ -41,11 +47,11 @@ class Accuracy:
         self._terms: dict[OpenLevel, Term] = {}
         self._biases: dict[tuple[object, ...], np.ndarray] = {}
 
-    def term(self, chains: OpenLevel) -> Term:
-        """Return a level's part in the estimate."""
-        if chains not in self._terms or self._terms[chains].draws != chains.draws:
-            self._terms[chains] = self.levels.ladder.record(chains).term(self._names)
-        return self._terms[chains]
+    def term(self, level: OpenLevel) -> Term:
+        """Return a level's term in the telescoping sum."""
+        if level not in self._terms or self._terms[level].draws != level.draws:
+            self._terms[level] = self.levels.ladder.record(level).term(self._names)
+        return self._terms[level]
 
     def telescope(self) -> TelescopingSum:
         """Return the estimator as it stands."""
@@ -58,7 +64,7 @@ class Accuracy:
         return as_columns(draws, self._names)[0][quantity]
 
     def goal(self) -> np.ndarray:
-        """Return each quantity's rmse; infinity for one that is constant or not finite."""
+        """Return the rmse asked of each quantity; infinity if it is constant or not finite."""
         telescope = self.telescope()
         sd = telescope.sd
         if isinstance(self.rmse, Mapping):
@@ -73,14 +79,14 @@ class Accuracy:
     def bias(self, last: int) -> np.ndarray:
         """Return the bias of a ladder that ends at a level."""
         corrections = self.levels.corrections()
-        key = (last, *((chains, chains.draws) for chains in corrections))
+        key = (last, *((level, level.draws) for level in corrections))
         if key not in self._biases:
             terms = list(map(self.term, corrections))
             self._biases[key] = np.nan_to_num(remaining_bias(last, terms, self.weak_order))
         return self._biases[key]
 
     def budgets(self, goal: np.ndarray, last: int) -> np.ndarray:
-        """Return the squared error that a level's bias leaves for sampling."""
+        """Return the Monte Carlo variance allowed, `goal^2 - bias^2`, if `last` is the finest."""
         return goal**2 * (1 - np.minimum(self.bias(last) / goal, BIAS_SHARE) ** 2)
 
     def judge_bias(self, goal: np.ndarray) -> Bias:
@@ -91,10 +97,11 @@ class Accuracy:
             return Bias.TOO_LARGE
         term, allowed = self.term(self.levels.ladder.coupled[top]), BIAS_SHARE * goal
         too_large = self.bias(top) > allowed
-        visible = allowed * self.weak_order  # The correction whose tail is the allowed bias.
-        unresolved = term.mcse > visible / _RESOLVED
-        may_be_noise = unresolved & (abs(term.value) < visible + _NOISE_ERRORS * term.mcse)
-        if (too_large & ~may_be_noise).any():
+        # The largest last correction for which the later ones sum to the allowed bias.
+        largest = allowed * self.weak_order
+        unresolved = term.mcse > largest / _RESOLVED
+        may_be_chance = unresolved & (abs(term.value) < largest + _CLEAR_ERRORS * term.mcse)
+        if (too_large & ~may_be_chance).any():
             return Bias.TOO_LARGE
         if not too_large.any():
             return Bias.SMALL
@@ -112,7 +119,10 @@ class Accuracy:
         return all(error.is_resolved(self.negligible_shift(goal)) for error in errors)
 
     def _next_level_is_cheaper(self, in_doubt: np.ndarray) -> bool:
-        """Return whether a finer level would settle a doubt for less than more calls here."""
+        """Return whether a finer level would bound the bias for less work than more calls here.
+
+        `in_doubt` marks the quantities whose bias may be too large.
+        """
         *lower, top = self.levels.corrections()
         calls = top.draws * self.levels.ladder.chains
         if top.number not in self.levels.ladder.reweighted or calls < _MANY_CALLS:
@@ -120,4 +130,5 @@ class Accuracy:
         if top.number >= self.levels.max_level:
             return False
         falls = (self.term(below).variance > 2 * self.term(top).variance for below in lower[-1:])
-        return all(each[in_doubt].all() for each in falls)  # Faster than the cost grows.
+        # The variance falls faster than the cost grows.
+        return all(each[in_doubt].all() for each in falls)

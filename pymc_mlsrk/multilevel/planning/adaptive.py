@@ -19,7 +19,10 @@ _WORTH_ANNOUNCING = 2  # The forecast of the time is repeated only when the work
 
 
 class AdaptivePlan:
-    """Scouts at the declared level, then adds levels above for bias and below for cost.
+    """Adaptive multilevel Monte Carlo, after Giles (2008), with a choice of the first level.
+
+    A pilot runs at the declared level. Finer levels are added until the bias is small enough, and
+    coarser ones if they lower the cost. Draws are then added in rounds until the goal is met.
 
     Every decision rests on the draws and on a count of work, so one seed gives one plan.
     """
@@ -41,7 +44,7 @@ class AdaptivePlan:
         self._began, self._announced = time.monotonic(), 0.0
 
     def run(self) -> None:
-        """Sample until the goal is met, or a limit is reached or seen to be in the way."""
+        """Sample until the goal is met, or a limit is reached or is sure to be."""
         try:
             self._pursue()
         except OutOfReachError as obstacle:
@@ -54,7 +57,8 @@ class AdaptivePlan:
         ladder, levels, accuracy = self._ladder, self._levels, self._accuracy
         declared = max(series.sde.numerics.level for series in ladder.target.series)
         levels.scout(min(declared, levels.max_level))
-        ladder.deadline = self._deadline  # The scout always finishes, so that there is an answer.
+        # Set after the first pilot, which must finish for there to be an answer.
+        ladder.deadline = self._deadline
         levels.couple(max(levels.first, 1))
         while True:
             goal = accuracy.goal()
@@ -66,7 +70,7 @@ class AdaptivePlan:
             choice = choose(accuracy, goal)
             if not levels.adopt(choice.first, choice.last):
                 continue
-            goal = accuracy.goal()  # A share of the sd is a share of this ladder's.
+            goal = accuracy.goal()  # The default goal depends on the sd that these levels estimate.
             self._reach.check_choice(choice, goal)
             self._announce(choice)
             if wanted := wanted_draws(accuracy, goal, bias, self._reach.most_draws):

@@ -1,4 +1,9 @@
-"""Open the levels that a plan calls for, each in a way that is sound for it."""
+"""Open the levels that a plan calls for, and rule out those that prove too coarse.
+
+A plain level runs chains on one step length's posterior. A coupled level l estimates a correction:
+the difference between the posterior means at levels l and l - 1. It either runs coupled chains, or
+reweights the draws of a plain level, its source.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,9 @@ from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
 from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
 from pymc_mlsrk.sampling.health import LOSS_THAT_MATTERS
 
-_LEVELS_TO_SCOUT = 3  # Above the declared one; past an eighth of its step, suspect the model.
+# Finer levels to try if no chain can start at the declared one. If an eighth of the step does not
+# help, the model is the likelier fault.
+_LEVELS_TO_SCOUT = 3
 
 # Signs that a level is too coarse to be of use.
 _LOSS_RATIO = 2  # Its paths diverge more than twice as often as those of the level above.
@@ -23,32 +30,38 @@ _LEAST_WEIGHT_ESS = 0.55  # Two posteriors with no overlap give a balanced mixtu
 _UNMIXED_R_HAT = 1.2  # Too high for a pilot's shortness to explain.
 
 # Reweighting.
-_MOST_NOISE = 1.0  # Noise costs weights exp(2 noise): beyond this, more than a chain's stickiness.
-_QUIET_WEIGHTS = 0.7  # An ESS, as a share, at which noise is too small to be blamed for anything.
-_MISMATCH = 0.5  # Of the ESS that noise leaves: a loss this large is the step's doing.
-_FAR_ROUNDS = 3  # Of warm-up, where the neighbour's posterior is known to be a poor match.
+# A log-likelihood estimate with variance v cuts the weights' ESS by exp(-2 v). Above this v, that
+# loses more than a pseudo-marginal chain does by sticking.
+_MOST_VARIANCE = 1.0
+# If the filter's variance alone leaves this share of the ESS, it cannot explain poor weights.
+_EVEN_WEIGHTS = 0.7
+# An ESS below this share of what the filter's variance leaves is due to the step length.
+_MISMATCH = 0.5
+# Rounds of warm-up at a level whose posterior is known to be far from its neighbour's.
+_FAR_ROUNDS = 3
 
 
 def _is_unstable(record: LevelDraws) -> bool:
     """Return whether the coarse level loses particles that the fine one keeps."""
     coarse = record.log_weights[1]
-    weights = np.exp(coarse - max(coarse.max(), 0)) + 1e-300  # All may be zero.
+    # If all weights are zero, the added constant makes the average a plain one.
+    weights = np.exp(coarse - max(coarse.max(), 0)) + 1e-300
     lost = np.average(record.stats["lost_coarse"], weights=weights)
     return bool(lost > LOSS_THAT_MATTERS + _LOSS_RATIO * float(record.stats["lost"].mean()))
 
 
 class Levels:
-    """Which of a ladder's levels are in the sum, and which are of no use.
+    """Tracks which levels are in the telescoping sum, and which are too coarse to use.
 
-    A correction reweights a plain level's draws if it can. Where the weights are poor because that
-    level is too coarse, the next one takes its place; where noise is the cause, the correction gets
-    coupled chains.
+    A correction reweights a plain level's draws if it can. If the weights are poor because that
+    source is too coarse, the next finer level becomes the source. If they are poor because the
+    likelihood estimates vary too much, the correction gets coupled chains.
     """
 
     def __init__(self, ladder: Ladder, max_level: int) -> None:
         self.ladder, self.max_level = ladder, max_level
         self.floor = 0  #: The lowest level that is not known to be unusable.
-        self.first = self.last = 0
+        self.first = self.last = 0  #: The coarsest and the finest level in the sum.
         self.scouted = 0  #: The level at which the run began.
         self.reweights = ladder.may_reweight  #: Whether new corrections try reweighting.
         self._reviewed: set[ReweightedLevel] = set()
@@ -59,9 +72,9 @@ class Levels:
         return max(self.ladder.coupled)
 
     def corrections(self) -> list[OpenLevel]:
-        """Return the coupled levels that can be trusted, or else the highest."""
+        """Return the coupled levels above the floor, or the finest one if there are none."""
         ready = [c for _, c in sorted(self.ladder.coupled.items()) if c.draws >= FEWEST_DRAWS]
-        return [chains for chains in ready if chains.number > self.floor] or ready[-1:]
+        return [level for level in ready if level.number > self.floor] or ready[-1:]
 
     def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, and those that only check the bias."""
@@ -70,12 +83,15 @@ class Levels:
             return [], []
         above = (ladder.coupled[n] for n in range(self.first + 1, self.last + 1))
         chosen = [ladder.plain[self.first], *above]
-        # A run can be stopped while one of them is being replaced.
-        levels = list(itertools.takewhile(lambda chains: chains.draws >= FEWEST_DRAWS, chosen))
-        return levels, [chains for chains in self.corrections() if levels and chains not in levels]
+        # A run can be stopped while a level is being replaced.
+        levels = list(itertools.takewhile(lambda level: level.draws >= FEWEST_DRAWS, chosen))
+        return levels, [level for level in self.corrections() if levels and level not in levels]
 
     def scout(self, number: int) -> None:
-        """Take the first level, from this one up, that has a trace's draws or a start from cold."""
+        """Run the first pilot, at level `number` or else the next at which chains can start.
+
+        A level that already holds a trace's draws is used as it is.
+        """
         if number in self.ladder.plain:
             self.first = self.last = self.scouted = number
             self._run_pilot(self.ladder.plain[number])
@@ -90,35 +106,40 @@ class Levels:
                 failure = error
         raise failure
 
-    def _run_pilot(self, chains: OpenLevel) -> LevelDraws:
-        self.ladder.extend({chains: chains.pilot_draws})
-        record = self.ladder.record(chains)
-        if not chains.level.coupled and record.ess > 0:
-            chains.drawn_by.autocorrelation = chains.draws * self.ladder.chains / record.ess
+    def _run_pilot(self, level: OpenLevel) -> LevelDraws:
+        self.ladder.extend({level: level.pilot_draws})
+        record = self.ladder.record(level)
+        if not level.level.coupled and record.ess > 0:
+            level.drawn_by.autocorrelation = level.draws * self.ladder.chains / record.ess
         return record
 
     def _source_for(self, number: int) -> ChainLevel | None:
-        """Return the usable plain level nearest below a correction, or for a check its own."""
+        """Return the plain level whose draws a correction can reweight, if there is one.
+
+        That is the nearest usable level below. Failing that, a correction that is not yet open may
+        reweight the plain level of the same number, which serves only to check the bias.
+        """
         usable = {
-            n: chains
-            for n, chains in self.ladder.plain.items()
+            n: level
+            for n, level in self.ladder.plain.items()
             if self.reweights
             and n >= self.floor
-            and chains.tuning.estimator_variance <= _MOST_NOISE
+            and level.tuning.estimator_variance <= _MOST_VARIANCE
         }
         if below := [n for n in usable if n < number]:
             return usable[max(below)]
         return None if number in self.ladder.coupled else usable.get(number)
 
     def couple(self, number: int) -> None:
-        """Compare a level with the one below, and rule that one out if it is of no use."""
+        """Open the correction at a level, and rule out coarser levels if it shows them unsound."""
         if source := self._source_for(number):
-            self._run_pilot(calls := self.ladder.reweight(number, source))
-            self._mend(calls)
+            self._run_pilot(reweighted := self.ladder.reweight(number, source))
+            self._replace_if_unsound(reweighted)
         else:
             self._open_chains(number)
 
     def _open_chains(self, number: int) -> None:
+        """Run coupled chains at a level, and rule out the level below if their pilot fails."""
         ladder = self.ladder
         near = (
             ladder.plain.get(number),
@@ -132,33 +153,44 @@ class Levels:
         if _is_unstable(record) or far_apart or record.r_hat > _UNMIXED_R_HAT:
             self.floor = max(self.floor, number)
 
-    def _mend(self, calls: ReweightedLevel) -> bool:
-        """Do without a reweighted level if it is unsound; return whether it was."""
-        record = self.ladder.record(calls)
+    def _replace_if_unsound(self, reweighted: ReweightedLevel) -> bool:
+        """Replace or rule out a reweighted level if it is unsound; return whether it was.
+
+        It is unsound if its coarse paths diverge, its weights are poor, or its posterior has mass
+        where the source never goes. The cure is a finer first level if the source is at fault, and
+        otherwise coupled chains.
+        """
+        record = self.ladder.record(reweighted)
         unstable, poor = _is_unstable(record), describe_weights(record)
         if not (unstable or poor) and (
-            not calls.serves_the_sum or not self.ladder.misses_a_tail(calls)
+            not reweighted.serves_the_sum or not self.ladder.misses_a_tail(reweighted)
         ):
             return False
-        if not calls.serves_the_sum and calls.number < self.max_level:
-            self.floor = max(self.floor, calls.number)
-        elif calls.serves_the_sum and (unstable or not poor or self._source_is_too_coarse(calls)):
-            self._start_from(calls.number if unstable else calls.source.number + 1)
+        if not reweighted.serves_the_sum and reweighted.number < self.max_level:
+            self.floor = max(self.floor, reweighted.number)
+        elif reweighted.serves_the_sum and (
+            unstable or not poor or self._source_is_too_coarse(reweighted)
+        ):
+            self._start_from(reweighted.number if unstable else reweighted.source.number + 1)
         else:
-            self._open_chains(calls.number)
+            self._open_chains(reweighted.number)
         return True
 
-    def _source_is_too_coarse(self, calls: ReweightedLevel) -> bool:
-        """Tell poor weights from noisy ones, by those of the source's own level: they are noise."""
-        lowest = self.ladder.reweighted.get(calls.source.number + 1)
-        if not (lowest and lowest.source is calls.source):
+    def _source_is_too_coarse(self, reweighted: ReweightedLevel) -> bool:
+        """Return whether poor weights are due to the source's step, not the filter's variance.
+
+        The correction just above the source gives a baseline. Its coarse weights are ratios of two
+        estimates of the same likelihood, so only the filter's variance makes them uneven.
+        """
+        lowest = self.ladder.reweighted.get(reweighted.source.number + 1)
+        if not (lowest and lowest.source is reweighted.source):
             return False
-        _, by_noise = self.ladder.record(lowest).weight_sizes
-        by_step = self.ladder.record(calls).weight_ess < _MISMATCH * by_noise
-        return by_noise > _QUIET_WEIGHTS or by_step
+        _, baseline = self.ladder.record(lowest).weight_sizes
+        is_mismatched = self.ladder.record(reweighted).weight_ess < _MISMATCH * baseline
+        return baseline > _EVEN_WEIGHTS or is_mismatched
 
     def _start_from(self, number: int) -> None:
-        """Rule out the levels below one, with all that reweights their draws."""
+        """Make a level the first, and drop the coarser ones and all that reweight their draws."""
         ladder = self.ladder
         if number not in ladder.plain:
             below = ladder.plain[max(n for n in ladder.plain if n < number)]
@@ -166,16 +198,16 @@ class Levels:
         self.floor = max(self.floor, number)
         self.first = self.last = number
         above, ladder.coupled = [c for n, c in sorted(ladder.coupled.items()) if n > number], {}
-        for chains in above:
-            if chains.drawn_by.number < number:
+        for level in above:
+            if level.drawn_by.number < number:
                 break
-            ladder.coupled[chains.number] = chains
+            ladder.coupled[level.number] = level
         if not ladder.coupled:
             self.couple(min(number + 1, self.max_level))
 
     def recheck(self) -> None:
         """Judge the weights again, since a heavy tail may show only in more calls."""
-        while any(map(self._mend, self._reweighted_above_floor())):
+        while any(map(self._replace_if_unsound, self._reweighted_above_floor())):
             pass
 
     def _reweighted_above_floor(self) -> list[ReweightedLevel]:
@@ -183,7 +215,11 @@ class Levels:
         return [self.ladder.reweighted[n] for n in in_use if n in self.ladder.reweighted]
 
     def guide_holds(self) -> bool:
-        """Check the finest level's guide, if no warm-up has; if it fails there, turn to chains."""
+        """Return whether the source's guide also suits the finest level, if that reweights.
+
+        No warm-up has tested the guide there. If it fails, every reweighted correction in the sum
+        is replaced by coupled chains.
+        """
         ladder, top = self.ladder, self.outcome()[0][-1]
         finest = ladder.reweighted.get(top.number)
         if finest is not top or finest is None or finest in self._reviewed:
@@ -192,8 +228,8 @@ class Levels:
         if finest.tuning.guide == "off" or not ladder.review_guide(finest):
             return True
         self.reweights = False
-        for number, calls in sorted(ladder.reweighted.items()):
-            if calls.serves_the_sum:
+        for number, reweighted in sorted(ladder.reweighted.items()):
+            if reweighted.serves_the_sum:
                 self._open_chains(number)
         return False
 
@@ -201,8 +237,8 @@ class Levels:
         """Open a level that might be the first, and rule it out if it is of no use."""
         near = (self.ladder.coupled.get(n) for n in (number + 1, number, number + 2))
         try:
-            chains = self.ladder.open(number, coupled=False, neighbour=next(filter(None, near)))
-            is_usable = not self._run_pilot(chains).r_hat > _UNMIXED_R_HAT
+            level = self.ladder.open(number, coupled=False, neighbour=next(filter(None, near)))
+            is_usable = not self._run_pilot(level).r_hat > _UNMIXED_R_HAT
         except NoStartError:
             if number >= self.first:
                 raise
@@ -211,11 +247,16 @@ class Levels:
             self.floor = number + 1
 
     def adopt(self, first: int, last: int) -> bool:
-        """Open one level that a ladder lacks; return whether it has them all."""
+        """Put levels `first` to `last` in the sum and return True, if all of them are open.
+
+        Otherwise open one that is lacking and return False, so that the caller plans again with the
+        new pilot's measurements.
+        """
         ladder = self.ladder
         serving = [n for n, each in ladder.coupled.items() if each.serves_the_sum]
         lacking = [n for n in range(last, first, -1) if n not in serving]
-        # Coupled chains are a step on the way down, whereas reweighting starts from below.
+        # Coupled chains open from fine to coarse, each warming up from its neighbour. Reweighting
+        # needs its source, the first level, to be open before any correction.
         if lacking and (first in ladder.plain or not self._source_for(self.top + 1)):
             self.couple(lacking[0])
         elif first not in ladder.plain:

@@ -27,7 +27,7 @@ def most_numbers() -> int:
 
 
 def most_tune(parameters: int, chains: int) -> int:
-    """Return the longest warm-up that fits in memory. Each chain hands back its later half."""
+    """Return the longest warm-up that fits in memory. Each chain returns its second half."""
     handed_back = chains * (parameters + len(STATS)) * _BYTES_PER_NUMBER // 2
     return physical_memory() // (_BYTES_PER_WARMUP_UPDATE + handed_back)
 
@@ -40,9 +40,9 @@ class Allowance:
     seconds: float
 
     def obstacle(self, draws: np.ndarray, costs: np.ndarray) -> str | None:
-        """Say which limit these draws a chain, by level, are far beyond, if any.
+        """Name the limit that a plan far exceeds, if any, given draws a chain and costs by level.
 
-        A chain is sequential, so no number of workers beats the time of the longest one.
+        A chain is sequential, so no number of workers can finish sooner than the longest chain.
         """
         if draws.max() > _MEMORY_MARGIN * self.draws:
             return (
@@ -60,9 +60,10 @@ class Allowance:
     def least_mcse(
         self, variances: Sequence[np.ndarray], costs: Sequence[float], chains: int
     ) -> np.ndarray:
-        """Return each quantity's error once a limit is met, if the chains share one core.
+        """Return each quantity's least Monte Carlo error within the limits, on one core.
 
-        `variances` is by level and quantity, and the levels share the draws as in `allocate`.
+        `variances` is by level and quantity. With the draws shared as in `allocate`, a total work W
+        gives a squared error of `(sum_l sqrt(V_l C_l))^2 / W`.
         """
         table, work = np.array(variances), np.array(costs)[:, None]
         weight = np.sqrt(table * work).sum(axis=0)
@@ -72,6 +73,6 @@ class Allowance:
 
 
 def rounded_up(value: float) -> float:
-    """Return the next number with one significant digit."""
+    """Round up to one significant digit."""
     unit = 10.0 ** math.floor(math.log10(value))
     return math.ceil(value / unit) * unit

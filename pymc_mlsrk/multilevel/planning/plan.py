@@ -26,9 +26,14 @@ def allocate(
 ) -> np.ndarray:
     """Return each level's draws, so that each quantity's squared error is within its budget.
 
-    `variances` is by level and quantity. For one quantity this is the cheapest way (Giles, 2008);
-    for several, each level takes the most that any of them asks for. A level that will have its
-    `floors` anyway, and needs no more, leaves the others what it does not use of the budget.
+    `variances` is by level and quantity. For one quantity, with variance V_l and cost C_l for a
+    draw at level l, the cheapest allocation is (Giles, 2008)
+
+        N_l = sqrt(V_l / C_l) sum_k sqrt(V_k C_k) / budget.
+
+    For several, each level takes the most that any quantity asks for. `floors` are the draws that
+    the levels get in any case. A level that needs no more than its floor is returned as zero, and
+    the other levels share the budget that it leaves.
     """
     costs, floors = costs[:, None], floors[:, None]
     draws, is_ample = np.zeros_like(variances), np.zeros(variances.shape, bool)
@@ -105,7 +110,7 @@ class FixedPlan:
     def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, as far as they have draws, and no checks."""
         return list(
-            itertools.takewhile(lambda chains: chains.draws >= FEWEST_DRAWS, self._levels)
+            itertools.takewhile(lambda level: level.draws >= FEWEST_DRAWS, self._levels)
         ), []
 
     def negligible_shift(self) -> float:

@@ -1,4 +1,4 @@
-"""Price each possible ladder by the work that it still needs, and share out its draws."""
+"""Predict the work that each possible range of levels still needs, and allocate the draws."""
 
 from __future__ import annotations
 
@@ -14,16 +14,19 @@ from pymc_mlsrk.multilevel.planning.plan import allocate
 from pymc_mlsrk.posterior.density import work_per_update
 
 # Choosing a ladder.
-_UNSEEN_VARIANCE = 4  # Of a correction, over the next one's: what a strong rate of two gives.
-_INCUMBENT_DISCOUNT = 0.9  # The present ladder's edge, so that noise does not make the plan dither.
+# The assumed variance of a correction that is not open, over that of the next finer one. It is what
+# a strong rate of two gives.
+_UNSEEN_VARIANCE = 4
+# Favours the present levels, so that Monte Carlo error does not make the plan alternate.
+_INCUMBENT_DISCOUNT = 0.9
 
 # Adding draws.
 _MARGIN = 1.1  # More draws than seem needed, so that the run does not stop on a lucky estimate.
 _GROWTH = 4  # A level grows at most so many times before its variance is measured again.
-_GROWTH_FOR_MIXING = 1.3  # At least: a smaller step would hardly move R-hat.
-_GROWTH_FOR_BIAS = 2  # Halves the variance of a correction that may be noise.
+_GROWTH_FOR_MIXING = 1.3  # The least growth for poor mixing: less would hardly move R-hat.
+_GROWTH_FOR_BIAS = 2  # Halves the variance of a correction that may be large only by chance.
 _WANTED_R_HAT = 1.03  # Clear of the value at which a result warns.
-_LONGEST_FOR_MIXING = 32  # In pilots; a chain that needs more is reported, not waited for.
+_LONGEST_FOR_MIXING = 32  # In lengths of the pilot. A chain that needs more gets a warning.
 
 
 class Choice(NamedTuple):
@@ -35,45 +38,51 @@ class Choice(NamedTuple):
     draws: np.ndarray
 
 
-class _Quote(NamedTuple):
-    """What one level would take, as measured or guessed. Draws are for each chain."""
+class _Prediction(NamedTuple):
+    """What one level would need, as measured or guessed. Draws are for each chain."""
 
-    variance: np.ndarray
-    cost: float
-    fewest: float
-    spent: float  #: Negative for a warm-up that is still to come.
-    stride: int = 0  #: The first level's draws for each of its own, if it reweights them.
+    variance: np.ndarray  #: For one draw, by quantity.
+    cost: float  #: The work of one draw.
+    fewest: float  #: The draws that a sound error bar needs.
+    spent: float  #: The draws already made. A warm-up that is still to come counts as negative.
+    stride: int = 0  #: The first level's draws for each draw here, if this level reweights them.
 
 
-def _quote(accuracy: Accuracy, number: int, first: int, last: int) -> _Quote:
-    """Describe a level of a ladder. One that is not open is taken to be like its neighbour."""
+def _predict(accuracy: Accuracy, number: int, first: int, last: int) -> _Prediction:
+    """Predict a level's needs in a ladder, from a similar level if it is not open yet."""
     ladder, coupled = accuracy.levels.ladder, number > first
     base = ladder.plain[accuracy.levels.first]
-    chains = (ladder.coupled if coupled else ladder.plain).get(number)
-    like = chains or (ladder.coupled[number + 1] if coupled else base)
-    guess = _UNSEEN_VARIANCE if coupled and chains is None else 1
-    variance = guess * np.nan_to_num(accuracy.term(like).variance)
+    opened = (ladder.coupled if coupled else ladder.plain).get(number)
+    similar = opened or (ladder.coupled[number + 1] if coupled else base)
+    guess = _UNSEEN_VARIANCE if coupled and opened is None else 1
+    variance = guess * np.nan_to_num(accuracy.term(similar).variance)
     level = ladder.level(number, coupled=coupled)
-    cost = like.thinning * work_per_update(ladder.target, level, like.tuning.choice)
-    ess, source = like.least_ess(is_finest=number == last), like.drawn_by
-    if source is like:
-        fewest = ess * base.draws / ladder.record(base).ess * base.thinning / like.thinning
-        warmup = (ladder.round_length + OTHER_CALLS) / like.thinning
-        return _Quote(variance, cost, fewest, chains.draws if chains else -warmup)
-    fewest = max(ess * like.draws / max(ladder.record(like).ess, 1), like.pilot_draws)
-    if not (chains and chains.serves_the_sum):
-        return _Quote(variance, cost, fewest, 0, like.stride)
+    cost = similar.thinning * work_per_update(ladder.target, level, similar.tuning.choice)
+    ess, source = similar.least_ess(is_finest=number == last), similar.drawn_by
+    if source is similar:
+        fewest = ess * base.draws / ladder.record(base).ess * base.thinning / similar.thinning
+        warmup = (ladder.round_length + OTHER_CALLS) / similar.thinning
+        return _Prediction(variance, cost, fewest, opened.draws if opened else -warmup)
+    fewest = max(ess * similar.draws / max(ladder.record(similar).ess, 1), similar.pilot_draws)
+    if not (opened and opened.serves_the_sum):
+        return _Prediction(variance, cost, fewest, 0, similar.stride)
     if source.number == first:
-        return _Quote(variance, cost, fewest, like.draws, like.stride)
-    return _Quote(variance, cost + like.stride * source.work_per_draw, fewest, like.draws)
+        return _Prediction(variance, cost, fewest, similar.draws, similar.stride)
+    return _Prediction(
+        variance, cost + similar.stride * source.work_per_draw, fewest, similar.draws
+    )
 
 
 def _allocate(
     accuracy: Accuracy, first: int, last: int, budgets: np.ndarray, floors: np.ndarray | None = None
 ) -> Choice:
-    """Price a ladder. `floors` are the draws that its levels get anyway; by default, a guess."""
-    quotes = [_quote(accuracy, number, first, last) for number in range(first, last + 1)]
-    variances, costs, fewest, spent, strides = map(np.array, zip(*quotes, strict=True))
+    """Allocate the draws of levels `first` to `last`, and total the work that remains.
+
+    `floors` are the draws that the levels get in any case: by default, those already made or needed
+    for a sound error bar.
+    """
+    predictions = [_predict(accuracy, number, first, last) for number in range(first, last + 1)]
+    variances, costs, fewest, spent, strides = map(np.array, zip(*predictions, strict=True))
     chains = accuracy.levels.ladder.chains
     floors = np.maximum(fewest, spent) if floors is None else floors
     draws = allocate(variances, costs, budgets * chains / _MARGIN, floors)
@@ -103,23 +112,25 @@ def choose(accuracy: Accuracy, goal: np.ndarray) -> Choice:
 def _draws_for_accuracy(accuracy: Accuracy, budgets: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """Return the draws that the present ladder needs, or zeros if it is accurate enough."""
     levels, telescope = accuracy.levels, accuracy.telescope()
-    true = telescope.mcse**2
-    if not (true > budgets).any():
+    actual = telescope.mcse**2
+    if not (actual > budgets).any():
         return np.zeros(len(telescope.terms))
-    # The allocation takes terms to be independent, and those that share draws are not.
-    apart = np.sum([term.mcse**2 for term in telescope.terms], axis=0)
-    budgets = budgets * np.divide(apart, true, out=np.ones_like(true), where=true * apart > 0)
+    # `allocate` assumes independent terms, so scale the budgets to allow for shared draws.
+    if_independent = np.sum([term.mcse**2 for term in telescope.terms], axis=0)
+    budgets = budgets * np.divide(
+        if_independent, actual, out=np.ones_like(actual), where=actual * if_independent > 0
+    )
     return _allocate(accuracy, levels.first, levels.last, budgets, floors).draws
 
 
-def _draws_for_mixing(accuracy: Accuracy, chains: OpenLevel) -> float:
+def _draws_for_mixing(accuracy: Accuracy, level: OpenLevel) -> float:
     """Return the draws that a level needs for its error bars to be sound, or zero."""
-    record = accuracy.levels.ladder.record(chains)
-    ess = chains.least_ess(is_finest=chains.number == accuracy.levels.last)
+    record = accuracy.levels.ladder.record(level)
+    ess = level.least_ess(is_finest=level.number == accuracy.levels.last)
     if not (record.ess < ess or (not record.source and record.r_hat > _WANTED_R_HAT)):
         return 0
     growth = max(_GROWTH_FOR_MIXING, _MARGIN * ess / max(record.ess, 1))
-    return min(chains.draws * growth, _LONGEST_FOR_MIXING * chains.pilot_draws)
+    return min(level.draws * growth, _LONGEST_FOR_MIXING * level.pilot_draws)
 
 
 def wanted_draws(
@@ -129,19 +140,20 @@ def wanted_draws(
     levels = accuracy.levels
     used = levels.outcome()[0]
     sources = [each.drawn_by for each in used]
-    wanted = {chains: _draws_for_mixing(accuracy, chains) for chains in (*used, *sources)}
-    # A bias that is in doubt may yet leave sampling the whole of the error.
+    wanted = {level: _draws_for_mixing(accuracy, level) for level in (*used, *sources)}
+    # A bias that is in doubt may prove to be zero, so do not yet draw to make room for it.
     budgets = goal**2 if bias is Bias.UNSURE else accuracy.budgets(goal, levels.last)
-    floors = np.array([max(wanted[chains], chains.draws) for chains in used])
-    for chains, needed in zip(used, _draws_for_accuracy(accuracy, budgets, floors), strict=True):
-        wanted[chains] = max(wanted[chains], needed)
+    floors = np.array([max(wanted[level], level.draws) for level in used])
+    for level, needed in zip(used, _draws_for_accuracy(accuracy, budgets, floors), strict=True):
+        wanted[level] = max(wanted[level], needed)
     top = levels.ladder.coupled[levels.top]
-    # At the highest level allowed, a sharper check may show that the other draws would be in vain.
+    # At `max_level`, a more precise last correction may show that the goal is out of reach, and so
+    # save the other draws.
     may_end = bias is Bias.TOO_LARGE and top not in used and wanted[used[0]] > used[0].draws
-    if bias is Bias.UNSURE or may_end:  # More draws settle a doubt, not another level.
+    if bias is Bias.UNSURE or may_end:  # Measure the last correction more precisely.
         wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
     limited = {
-        chains: math.ceil(min(draws, _GROWTH * chains.draws, most // chains.stride))
-        for chains, draws in wanted.items()
+        level: math.ceil(min(draws, _GROWTH * level.draws, most // level.stride))
+        for level, draws in wanted.items()
     }
-    return {chains: draws for chains, draws in limited.items() if draws > chains.draws}
+    return {level: draws for level, draws in limited.items() if draws > level.draws}

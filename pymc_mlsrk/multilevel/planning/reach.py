@@ -15,13 +15,14 @@ from pymc_mlsrk.posterior.density import work_per_update
 
 _MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
 _NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rmse itself.
-_HOPELESS_BIAS = 3  # Times the rmse asked for: more draws could only shrink the lesser error.
-_CLEAR_ERRORS = 3  # Taken off a correction before it may end a run.
+# Times the rmse asked for. More draws would hardly lower an error with such a bias.
+_HOPELESS_BIAS = 3
+_CLEAR_ERRORS = 3  # Standard errors taken off a correction before its size may stop a run.
 _ADVICE_MARGIN = 1.4  # On the rmse said to be within reach: a pilot may see half the variance.
 
 
 class Reach:
-    """Holds a plan against the limits on memory, time and level."""
+    """Checks a plan against the limits on memory, time and level."""
 
     def __init__(self, accuracy: Accuracy, seconds: float) -> None:
         self._accuracy, self._seconds = accuracy, seconds
@@ -37,7 +38,7 @@ class Reach:
         return Allowance(self.most_draws, self._seconds)
 
     def check_any_ladder(self, goal: np.ndarray) -> None:
-        """Give up if the first level alone, were it the cheapest one, would need far too much."""
+        """Give up if the first term alone is far beyond the limits, even at the cheapest level."""
         ladder, base = self._ladder, self._ladder.plain[self._levels.first]
         cheapest = ladder.level(self._levels.floor, coupled=False)
         costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.choice)])
@@ -51,8 +52,8 @@ class Reach:
         levels, used = self._levels, self._levels.outcome()[0]
         records = map(self._ladder.record, used)
         if any(record.source and record.ess < LOW_REWEIGHTED_ESS for record in records):
-            return  # A few large weights carry that pilot's variance, so it may not end a run.
-        # Enough workers can make any number of calls in time, but not the chain that they reweight.
+            return  # A few large weights dominate that variance, so it is too unsure to stop on.
+        # Reweighting runs in parallel, so only the source's chains bound the time.
         costs = np.array([each.drawn_by.work_per_draw for each in used])
         if obstacle := self._allowance.obstacle(
             choice.draws * [each.stride for each in used], costs
@@ -72,8 +73,8 @@ class Reach:
         """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
         accuracy, last = self._accuracy, self._levels.last
         levels, nearest = self._levels.outcome()[0], self._levels.corrections()[-1]
-        variances = [accuracy.term(chains).variance for chains in levels]
-        costs = [chains.work_per_draw for chains in levels]
+        variances = [accuracy.term(level).variance for level in levels]
+        costs = [level.work_per_draw for level in levels]
         bias, best = accuracy.bias(last), np.inf
         for number in range(last + 1, self._levels.max_level + 2):
             mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
@@ -91,7 +92,8 @@ class Reach:
         usable = np.isfinite(goal) & np.isfinite(reachable) & (reachable > 0)
         if not usable.any():
             return "Ask for a larger rmse"
-        # One number serves every quantity; otherwise each has a goal of its own.
+        # A single rmse must suit every quantity. Otherwise name the quantity furthest from its
+        # goal.
         shared = isinstance(self._accuracy.rmse, float)
         worst = int(np.where(usable, reachable / (1 if shared else goal), 0).argmax())
         whose = "" if shared else f" for {self._accuracy.label(worst)}"

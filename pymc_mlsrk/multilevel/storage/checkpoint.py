@@ -40,7 +40,7 @@ class Checkpoint(contextlib.AbstractContextManager["Checkpoint"]):
     Parameters
     ----------
     folder
-        Where to keep them.
+        Where to keep the tasks, or None.
     identity
         All that must be the same for stored draws to belong to this run. Its "random_seed" may be
         None, and is then taken from the folder.

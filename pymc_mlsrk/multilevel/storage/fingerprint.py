@@ -36,12 +36,13 @@ def fingerprint(target: Target, position: np.ndarray) -> dict[str, Any]:
     for name, group in by_sde(target.series).items():
         number = next(n for n, series in enumerate(target.series) if series.name == name)
         parameters = [target.parameters_at(each)[number] for each in positions[1:3]]
-        own = _data_marks(group) | _model_marks(group, parameters, rng)
-        marks |= {f"{what} of {name!r}": mark for what, mark in own.items()}
+        of_sde = _data_marks(group) | _model_marks(group, parameters, rng)
+        marks |= {f"{what} of {name!r}": mark for what, mark in of_sde.items()}
     return marks | {"model's priors": _finite(np.array(priors)).tolist()}
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
+    """Map any floats, NaN and infinities too, to finite numbers of moderate size."""
     return np.arcsinh(np.nan_to_num(values, nan=-7.0, posinf=11.0, neginf=-11.0))
 
 
@@ -51,7 +52,10 @@ def _digest(*arrays: np.ndarray) -> str:
 
 
 def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
-    """Describe the data and the settings. A mark that format 1 lacks is None where it can be."""
+    """Describe the data and the settings.
+
+    An entry that format 1 lacks is None while its feature is unused, so old checkpoints match.
+    """
     sde, grids = group[0].sde, [series.timeline.coarsest for series in group]
     numerics, boundaries = sde.numerics, sde.states.boundaries
     tables = [each.table for each in sde.events.covariates.by_name.values()]
@@ -74,7 +78,7 @@ def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
         else numerics.scheme.name,
         "calculus": "stratonovich" if sde.equations.stratonovich else "ito",
         "particles": numerics.particles,
-        # Under the others, each stored chain names its own.
+        # Under the other settings, each stored chain records which guide it ran.
         "guide": numerics.guide if numerics.guide in ("next", "all") else None,
         "accumulators": list(sde.states.accumulators),
         "boundary": [[b.state for b in boundaries if b.reflects == flag] for flag in (False, True)],
@@ -83,7 +87,10 @@ def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
 
 
 def _event_marks(grids: Sequence[Grid]) -> list[float]:
-    """Return sums, since the time of a switch may differ in its last bits between versions."""
+    """Summarise the events by random projections, which are compared with a tolerance.
+
+    A hash would not do: the time of a switch may differ in its last bits between versions.
+    """
     rng, totals = np.random.RandomState(1), np.zeros(4)
     for grid in grids:
         places = np.interp(grid.edges, grid.edges[[0, -1]], [0, len(grid.edges)])
@@ -97,6 +104,7 @@ def _event_marks(grids: Sequence[Grid]) -> list[float]:
 def _model_marks(
     group: Sequence[Series], parameters: list[np.ndarray], rng: np.random.RandomState
 ) -> dict[str, list[float]]:
+    """Summarise each of an SDE's functions by random projections of its values at fixed points."""
     sde, given = group[0].sde, group[0].sde.equations
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
     outputs |= {f"exact channel {column}": value for column, value in given.exact.items()}

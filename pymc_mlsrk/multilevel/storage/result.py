@@ -19,6 +19,7 @@ from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
 from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
 from pymc_mlsrk.version import __version__
+from pymc_mlsrk.weights import systematic_resample
 
 FORMAT_VERSION = 2
 
@@ -40,20 +41,18 @@ class Run:
 
 
 def _resampled(record: LevelDraws, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return equally weighted draws from a level's fine posterior, each chain in its order."""
+    """Resample each chain to equal weights under the fine posterior, keeping the draws' order."""
     stats = record.stats[["log_likelihood_estimate", "lost"]]
     if not record.coupled:
         return record.draws.copy(), stats.copy()
-    log_weights = record.stats["log_weight_fine"].values
-    count, picks = log_weights.shape[1], []
-    for chain in log_weights:
+    picks = []
+    for chain in record.stats["log_weight_fine"].values:
         if not np.isfinite(chain.max()):
             raise RuntimeError(
                 f"A chain at level {record.level} never visited that level's posterior, so there "
                 "are no draws to give. Start from a finer level."
             )
-        total = np.cumsum(np.exp(chain - chain.max()))
-        picks.append(np.searchsorted(total, (np.arange(count) + rng.random()) * total[-1] / count))
+        picks.append(systematic_resample(chain, rng))
     rows = np.arange(len(picks))[:, None]
     draws, stats = (
         each.copy(data={name: array.values[rows, picks] for name, array in each.items()})
@@ -63,7 +62,7 @@ def _resampled(record: LevelDraws, rng: np.random.Generator) -> tuple[xr.Dataset
 
 
 def write_result(run: Run, model: pm.Model, *, complete: bool) -> compat.Trace:
-    """Return a run as `pm.sample` returns its own."""
+    """Return a run in the kind of object that `pm.sample` returns."""
     versions = {
         name: metadata.version(name) for name in ("pymc", "pytensor", "arviz", "numba", "numpy")
     }
