@@ -1,6 +1,6 @@
 """Time default fits of one case: `python -m benchmarks.fit CASE SEEDS`, which prints JSON.
 
-It uses only the public interface, so it also runs on an earlier release.
+It uses only the public interface, so `benchmarks.compare` can run it on another commit.
 """
 
 import functools
@@ -23,7 +23,7 @@ MODELS = {
     "nonlinear": NONLINEAR.model,
     "GBP/USD": lambda: cases.build(cases.exchange_rate)[0],
     "Lotka-Volterra": lambda: cases.build(cases.lotka_volterra)[0],
-    "theophylline": lambda: cases.build(panel_cases.theophylline_one_by_one)[0],
+    "theophylline": lambda: cases.build(panel_cases.theophylline)[0],
 }
 
 

@@ -1,21 +1,16 @@
 """What the ladder saves over one level, and how it scales: `python -m benchmarks.ladder`.
 
 Name some of `PARTS` to run only those; `--seeds=2` gives a quick look. It needs the data in
-`../shared/cases`, the git history and Dask.
+`../shared/cases`, and Dask.
 """
 
 import functools
 import heapq
-import json
 import os
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections import defaultdict
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -27,8 +22,6 @@ from benchmarks import cases
 from benchmarks.harness import ALL_CORES, quiet_pymc, show, use_one_core
 from benchmarks.schemes import best_single_level, settings_of, timed, with_data
 
-ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "8718cc1"
 SEEDS = range(next((int(a.removeprefix("--seeds=")) for a in sys.argv if "--seeds=" in a), 10))
 
 
@@ -70,22 +63,6 @@ def compiled(name):
     return model, rmse
 
 
-def in_the_first_release(name):
-    """Return the median seconds of that release's driver, which refuses exact observations."""
-    if name == "one-month rate":
-        return np.nan
-    with tempfile.TemporaryDirectory() as folder:
-        old, archive = Path(folder) / "old", Path(folder) / "old.zip"
-        subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, old)
-        for file in ("cases.py", "schemes.py", "ladder.py"):
-            shutil.copy(ROOT / "benchmarks" / file, old / "benchmarks")
-        (Path(folder) / "shared").symlink_to(cases.FOLDER.parent)
-        command = [sys.executable, "-m", "benchmarks.ladder", "time", name, f"--seeds={len(SEEDS)}"]
-        environment = os.environ | {"PYMC_MLSRK_CACHE": f"{folder}/cache", "PYTHONPATH": str(old)}
-        return json.loads(subprocess.check_output(command, cwd=old, env=environment))
-
-
 def against_one_level(name):
     model, rmse = compiled(name)
     results = [timed(model, seed, rmse=rmse)[0] for seed in SEEDS]
@@ -106,9 +83,8 @@ def against_one_level(name):
 
 
 def savings():
-    """The target is a saving of at least 2, in less time than the first release."""
-    for name in FINE_LEVELS:
-        yield against_one_level(name) | {"first release": in_the_first_release(name)}
+    """The target is a saving of at least 2."""
+    yield from map(against_one_level, FINE_LEVELS)
 
 
 def one_level_is_enough():
@@ -220,9 +196,5 @@ PARTS = [savings, one_level_is_enough, two_workers, many_workers]
 if __name__ == "__main__":
     quiet_pymc()
     use_one_core()
-    if sys.argv[1:2] == ["time"]:
-        model, rmse = compiled(sys.argv[2])
-        print(np.median([timed(model, seed, rmse=rmse)[1] for seed in SEEDS]))
-    else:
-        for part in [part for part in PARTS if part.__name__ in sys.argv] or PARTS:
-            show(part.__name__.replace("_", " "), part())
+    for part in [part for part in PARTS if part.__name__ in sys.argv] or PARTS:
+        show(part.__name__.replace("_", " "), part())

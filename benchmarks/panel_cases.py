@@ -37,7 +37,7 @@ def theophylline(**options):
 
 
 def theophylline_one_by_one():
-    """The same with an SDE for each subject, as the first release needs."""
+    """The same with an SDE for each subject."""
     data = pd.read_csv(FOLDER / "theophylline.csv")
     effects, sigma, error = theophylline_priors()
 

@@ -1,6 +1,6 @@
-"""Panels against the first release and nutpie, and events: `python -m benchmarks.panels`.
+"""Panels against nutpie, and events: `python -m benchmarks.panels`.
 
-Name some of `PARTS` to run only those. It needs the data in `../shared/cases`, and the git history.
+Name some of `PARTS` to run only those. It needs the data in `../shared/cases`.
 """
 
 import sys
@@ -15,7 +15,6 @@ import pytensor.tensor as pt
 import pymc_mlsrk as ml
 from benchmarks import cases, panel_cases
 from benchmarks.fit import fit, least_ess, measure
-from benchmarks.guiding import in_both_releases
 from benchmarks.harness import quiet_pymc, race, show, use_one_core
 from benchmarks.workloads import bare_filter
 from pymc_mlsrk.model.series import find_series
@@ -60,9 +59,8 @@ def theophylline():
     model, _ = cases.build(panel_cases.theophylline)
     trace, ours = fit(model, 0)[0], measure(model, 5)["ESS/s"]
     yield {"sampler": "a panel", "ESS/s": ours, "ratio": 1.0}
-    names = ("separate SDEs", "separate SDEs, first release")
-    for name, each in zip(names, in_both_releases("theophylline", 1), strict=True):
-        yield {"sampler": name, "ESS/s": each["ESS/s"], "ratio": ours / each["ESS/s"]}
+    separate = measure(cases.build(panel_cases.theophylline_one_by_one)[0], 1)["ESS/s"]
+    yield {"sampler": "separate SDEs", "ESS/s": separate, "ratio": ours / separate}
     grids = [series.grid(None) for series in find_series(model)]
     for name, latent, seeds in (("closed form", None, 5), ("scan", grids, 1)):
         compiled, speeds = nutpie.compile_pymc_model(latent_theophylline(latent)), []

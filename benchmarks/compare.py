@@ -1,0 +1,58 @@
+"""Time a commit beside the present code: `python -m benchmarks.compare COMMIT [CASE ...]`.
+
+The cases are those of `benchmarks.fit`, and by default all run. `--seeds=2` gives a quick look.
+It needs the data in `../shared/cases`, and the git history.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import cases
+from benchmarks.fit import MODELS
+from benchmarks.harness import show
+
+ROOT = Path(__file__).parents[1]
+
+
+def unpack(commit, folder):
+    """Return a copy of a commit's tree, with the present cases and the present way to time them."""
+    tree, archive = folder / "tree", folder / "tree.zip"
+    subprocess.run(["git", "archive", "-o", archive, commit], cwd=ROOT, check=True)
+    shutil.unpack_archive(archive, tree)
+    # Not `workloads.py`, which imports the internals of its own commit.
+    for name in ("cases.py", "panel_cases.py", "fit.py"):
+        shutil.copy(ROOT / "benchmarks" / name, tree / "benchmarks")
+    (folder / "shared").symlink_to(cases.FOLDER.parent)
+    return tree
+
+
+def speed(tree, case, seeds, cache):
+    """Return the median effective draws a CPU second of a tree's default fits."""
+    command = [sys.executable, "-m", "benchmarks.fit", case, str(seeds)]
+    environment = os.environ | {"PYMC_MLSRK_CACHE": str(cache), "PYTHONPATH": str(tree)}
+    return json.loads(subprocess.check_output(command, cwd=tree, env=environment))["ESS/s"]
+
+
+def compare(commit, names, seeds):
+    with tempfile.TemporaryDirectory() as folder:
+        trees, cache = (ROOT, unpack(commit, Path(folder))), Path(folder) / "cache"
+        for name in names:
+            now, then = (speed(tree, name, seeds, cache) for tree in trees)
+            yield {"case": name, "now": now, commit: then, "ratio": now / then}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("names", nargs="*", metavar="case", help=", ".join(MODELS))
+    parser.add_argument("--seeds", type=int, default=5)
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(MODELS):
+        parser.error(f"unknown cases {sorted(unknown)}: choose from {list(MODELS)}")
+    show("Effective draws a CPU second", compare(given.commit, given.names or MODELS, given.seeds))
