@@ -28,6 +28,8 @@ nav:
   - schemes.md
   - scaling.md
   - method.md
+  - time-step.md
+  - multilevel.md
   - paper.md
   - performance.md
   - limits.md
