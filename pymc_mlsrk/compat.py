@@ -1,4 +1,4 @@
-"""All that differs between PyMC 5 and PyMC 6."""
+"""All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 from __future__ import annotations
 
@@ -10,11 +10,39 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.op import Op
 
 IS_PYMC_5 = pm.__version__.startswith("5.")
 
 #: What `pm.sample` returns: `InferenceData` on PyMC 5, and `DataTree` on PyMC 6.
 Trace = Any
+
+
+class OpWithPullback(Op):
+    """An Op that gives its gradient in `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if IS_PYMC_5:
+
+        def L_op(self, *arguments: Any) -> Any:
+            """Call `pullback`."""
+            return self.pullback(*arguments)  # type: ignore[attr-defined]
+
+
+class StepWithSetup(BlockedStep):
+    """A step method that begins each chain in `setup_chain`, which PyMC 5 calls `set_rng`."""
+
+    def set_rng(self, rng: Any) -> None:
+        """Call `setup_chain`."""
+        self.setup_chain(rng, 0, 0)  # type: ignore[attr-defined]
+
+
+def drop_repeated_observed(model: pm.Model) -> None:
+    """Repair a model on which PyMC 5.28 has run `sample_posterior_predictive`.
+
+    That lists each observed variable twice, and the model's logp then counts each twice.
+    """
+    list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
 
 
 def step_methods() -> list[type]:
@@ -28,22 +56,22 @@ def inner_graph(op: Any) -> Any:
 
 
 def make_score(elpd_i: xr.DataArray, pareto_k: xr.DataArray, **fields: Any) -> Any:
-    """Return a leave-future-out score as `az.compare` takes it, with the same names on both lines.
+    """Return a leave-future-out score for `az.compare`, with the same names on ArviZ 0 and 1.
 
-    The fields are those of ArviZ 1's `ELPDDataLFO` that the arrays do not give, and `mcse`.
+    `fields` holds `mcse`, and each field of ArviZ 1's `ELPDDataLFO` that the arrays do not give.
     """
     with np.errstate(invalid="ignore"):
         elpd, se = float(elpd_i.values.sum()), float(np.sqrt(elpd_i.size * elpd_i.values.var()))
     fields |= {"elpd": elpd, "se": se, "elpd_i": elpd_i, "pareto_k": pareto_k, "scale": "log"}
     fields |= {"n_data_points": elpd_i.size, "forecast_horizon": 1}
     fields["n_refits"] = len(fields["refits"])
-    if hasattr(az, "psislw"):  # ArviZ 0 knows only "loo" and "waic", and reads the first by place.
+    if hasattr(az, "psislw"):  # ArviZ 0 knows only "loo" and "waic", and reads by position.
         first = {"elpd_loo": elpd, "se": se, "p_loo": fields["p"], "loo_i": elpd_i}
         return az.ELPDData(list((first | fields).values()), list(first | fields))
     from arviz_stats import utils
 
     kind = getattr(utils, "ELPDDataLFO", utils.ELPDData)
-    fields["kind"] = "loo"  # Only for the releases that have no record of its own for this.
+    fields["kind"] = "loo"  # Only for the releases of ArviZ that lack `ELPDDataLFO`.
     score = kind(**{f.name: fields[f.name] for f in dataclasses.fields(kind) if f.name in fields})
     score.mcse = fields["mcse"]
     return score

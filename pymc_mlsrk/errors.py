@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
 import numbers
 import warnings
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
+
+from pymc_mlsrk.call_stack import stacklevel_outside_package
 
 
 class MLSRKWarning(UserWarning):
@@ -16,11 +16,7 @@ class MLSRKWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `MLSRKWarning` from the nearest line outside this package."""
-    package = str(Path(__file__).parent)
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, MLSRKWarning, stacklevel=depth)
+    warnings.warn(message, MLSRKWarning, stacklevel=stacklevel_outside_package())
 
 
 def whole_number(name: str, value: Any, low: int, high: float = float("inf")) -> int:

@@ -1,22 +1,39 @@
 """All that exists only so that what earlier releases stored still opens, replays and extends.
 
-| Release | What it did otherwise |
+A key fixes a likelihood estimate only together with the model's time steps. If a release lays out
+a declaration's steps differently, stored draws therefore belong to a *former form* of the model.
+`CHANGES` says how to undo each such change, and `former_forms` undoes one after another. The first
+form that reproduces the stored run is used, with a warning.
+
+| Release | How it differed |
 |---|---|
-| 8718cc1 | its steps did not end at switches or corners; it had no guides, panels or reweighting |
+| ceb75b9 | an event whose time differed from a row's only by float32 rounding kept its own time |
+| 8718cc1 | steps did not end at switches or corners; there were no guides, panels or reweighting |
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from pymc_mlsrk.errors import warn
-from pymc_mlsrk.model.series import Series, series_of
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mlsrk.compiler import graphs
+from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.errors import MLSRKWarning, warn
+from pymc_mlsrk.model.inputs.covariates import Covariate, Covariates
+from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.inputs.tables import TimeTable
+from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.series import Series, by_sde
 from pymc_mlsrk.posterior.target import Target
 
-#: Stats of Metropolis, Slice and their kin. In a trace of 8718cc1, only they show that another
-#: step sampled some of an SDE's parameters.
+#: Stats of Metropolis, Slice and their kin. In a trace of 8718cc1, only these stats show that
+#: another step method sampled some of an SDE's parameters.
 STATS_OF_OTHER_STEPS = frozenset({"accept", "nstep_in", "p_jump"})
 
 
@@ -27,36 +44,171 @@ def upgraded_checkpoint_entry(entry: Mapping[str, Any]) -> dict[str, Any]:
     return {**entry, "address": address, "tuning": tuning}
 
 
-def as_first_released(series: Sequence[Series]) -> list[Series] | None:
-    """Return the series with no step ending at a switch or a corner, if that changes any."""
-    former = list(map(_without_cuts, series))
-    return [old or new for old, new in zip(former, series, strict=True)] if any(former) else None
+class Change(NamedTuple):
+    """A change between releases in how a declaration is stepped."""
+
+    #: From the series of one SDE to that SDE before the change, or None if it is not affected.
+    undo: Callable[[Sequence[Series]], SDE | None]
+    origin: str  #: Completes "The trace comes from ...".
 
 
-def _without_cuts(series: Series) -> Series | None:
-    sde, timeline = series.sde, series.timeline
+class FormerForm(NamedTuple):
+    """A model's series as an earlier release stepped them."""
+
+    series: list[Series]
+    origin: str  #: That of the oldest change that was undone.
+
+    def warn(self, stored: str) -> None:
+        """Say that a stored "trace" or "checkpoint" keeps the steps of this form."""
+        warn(
+            f"The {stored} comes from {self.origin}. Its own steps are kept, so its posterior may "
+            "be biased: sample afresh."
+        )
+
+
+def former_forms(series: Sequence[Series]) -> list[FormerForm]:
+    """Return the forms that earlier releases gave to a model, newest first; usually none."""
+    forms: list[FormerForm] = []
+    for change in CHANGES:
+        groups = by_sde(forms[-1].series if forms else series).values()
+        undone = [_undone(change, group) for group in groups]
+        if any(undone):
+            pairs = zip(undone, groups, strict=True)
+            forms.append(FormerForm([s for old, new in pairs for s in old or new], change.origin))
+    return forms
+
+
+def find_former_form(
+    series: Sequence[Series], stored: str, *tests: Callable[[list[Series]], bool]
+) -> list[Series]:
+    """Return the form of a model that fits a stored run, with a warning if it is a former one.
+
+    Each of the `tests`, strictest first, is tried on every form, newest first. If no form passes
+    any, the present one is returned, and the caller reports the mismatch.
+    """
+    present, forms = list(series), former_forms(series)
+    for fits in tests if forms else ():
+        if fits(present):
+            break
+        for form in forms:
+            if fits(form.series):
+                form.warn(stored)
+                return form.series
+    return present
+
+
+def resume_first_release(target: Target) -> None:
+    """Keep a format 1 checkpoint's steps, and its joint update of all the series."""
+    target.structure = None
+    if forms := former_forms(target.series):
+        target.series = forms[-1].series
+        forms[-1].warn("checkpoint")
+
+
+def _undone(change: Change, group: Sequence[Series]) -> list[Series] | None:
+    """Return the series of one SDE before a change, or None if there were no others."""
+    if (sde := change.undo(group)) is None:
+        return None
+    try:
+        # Advice on this form's steps would reach users whose runs never had them.
+        with warnings.catch_warnings(action="ignore", category=MLSRKWarning):
+            timelines = sde.timelines(group[0].all_times)
+    except ValueError:  # The earlier release refused this model, so it stored no run of it.
+        return None
+    return [replace(s, sde=sde, timeline=t) for s, t in zip(group, timelines, strict=True)]
+
+
+def _with_unaligned_events(group: Sequence[Series]) -> SDE | None:
+    """Put impulses, resets and the jumps of covariates back at the times that the user gave."""
+    sde, given, events = group[0].sde, group[0].sde.equations, group[0].sde.events
+    moved = [c for c in events.covariates.by_name.values() if (c.knots != c.table.times).any()]
+    tables = [*(table for _, table, _ in events.impulses.tables), *events.impulses.resets.values()]
+    if not moved and all(t is None or np.array_equal(t.times, t.given_times) for t in tables):
+        return None
+    knots = {graph: _given_knots(c, graph) for c in moved for graph in c.knot_graphs}
+
+    def restored(graph: Graph) -> Graph:
+        return graphs.replace([graph], knots)[0]
+
+    equations = replace(
+        given,
+        drift=restored(given.drift),
+        diffusion=restored(given.diffusion),
+        log_density=restored(given.log_density),
+        exact={column: restored(value) for column, value in given.exact.items()},
+    )
+    events = replace(
+        events,
+        covariates=_each_covariate(events.covariates, _unaligned_covariate),
+        impulses=_unaligned_impulses(events.impulses),
+        switches=[replace(each, argument=restored(each.argument)) for each in events.switches],
+    )
+    drift, diffusion = map(restored, sde.as_written)
+    return replace(sde, equations=equations, events=events, as_written=(drift, diffusion))
+
+
+def _given_knots(covariate: Covariate, knots: Graph) -> Graph:
+    """Return the times as given, in place of the graph of a covariate's aligned knots."""
+    if covariate.table.subjects is None:
+        return pt.as_tensor(covariate.table.times)
+    # Each subject's knots reach the graph as parameters, so they are looked up by value.
+    aligned, rows = np.unique(covariate.knots, return_index=True)
+    return pt.as_tensor(covariate.table.times[rows])[pt.searchsorted(aligned, knots)]
+
+
+def _unaligned_covariate(covariate: Covariate) -> Covariate:
+    former = copy.copy(covariate)
+    former.knots = covariate.table.times
+    return former
+
+
+def _unaligned_impulses(impulses: Impulses) -> Impulses:
+    def as_given(table: TimeTable) -> TimeTable:
+        return replace(table, times=table.given_times)
+
+    former = copy.copy(impulses)
+    former.tables = [(state, as_given(table), first) for state, table, first in impulses.tables]
+    former.resets = {state: table and as_given(table) for state, table in impulses.resets.items()}
+    return former
+
+
+def _without_cuts(group: Sequence[Series]) -> SDE | None:
+    """Let steps straddle the switches in time and the corners of covariates."""
+    sde, timeline = group[0].sde, group[0].timeline
     has_corners = any(map(len, timeline.corners(timeline.times).values()))
     if sde.subjects or not (sde.events.switches or has_corners):
         return None
     drift, diffusion = sde.as_written
     equations = replace(sde.equations, drift=drift, diffusion=diffusion)
-    events = replace(sde.events, switches=(), cuts_at_corners=False)
-    former = replace(sde, equations=equations, events=events)
-    return series_of(former, series.key_name, series.all_times, series.table)[0]
+    covariates = _each_covariate(sde.events.covariates, _CovariateWithoutCorners)
+    events = replace(sde.events, switches=(), covariates=covariates)
+    return replace(sde, equations=equations, events=events)
 
 
-def warn_of_former_steps(stored: str) -> None:
-    """Say that a stored "trace" or "checkpoint" keeps the first release's steps."""
-    warn(
-        f"The {stored} comes from the first release, whose steps could straddle a switch in time "
-        "or miss a covariate's spike. Its own steps are kept, so its posterior may be biased: "
-        "sample afresh."
-    )
+class _CovariateWithoutCorners(Covariate):
+    def __init__(self, covariate: Covariate) -> None:
+        vars(self).update(vars(covariate))
+
+    def corners(self, subject: int, times: np.ndarray, dt: float) -> np.ndarray:
+        return np.zeros(0)
 
 
-def resume_first_release(target: Target) -> None:
-    """Keep a format 1 checkpoint's steps, and its way of moving all the series together."""
-    target.structure = None
-    if (former := as_first_released(target.series)) is not None:
-        target.series = former
-        warn_of_former_steps("checkpoint")
+def _each_covariate(covariates: Covariates, undo: Callable[[Covariate], Covariate]) -> Covariates:
+    former = copy.copy(covariates)
+    former.by_name = {name: undo(each) for name, each in covariates.by_name.items()}
+    return former
+
+
+#: Newest first. Each change is undone on top of those before it in this list.
+CHANGES = (
+    Change(
+        _with_unaligned_events,
+        "an earlier release, in which the rounding of float32 could decide the order of a row and "
+        "an event at the same time",
+    ),
+    Change(
+        _without_cuts,
+        "the first release, whose steps could straddle a switch in time or miss a covariate's "
+        "spike",
+    ),
+)

@@ -12,7 +12,8 @@ from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variabl
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.dims import check_channel_labels
 from pymc_mlsrk.model.event_advice import warn_if_resets_end, warn_of_missed_impulses
-from pymc_mlsrk.model.exact_data import check_exact_values
+from pymc_mlsrk.model.exact_inverse import check_invertible
+from pymc_mlsrk.model.exact_start import check_exact_start
 from pymc_mlsrk.model.grid_advice import warn_of_pulses, warn_of_waste, warn_of_windows
 from pymc_mlsrk.model.inputs.data import to_floats
 from pymc_mlsrk.model.inputs.frames import column_labels
@@ -20,7 +21,7 @@ from pymc_mlsrk.model.inputs.labels import warn_if_misaligned
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.tracing.equations import Inputs, Traced, initial_parameters
 
-_SHIFTS = (0.0, 0.0137)  # From the initial point, at which two values may be equal by design.
+_SHIFTS = (0.0, 0.0137)  # Added to the initial point, where two parameters may be equal by design.
 
 
 def check_declaration(
@@ -47,9 +48,11 @@ def check_declaration(
     example = functools.partial(initial_parameters, model.root, traced.parameters)
     inputs.per_observation.check(sde.equations, times, table, lambda: sde.values(example()))
     if sde.equations.exact and observed is not None:
-        check_exact_values(sde, times, table, list(map(example, _SHIFTS)))
+        examples = list(map(example, _SHIFTS))
+        check_invertible(sde, times, table, examples)
+        check_exact_start(sde, times, table, examples)
     guide = sde.numerics.guide
-    sde.compiled("off" if guide == "auto" else guide)  # Refuses a guide that cannot be had.
+    sde.compiled("off" if guide == "auto" else guide)  # Raises if the guide cannot be compiled.
     if traced.switches.moving:
         warn_of_pulses(sde, timelines, traced.switches.moving, map(example, _SHIFTS))
     warn_of_waste(sde, timelines)
@@ -58,7 +61,7 @@ def check_declaration(
 
 
 def _check_start(sde: SDE) -> None:
-    """Hold against its bounds each component of `x0` that is known now."""
+    """Check that each component of `x0` that is a known constant lies within its bounds."""
     given, known = sde.equations, sde.events.known_values
     if not sde.states.given or random_variables([given.x0]):
         return

@@ -1,4 +1,4 @@
-"""The dims and coords of a model, against those of an SDE's data and states."""
+"""Declare dims and coords for an SDE's data, and check them against the model's."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def declare_subjects(model: pm.Model, sde: SDE) -> tuple[str] | None:
 def declare_dims(
     model: pm.Model, sde: SDE, dims: Any, shape: tuple[int, ...], columns: list[Any] | None
 ) -> tuple[str, ...] | None:
-    """Give dates and column names to those of the dimensions that the model does not yet have."""
+    """Add the dimensions that the model lacks, with dates and column names as their coords."""
     if dims is None and not (sde.clock.is_dated or columns or sde.subjects):
         return None
     default = (f"{sde.name}_{'row' if sde.subjects else 'time'}", f"{sde.name}_channel")[

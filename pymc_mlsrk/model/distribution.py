@@ -111,7 +111,7 @@ class ObservedSDE(pm.Distribution):
         Names for the dimensions of `observed`.
     guide : {"auto", "off", "next", "all"}, default "auto"
         How particles are steered: not at all, towards the next row, or towards all later rows.
-        "auto" chooses by measurement. A guide changes the noise of the estimate, never the model.
+        "auto" chooses by measurement. A guide changes the estimate's variance, never the model.
     impulses : dict, optional
         Amounts that are added to states at given times, such as doses: for each state, a table as
         for a covariate. An observation at the same time sees the state before. One at `t0` counts.

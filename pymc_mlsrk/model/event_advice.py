@@ -57,7 +57,7 @@ def warn_if_resets_end(
 def _end_early(
     resets: np.ndarray, rows: np.ndarray, timeline: Timeline, *, is_forecast: bool
 ) -> bool:
-    """Return whether the open window, after the last reset, outgrows the windows before it."""
+    """Return whether the time after the last reset is longer than the times between resets."""
     slack = _slack(timeline)
     lengths = np.diff(np.r_[min(timeline.times[0], resets[0]), resets])
     counts = np.bincount(np.searchsorted(resets + slack, rows), minlength=len(resets) + 1)

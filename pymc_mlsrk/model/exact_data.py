@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
-from pymc_mlsrk.compiler.draws import RandomFunction
-from pymc_mlsrk.compiler.graphs import batched
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.guiding.model import ExactChannel
-from pymc_mlsrk.model.exact_inverse import OR_SOME_ERROR, check_invertible
 
-if TYPE_CHECKING:
-    from pymc_mlsrk.model.sde import SDE
-
-_SAME = 1e-10  # Relative; tighter than the filter's own tolerance.
+OR_SOME_ERROR = "give the channel a small error, as in pm.Normal.dist(value, 1e-3)"
 
 
-def check_exact_data(sde: SDE, grid: Grid, table: np.ndarray) -> None:
-    """Check what depends only on the model's form, and on where the data lie."""
-    channels = sde.guided_program.model.exact
+def check_exact_data(
+    channels: Sequence[ExactChannel], normals: int, scheme: str, grid: Grid, table: np.ndarray
+) -> None:
+    """Check what does not depend on the parameters. One step of the `scheme` draws `normals`."""
     seen = ~np.isnan(table[:, [channel.column for channel in channels]])
     follows_steps = grid.steps > 0
     for row in np.flatnonzero(seen.any(axis=1)[1:] & ~follows_steps[1:])[:1] + 1:
@@ -33,10 +27,9 @@ def check_exact_data(sde: SDE, grid: Grid, table: np.ndarray) -> None:
             "NaN in the others."
         )
     for pattern in np.unique(seen[follows_steps], axis=0):
-        _check_noise(
-            sde, [each for each, is_seen in zip(channels, pattern, strict=True) if is_seen]
-        )
-    for channel in _seen_at_start(sde, grid, table):
+        in_row = [each for each, is_seen in zip(channels, pattern, strict=True) if is_seen]
+        _check_noise(in_row, normals, scheme)
+    for channel in seen_at_start(channels, grid, table):
         if channel.at_start == "intractable":
             raise ValueError(
                 f"observed[0] sees channel {channel.column} of x0 exactly, and its density under "
@@ -53,18 +46,22 @@ def check_exact_data(sde: SDE, grid: Grid, table: np.ndarray) -> None:
             )
 
 
-def _seen_at_start(sde: SDE, grid: Grid, table: np.ndarray) -> list[ExactChannel]:
-    channels = sde.guided_program.model.exact if grid.steps[0] == 0 else ()
-    return [each for each in channels if not np.isnan(table[0, each.column])]
+def seen_at_start(
+    channels: Sequence[ExactChannel], grid: Grid, table: np.ndarray
+) -> list[ExactChannel]:
+    """Return the exact channels that have a value at `t0`."""
+    return [each for each in channels if grid.steps[0] == 0 and not np.isnan(table[0, each.column])]
 
 
-def _check_noise(sde: SDE, channels: Sequence[ExactChannel]) -> None:
-    """Each channel that a row sees needs a normal of its own, within one step."""
-    reached = np.zeros((len(channels), sde.guided_program.model.normals))
+def _check_noise(channels: Sequence[ExactChannel], normals: int, scheme: str) -> None:
+    """Refuse channels whose covariance, given the state one step earlier, is always singular.
+
+    For a density, each channel must be matched to a different one of the step's normal variates.
+    """
+    reached = np.zeros((len(channels), normals))
     for n, channel in enumerate(channels):
         reached[n, list(channel.normals)] = 1
     if channels and structural_rank(csr_array(reached)) < len(channels):
-        scheme = sde.numerics.scheme.name
         better = {"heun": "'srk15' or 'rk4'", "srk15": "'rk4'", "rk4": "'srk15'"}.get(
             scheme, "'heun'"
         )
@@ -73,37 +70,4 @@ def _check_noise(sde: SDE, channels: Sequence[ExactChannel]) -> None:
             f"step of scheme={scheme!r} does not give each of them noise of its own, so they have "
             f"no density. For a state that gets its noise through others, try scheme={better}. "
             f"Otherwise add noise in diffusion, or {OR_SOME_ERROR}."
-        )
-
-
-def check_exact_values(
-    sde: SDE, times: np.ndarray, table: np.ndarray, examples: Sequence[np.ndarray]
-) -> None:
-    """Check, at some examples of the parameters, each function's shape and the first row."""
-    check_invertible(sde, times, table, examples)
-    given, channels = sde.equations, sde.guided_program.model.exact
-    evaluate = batched(
-        list(given.exact.values()), [given.x], [given.t, given.row, *given.parameters]
-    )
-    first_states = RandomFunction(given.x0, [], given.parameters)
-
-    def check(grid: Grid, table: np.ndarray, parameters: list[np.ndarray]) -> None:
-        for n, channel in enumerate(channels):
-            if channel in _seen_at_start(sde, grid, table) and channel.at_start == "fixed":
-                starts = first_states(2, [], parameters, 0)
-                values = evaluate(starts, grid.times[0], 0, *parameters)[n]
-                _check_start(channel, table[0, channel.column], values, abs(starts).max())
-
-    for timeline, rows in zip(sde.timelines(times), sde.rows_of(times), strict=True):
-        with sde.naming(timeline.subject):
-            for example in examples:
-                check(timeline.coarsest, table[rows], sde.values(example, timeline.subject))
-
-
-def _check_start(channel: ExactChannel, y: float, values: np.ndarray, size: float) -> None:
-    for value in values[abs(values - y) > _SAME * (abs(y) or size)][:1]:
-        raise ValueError(
-            f"observed[0] is at t0, and sees channel {channel.column} exactly as {float(y)!r}, but "
-            f"x0 gives {float(value)!r}. To condition on the first row, set that part of x0 from "
-            "it. To model it, use a normal or log-normal .dist() with no name, or an earlier t0."
         )

@@ -1,8 +1,9 @@
-"""Refuse an exact value that does not fix the state.
+"""Refuse an observation without error that does not determine the state.
 
-The filter takes an exact value y = f(x) to have the density of the one state that gives it, over
-|f'(x)|. That is wrong if f turns, if f is flat at y, or if the state is at a bound, where it has a
-probability and no density.
+The filter gives an exact observation `y = f(x)` the density `p(x) / |f'(x)|`, at the one state `x`
+that solves the equation. That is wrong if `f` is not monotone, if `f` is flat at `y`, or if `x` is
+at a bound, where the state has a point mass. These *faults* are sought at a few *examples* of the
+parameter vector. A *curve* is `f` at one row, as a function of its scalar argument.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import functools
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -24,19 +25,17 @@ from pymc_mlsrk.compiler.expression import ZERO, symbol
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.model.exact_data import OR_SOME_ERROR
+from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.tracing.equations import initial_parameters
 
-if TYPE_CHECKING:
-    from pymc_mlsrk.model.sde import SDE
-
-OR_SOME_ERROR = "give the channel a small error, as in pm.Normal.dist(value, 1e-3)"
-_PRIOR_DRAWS = 20  # They find, 19 times in 20, a fault that has 14% of the prior.
+_PRIOR_DRAWS = 20  # Enough to find, 19 times in 20, a fault of prior probability 0.14.
 _SHIFTS = (0.0137, -0.5, 0.5, -2.0, 2.0)  # From the initial point, for a prior that has no draws.
 # Where the curve differs between rows, only the first example surveys them all.
 _CURVES_OF_LATER_EXAMPLES = 16
 _THOROUGH_SUBJECTS = 3
-# The filter inverts a curve by Newton's method. Where the predicted state is of no use, that starts
-# first near the lesser of these sizes, and last at the greater.
+# The filter inverts a curve by Newton's method. If that fails from the predicted state, it restarts
+# at arguments whose sizes range from the first of these to the second.
 _NEAR_START, _FARTHEST_START = 3.0, 1e3
 _ROUNDING = 1e-13
 _checked: weakref.WeakKeyDictionary[SDE, Any] = weakref.WeakKeyDictionary()
@@ -45,7 +44,7 @@ _checked: weakref.WeakKeyDictionary[SDE, Any] = weakref.WeakKeyDictionary()
 def check_invertible(
     sde: SDE, times: np.ndarray, table: np.ndarray, examples: Sequence[np.ndarray]
 ) -> list[str]:
-    """Refuse a fault that all the examples of the parameters have; return any that some have."""
+    """Raise for a fault that occurs at every example; return those that occur at only some."""
     layout, doubts = Layout(), []
     constraints = Constraint.all_of(sde.equations, layout)
     precompute = interpreted(sde.equations.parameters, [layout.vector()])
@@ -126,7 +125,7 @@ class _Channel:
 
     def faults(self, vectors: Sequence[np.ndarray]) -> tuple[list[str], bool]:
         """Describe the faults at some vectors `p`, and say whether every vector has one."""
-        # By example, side and row: the value that the channel has at a bound, or on a flat.
+        # By example, side and row: the value of f at a bound of the state, or where f is flat.
         at_bounds, on_flats = np.full((2, len(vectors), 2, len(self._y)), np.nan)
         faults = []
         for n, p in enumerate(vectors):
@@ -137,8 +136,9 @@ class _Channel:
                 fault = next(self._curve_faults(curves, most, on_flats[n]), None)
             faults += [fault] if fault else []
         is_certain = len(faults) == len(vectors)
-        # No example puts a level that moves with the parameters just at a value, though the data
-        # may have been there. A state seldom reaches its bound, so that needs a repeated value.
+        # If f's value at a bound or a flat depends on the parameters, no example makes it equal an
+        # observation exactly, so observations near it count too. A state seldom reaches its bound,
+        # so there only a repeated observation counts.
         _, which, counts = np.unique(self._y, return_inverse=True, return_counts=True)
         is_repeated = counts[which] > 1
         faults += map(self._at_bound, np.flatnonzero(self._is_near(at_bounds) & is_repeated)[:1])
@@ -146,7 +146,7 @@ class _Channel:
         return faults, is_certain
 
     def _is_near(self, levels: np.ndarray) -> np.ndarray:
-        """Mark the values that a level could meet, to judge by its range over the examples."""
+        """Mark the observations close to the range that `levels` spans over the examples."""
         low, high = np.fmin.reduce(levels), np.fmax.reduce(levels)
         with np.errstate(invalid="ignore"):
             nearest = np.clip(self._y, low, high)
@@ -186,7 +186,7 @@ class _Channel:
             if len(flats := samples.values[samples.is_constant]):
                 levels[:, own] = flats[[0, -1], None]
             brackets[:, own] = _brackets(samples, y[own])
-        # A flat that lies between the samples shows in the middle of the states that give y.
+        # To find a flat between the sampled points, test the slope midway along the set f(u) = y.
         value, slack = functools.partial(curves.value, curves.of_row), _ROUNDING * abs(y)
         first = bisect(lambda u: value(u) >= y - slack, *brackets)
         last = bisect(lambda u: value(u) > y + slack, *brackets)
@@ -218,7 +218,7 @@ class _Channel:
 
 
 def _is_monotone(samples: Samples, y: np.ndarray) -> bool:
-    """Return whether a curve is monotone as far out as states give y, or the filter may look."""
+    """Return whether a curve is monotone wherever it gives some y, or Newton's method may start."""
     u, values, slopes, errors, is_constant = (each[samples.errors < np.inf] for each in samples)
     with np.errstate(all="ignore"):
         changes = np.diff(values)

@@ -1,4 +1,4 @@
-"""What each series' filter takes from the model's variables."""
+"""Find the functions of the model's variables on which each series' likelihood depends."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pymc_mlsrk.model.sde import SDE
 
 
 def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
-    """Return the last results, from some parameters, that do not involve the state or the time."""
+    """Return the largest subexpressions that depend on `varying`, but not on state or time."""
     outputs = [given.drift, given.diffusion, given.log_density, given.x0, *given.exact.values()]
     outputs += [] if given.amounts is None else [given.amounts]
     sources = [given.x, given.t, given.midpoint, given.y, given.row, *random_variables(outputs)]
@@ -30,10 +30,10 @@ def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
 
 
 def filter_inputs(sde: SDE, parameters: Graph, source: Graph) -> tuple[list[Graph], np.ndarray]:
-    """Return vectors that hold all through which a `source` reaches an SDE's filters.
+    """Return vectors of all the quantities through which `source` affects an SDE's likelihood.
 
-    Also return each subject's places among their entries. A function that takes `levels[3]` from a
-    vector depends on that alone, though the whole vector is among the SDE's `parameters`.
+    Also return, for each subject, the indices of its entries in those vectors once joined. A drift
+    that uses `levels[3]` depends on that entry alone, though all of `levels` is among `parameters`.
     """
     given, count = sde.equations, len(sde.places)
     own = sde.subjects.tables if sde.subjects else {}

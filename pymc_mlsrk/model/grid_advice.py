@@ -14,10 +14,10 @@ from pymc_mlsrk.model.tracing.switches import Switch
 
 _LONG_GAP = 8  # In units of the default dt.
 _FEWEST_REPEATS = 3  # Fewer long gaps, or runs of missing rows, are no pattern.
-_WASTE = 4  # The factor in steps that is worth a word,
-_WASTE_BY_CORNERS = 16  # and the same where the steps are needed.
-_STEPS_TO_SEE = 2  # A shorter pulse is missed, or badly measured.
-_MOST_SUBJECTS = 20  # In whom to look for one.
+_WASTE = 4  # Warn if close times multiply the number of steps by this factor.
+_WASTE_BY_CORNERS = 16  # The same for a covariate's corners, whose steps are needed.
+_STEPS_TO_SEE = 2  # A pulse that spans fewer steps is missed, or badly integrated.
+_MOST_SUBJECTS = 20  # The subjects that are searched for a short pulse.
 
 
 def warn_of_waste(sde: SDE, timelines: Sequence[Timeline]) -> None:
@@ -94,14 +94,14 @@ def warn_of_pulses(
 def _narrowest(
     sde: SDE, timeline: Timeline, moving: Sequence[Switch], parameters: np.ndarray
 ) -> float:
-    """Return the least time between a moving switch's flip and any other."""
+    """Return the least time from a flip of a parameter-dependent switch to any other flip."""
     values = dict(
         zip(sde.equations.parameters, sde.values(parameters, timeline.subject), strict=True)
     )
     known = timeline.events.switches
     try:
         found = timeline.flips([*known, *moving], values, timeline.times)
-    except (ValueError, IndexError):  # The example is no value that a chain would take.
+    except (ValueError, IndexError):  # These parameter values are outside the model's support.
         return np.inf
     own, every = np.concatenate(found[len(known) :]), np.sort(np.concatenate(found))
     tolerance = 1e-6 * timeline.dt + same_time(timeline.times, timeline.dt, timeline.precision)

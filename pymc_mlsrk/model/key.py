@@ -1,11 +1,14 @@
 """The key: a free variable that fixes all of a filter's random numbers.
 
-With the key in the model the likelihood estimate is a pure function, so any valid sampler
-targets the right posterior, and a path can be replayed from a trace. The low bits can name a
-particle count, so that a count chosen in warm-up is replayed too. A negative key names a guide as
-well, so every key of the first release still means the bootstrap filter. The prior's keys
-are negative and seldom name a filter; a linear Gaussian model then gets its Kalman filter. Keys
-stay within 2**53 of zero, since PyMC passes points through floats.
+The key is the auxiliary variable of a pseudo-marginal method (Andrieu and Roberts, 2009). Given the
+key, the likelihood estimate is a deterministic function of the parameters, and its mean over keys
+is the likelihood. So any valid sampler of (parameters, key) has the right marginal posterior, and a
+path can be replayed from a trace.
+
+A key's low 16 bits can encode a particle count, so that a count chosen in warm-up is replayed too.
+A negative key encodes a guide as well, and a positive key never does. Keys drawn from the prior are
+negative and seldom encode a filter; a linear Gaussian model then gets its Kalman filter. Keys stay
+within 2**53 of zero, since PyMC passes points through floats.
 """
 
 from __future__ import annotations
@@ -35,7 +38,7 @@ PARTICLE_COUNTS = (
 GUIDES = ("off", "next", "all")
 
 _COUNT_BITS, _FIRST_CODE, _CODES_PER_GUIDE = 16, 2**15, 2**8
-_FEWEST_GUIDED = 8  # They fill one vector, so fewer would take as long.
+_FEWEST_GUIDED = 8  # Eight particles fill one SIMD vector, so fewer would take as long.
 
 
 class FilterChoice(NamedTuple):

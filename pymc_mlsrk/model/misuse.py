@@ -1,54 +1,42 @@
 """Explain the ways of using PyMC that do not suit an SDE.
 
-PyMC offers no hook for these, so the checks look at the call stack. They change no result, and
-fall silent if PyMC's functions are renamed.
+These checks change no result. PyMC offers no hook for them: see `call_stack.py`.
 """
 
 from __future__ import annotations
-
-import traceback
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.smc.kernels import IMH
 
+from pymc_mlsrk.call_stack import locals_of_pymc_caller
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.sde import SDE
-
-
-def callers_variables(function: str) -> dict[str, Any]:
-    """Return the local variables of the nearest caller of that name in PyMC, if there is one."""
-    for frame, _ in traceback.walk_stack(None):
-        in_pymc = frame.f_globals.get("__name__", "").startswith("pymc.")
-        if in_pymc and frame.f_code.co_qualname == function:
-            return {"": None, **frame.f_locals}
-    return {}
 
 
 def check_user_of_likelihood(sde: SDE) -> None:
     """Warn or stop, if the SDE's likelihood is asked for by a method that would fail with it."""
     name = sde.name
-    if callers_variables("find_MAP") and not sde.is_exact_by_default:
+    if locals_of_pymc_caller("find_MAP") and not sde.is_exact_by_default:
         warn(
             f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
             "estimate, so the optimiser fits the noise and stops at a false peak. Use pm.sample, "
             "and take the posterior mean or median."
         )
-    caller = callers_variables("compute_log_density")
+    caller = locals_of_pymc_caller("compute_log_density")
     if caller.get("kind") == "likelihood" and name in caller["var_names"]:
         warn(
             f"The log_likelihood group holds the whole ObservedSDE {name!r} as one observation, so "
             "az.loo, az.waic and az.compare mean nothing with it, and give a standard error of "
             "zero. Give az.compare each model's predictive_score(trace), or use log_evidence."
         )
-    if isinstance(callers_variables("SMC_KERNEL.__init__").get("self"), IMH):
+    if isinstance(locals_of_pymc_caller("SMC_KERNEL.__init__").get("self"), IMH):
         raise ValueError(
             f"pm.sample_smc's default kernel cannot sample the ObservedSDE {name!r}: it fits one "
             "normal distribution to the parameters and the filter's key, which is a random seed. "
             "Use pm.sample, or pass kernel=pm.smc.MH."
         )
-    if step := callers_variables("DEMetropolisZ.__init__"):
+    if step := locals_of_pymc_caller("DEMetropolisZ.__init__"):
         size = sum(step["initial_point"][variable.name].size for variable in step["vars"])
         if np.size(step["S"]) == step["initial_values_size"] != size:
             raise ValueError(
@@ -60,7 +48,7 @@ def check_user_of_likelihood(sde: SDE) -> None:
 
 def refuse_options_for_nuts() -> None:
     """Stop, if `pm.sample` has options for NUTS and nothing for NUTS to sample."""
-    caller = callers_variables("instantiate_steppers")
+    caller = locals_of_pymc_caller("instantiate_steppers")
     options = (caller.get("step_kwargs") or {}).get("nuts")
     if options is not None and not caller["selected_steps"].get(pm.NUTS):
         given = ", ".join(f"{key}={value!r}" for key, value in options.items()) or "nuts={}"

@@ -10,12 +10,11 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mlsrk.compat import IS_PYMC_5
+from pymc_mlsrk.compat import OpWithPullback
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.likelihood import likelihood_for
 from pymc_mlsrk.model.key import KEY_LIMIT
@@ -29,7 +28,7 @@ def _key_signature(sde: SDE) -> str:
     return "(s)" if sde.subjects else "()"
 
 
-class LogLikelihood(Op):
+class LogLikelihood(OpWithPullback):
     """The particle filter, as a pure function of key, times, parameters and data.
 
     It has no gradient, so NUTS and ADVI refuse the variables that it depends on.
@@ -48,7 +47,7 @@ class LogLikelihood(Op):
         return Apply(self, [pt.as_tensor(each) for each in inputs], [pt.dscalar()])
 
     def estimate(self, key: Any, times: Any, parameters: Any, observed: Any) -> float:
-        """Run the filter, unless it has just run on the same inputs, as it has beside NUTS."""
+        """Run the filter, unless the inputs repeat a recent call's, as they do under NUTS."""
         inputs = tuple(np.asarray(each).tobytes() for each in (key, times, parameters, observed))
         value = self._latest.get(inputs)
         if value is None:
@@ -81,9 +80,6 @@ class LogLikelihood(Op):
             "then picks MLSRK for them, and NUTS for the rest."
         )
 
-    if IS_PYMC_5:
-        L_op = pullback
-
 
 class SDERandomVariable(RandomVariable):
     """Observations of a new path. Its inputs are the key, the times and the parameters."""
@@ -105,7 +101,7 @@ class SDERandomVariable(RandomVariable):
         return cls(sde, signature=f"{_key_signature(sde)},(k),(r)->{output}")
 
     def rng_fn(self, rng: Any, key: Any, times: Any, parameters: Any, size: Any) -> np.ndarray:  # type: ignore[override]
-        """Simulate with fresh noise: that of the key is tied to the data."""
+        """Simulate with new random numbers, since a posterior draw's key depends on the data."""
         batch = size or np.broadcast_shapes(
             np.shape(key)[: -1 if self.sde.subjects else None],
             times.shape[:-1],

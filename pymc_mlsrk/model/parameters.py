@@ -26,7 +26,7 @@ class Parameters:
     """Computes each SDE's parameters from untransformed values of the free variables.
 
     Chains and replays must agree to the last bit, since a chaotic SDE magnifies any difference
-    until its filter is another one. So both, and all else that has such values, come this way.
+    until the filter resamples differently. So every caller computes the parameters with this class.
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -62,9 +62,12 @@ class Parameters:
         self._function: VectorFunction | None = None
 
     def __call__(self, values: np.ndarray) -> list[np.ndarray]:
-        """Return each SDE's parameters, for values as `flatten` joins them, until the next call."""
+        """Return each SDE's parameters, given the free variables' values joined by `flatten`.
+
+        The next call overwrites the returned arrays.
+        """
         if self._function is None:
-            # Compiled code has no words for a changed shape or an index out of range.
+            # Interpret once, since compiled code cannot report a changed shape or a bad index.
             interpreted([self._values], self._graphs)(values)
             parts = [part for graph in self._graphs for part in joined_parts(graph)]
             self._function = VectorFunction(

@@ -1,6 +1,7 @@
-"""Warn where a tiny error or a very vague start defeats the particles.
+"""Warn where floating-point rounding ruins a guided particle filter.
 
-Their estimate is still unbiased, but almost every run is far too low, and its paths miss the data.
+That happens if an observation's error is tiny, or the prior of `x0` very wide. The likelihood
+estimate is still unbiased, but almost every run is far too low, and its paths miss the data.
 """
 
 from __future__ import annotations
@@ -20,9 +21,11 @@ from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 
 _TRIAL, _TRIAL_KEYS = FilterChoice("all", 8), range(4)
-_MOST_RANGE = 0.5  # Of the trials' log-likelihoods, where rounding is their only noise.
+# The widest range of trial log-likelihoods, where only rounding makes them differ.
+_MOST_RANGE = 0.5
 _COLLAPSED = 2.0  # An effective sample size: one particle has most of the weight.
-_MEANINGLESS = 10.0  # Such a range means a variance of about 20, and a log that is 10 too low.
+# This range implies a log-likelihood estimate with variance 20 and bias -10, roughly.
+_MEANINGLESS = 10.0
 _CURES = (
     "For data without error, use an sd of exactly 0, or pm.DiracDelta.dist; otherwise keep the sd "
     "above a millionth of the state's noise. Subtract a constant from data that are far from zero, "
@@ -48,13 +51,13 @@ def ran_particles(likelihood: Likelihood) -> bool:
 
 
 def _range_of_trials(likelihood: Likelihood, parameters: np.ndarray) -> float:
-    """Return the range of a few log-likelihoods, beyond the last digits of a very low one."""
+    """Return the range of a few log-likelihood estimates, less a relative tolerance."""
     logs = [likelihood.estimate(parameters, key).log_likelihoods[FINE] for key in _TRIAL_KEYS]
     return max(logs) - min(logs) - 1e-9 * abs(max(logs))
 
 
 def describe_collapse(name: str, likelihood: Likelihood, parameters: np.ndarray) -> str | None:
-    """Return a warning if a filter's last run rested on one particle, and further runs scatter."""
+    """Return a warning if a filter's weights degenerated, and repeated estimates differ widely."""
     if likelihood.workspace is None or not np.any(likelihood.workspace.report().ess < _COLLAPSED):
         return None
     if not _MEANINGLESS < (spread := _range_of_trials(likelihood, parameters)) < np.inf:
@@ -72,7 +75,8 @@ def _defeats_particles(case: Case, parameters: np.ndarray) -> bool:
         return False
     program, setup = sde.guided_program, sde.setup(grid, table, _TRIAL, subject)
     assert program.compiled.guide is not None
-    # The loop reads a closed form from the place where `build` leaves its estimate of the rounding.
+    # `build` writes its estimate of the rounding error where a Kalman filter writes the
+    # log-likelihood, so running it as a Kalman filter returns that estimate.
     probe = Workspace(setup._replace(particles=1), kalman=program.compiled.guide.build.address())
     if probe.run(parameters, 0).log_likelihoods[FINE] > TOLERANCE:
         return True

@@ -68,7 +68,8 @@ class SDE:
     events: Events
     numerics: Numerics
     fixed_rows: int | None  #: The length that `per_observation` ties the data to.
-    as_written: tuple[Graph, Graph]  #: The drift and the diffusion, with no switch settled.
+    #: The drift and the diffusion before `Switches.settle`. Only `legacy.py` reads them.
+    as_written: tuple[Graph, Graph]
     _timelines: dict[bytes, list[Timeline]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -76,7 +77,7 @@ class SDE:
 
     @functools.cached_property
     def noise(self) -> Noise:
-        """What kind of noise the SDE has."""
+        """The structure of the diffusion matrix, which decides a scheme's order."""
         return Noise(self.equations)
 
     @functools.cached_property
@@ -116,12 +117,12 @@ class SDE:
         return GUIDES[:1]
 
     def at_most(self, guide: str, most: str) -> str:
-        """Return the lesser of two guides, but one that can filter the data."""
+        """Return the weaker of two guides, but at least "next" if some data have no error."""
         lesser = min(guide, most, key=GUIDES.index)
         return "next" if lesser == "off" and self.equations.exact else lesser
 
     def cannot_miss_paths(self, guide: str) -> bool:
-        """Return whether a guide needs no check: it is the least one, or the model is linear."""
+        """Return whether a guide needs no check: it is the weakest, or the model is linear."""
         return guide == self.at_most(guide, "off") or self.guided_program.model.is_linear_gaussian
 
     def has_closed_form(self, guide: str) -> bool:
@@ -148,7 +149,7 @@ class SDE:
 
     @property
     def weak_order(self) -> float:
-        """The power of the step at which the bias falls. At a boundary it can be a half."""
+        """The order p in `bias = O(step**p)`. At a boundary it can be a half."""
         has_boundary = self.states.boundaries
         if self.equations.exact and not has_boundary:
             return 1  # A gap's last step is taken to be Gaussian.
@@ -161,7 +162,7 @@ class SDE:
 
     @functools.cached_property
     def places(self) -> np.ndarray:
-        """Where each subject's parameters stand among all."""
+        """For each subject, the indices of its parameters in the whole parameter vector."""
         size = self.read_parameters.size
         if self.subjects is None:
             return np.arange(size + 1)[None]
@@ -228,7 +229,9 @@ class SDE:
                 )
             for timeline, rows in zip(self.timelines(times), groups, strict=True):
                 with self.naming(timeline.subject):
-                    check_exact_data(self, timeline.coarsest, table[rows])
+                    model, scheme = self.guided_program.model, self.numerics.scheme.name
+                    grid = timeline.coarsest
+                    check_exact_data(model.exact, model.normals, scheme, grid, table[rows])
         return table
 
     def setup(

@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.scalar import Cast
 
+from pymc_mlsrk.compat import drop_repeated_observed
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.workspace import FilterSetup
@@ -24,7 +25,8 @@ from pymc_mlsrk.model.rounding import Case
 from pymc_mlsrk.model.sde import MOST_FLOATS_TO_TRY, SDE
 from pymc_mlsrk.model.timeline import Timeline
 
-_MANY_SERIES = 4  # Fewer separate SDEs are moved together, by a search that is better at hard ones.
+# Fewer separate SDEs are updated jointly, which copes better with hard posteriors.
+_MANY_SERIES = 4
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,9 @@ class Series:
     key_name: str
     sde: SDE
     timeline: Timeline
-    rows: np.ndarray  #: Its own, among the SDE's.
+    rows: np.ndarray  #: The indices of this series' rows in the SDE's data.
     table: np.ndarray
-    all_times: np.ndarray  #: The SDE's.
+    all_times: np.ndarray  #: The times of all the SDE's rows, for every subject.
 
     @property
     def times(self) -> np.ndarray:
@@ -46,7 +48,7 @@ class Series:
 
     @property
     def subject(self) -> int:
-        """Its number among the SDE's subjects."""
+        """The series' index among the SDE's subjects."""
         return self.timeline.subject
 
     def __str__(self) -> str:
@@ -54,11 +56,11 @@ class Series:
         return repr(self.name) + (f" for {subjects.name(self.subject)}" if subjects else "")
 
     def key_in(self, keys: Any) -> int:
-        """Return its own, given the value of the SDE's key variable."""
+        """Return this series' key, given the value of the SDE's key variable."""
         return int(keys[self.subject] if self.sde.subjects else keys)
 
     def nearest_guide(self, level: int | None, guide: str) -> str:
-        """Return a guide if the SDE may use it at a level, and else the first that it may."""
+        """Return `guide` if the SDE may use it at a level, and else the weakest allowed guide."""
         guides = self.sde.guides
         if guide not in guides:
             return guides[0]
@@ -68,7 +70,7 @@ class Series:
         return guide
 
     def resolve(self, level: int | None, tuned: FilterChoice) -> FilterChoice:
-        """Return what the SDE makes of a choice for all, given what it declares."""
+        """Return this series' filter: the tuned one, except where the SDE declares otherwise."""
         guide = self.nearest_guide(level, tuned.guide)
         fewest = counts_for(guide)[0]
         return FilterChoice(guide, self.sde.numerics.particles or max(tuned.particles, fewest))
@@ -114,14 +116,17 @@ def by_sde(series: Sequence[Series]) -> dict[str, list[Series]]:
 
 
 def are_many(series: Sequence[Series]) -> bool:
-    """Return whether these series are run in batches, and a chain may update them apart."""
+    """Return whether these series are run in batches, and may be updated one at a time."""
     return len(series) >= _MANY_SERIES or any(each.sde.subjects for each in series)
 
 
 def total_likelihood(
     series: Sequence[Series], setups: Sequence[FilterSetup], threads: int = 1
 ) -> TotalLikelihood:
-    """Return the likelihood of some series. Threads share out many series, or else particles."""
+    """Return the product of the series' likelihoods.
+
+    Threads divide the series if there are many, and otherwise each filter's particles.
+    """
     names, in_batch = list(by_sde(series)), are_many(series)
     terms = [likelihood_for(each._replace(threads=1 if in_batch else threads)) for each in setups]
     sdes = [names.index(each.name) for each in series]
@@ -130,9 +135,7 @@ def total_likelihood(
 
 def sde_variables(model: pm.Model) -> list[Graph]:
     """Return the model's SDEs, observed or not."""
-    # On PyMC 5.28, `sample_posterior_predictive` leaves each observed variable in this list twice,
-    # and the model's own logp then counts it twice.
-    list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
+    drop_repeated_observed(model)
     return [rv for rv in model.basic_RVs if isinstance(rv.owner.op, SDERandomVariable)]
 
 

@@ -58,7 +58,7 @@ class Simulator:
         subjects: np.ndarray,
         parameters: np.ndarray,
     ) -> np.ndarray:
-        """Draw an observation of each state, given its time, its subject and its row of theirs."""
+        """Draw an observation of each state, given its time, subject and within-subject row."""
         sde = self._sde
         values = sde.values(parameters)
         own = sde.subjects.split(parameters) if sde.subjects else []

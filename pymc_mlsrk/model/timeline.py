@@ -25,10 +25,9 @@ class Events:
 
     covariates: Covariates
     impulses: Impulses
-    switches: Sequence[Switch]  #: Those at known times.
-    #: By subject, the values of the parameters that those may depend on.
+    switches: Sequence[Switch]  #: The switches whose times are known.
+    #: By subject, the values of the constants that those switches may depend on.
     known_values: Mapping[Graph, np.ndarray]
-    cuts_at_corners: bool = True
 
 
 @dataclass(frozen=True)
@@ -54,12 +53,12 @@ class Timeline:
 
     @functools.cached_property
     def uncut(self) -> Grid:
-        """That grid, were there no events."""
+        """The grid at level zero, ignoring all events."""
         return make_grid(self.times, self.dt, self.precision)
 
     def corners(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """Return the knots of each linear covariate at which a step must end."""
-        covariates = self.events.covariates.by_name if self.events.cuts_at_corners else {}
+        covariates = self.events.covariates.by_name
         return {name: c.corners(self.subject, times, self.dt) for name, c in covariates.items()}
 
     def flips(
@@ -86,7 +85,7 @@ class Timeline:
     def _grid(self, times: np.ndarray) -> Grid:
         events = self.events
         if times[0] > times[1]:
-            return self.uncut  # Which says what is wrong.
+            return self.uncut  # `make_grid` raises the error for a late t0.
         events.covariates.check_span(self.subject, times[0], times[-1])
         cuts = [*self._jumps, *self.corners(times).values()]
         cuts += self.flips(events.switches, {}, times) if events.switches else []
@@ -95,7 +94,7 @@ class Timeline:
         return make_grid(times, self.dt, self.precision, cuts, changes)
 
     def _warn_if_unaligned(self, times: np.ndarray, events: list[np.ndarray]) -> None:
-        """Events were aligned with the declared rows, but `pm.set_data` may have changed those."""
+        """Warn if `pm.set_data` has put a row within float32 rounding of an event."""
         when = np.concatenate([[], *events])
         rows = Rounded.of(when).matches(Rounded.of(times[1:]))
         for n in np.flatnonzero(abs(rows - when) > same_time(times, self.dt, self.precision))[:1]:

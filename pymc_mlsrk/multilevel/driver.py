@@ -13,7 +13,7 @@ import pymc as pm
 from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
-from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.model.series import Series, find_series
 from pymc_mlsrk.multilevel.arguments import (
     read_antithetic,
     read_cores,
@@ -181,14 +181,23 @@ def drive(
     model, target, quantities, position = problem
     resumable = execution.checkpoint is not None
     may_reweight = settings.coupling == "mixture"
+
+    def identify() -> dict[str, Any]:
+        marks = fingerprint(target, position) if resumable else {}
+        return asdict(settings) | marks | {"trace": inheritance.digest if inheritance else None}
+
+    def resumes_with(series: list[Series]) -> bool:
+        target.series = series
+        return _accepts(execution.checkpoint, identify())
+
     if resumable and first_format(execution.checkpoint) == 1:
         legacy.resume_first_release(target)
         may_reweight = False  # Its draws are those of coupled chains.
-    identity = asdict(settings) | (fingerprint(target, position) if resumable else {})
-    identity["trace"] = inheritance.digest if inheritance else None
+    elif resumable:
+        target.series = legacy.find_former_form(target.series, "checkpoint", resumes_with)
 
     with (
-        Checkpoint(execution.checkpoint, identity) as store,
+        Checkpoint(execution.checkpoint, identify()) as store,
         Workers(target, execution.processes, execution.executor, execution.mp_ctx) as workers,
         Display(execution.progressbar) as display,
     ):
@@ -208,6 +217,15 @@ def drive(
     for message in filter(None, messages):
         warn(message)
     return result
+
+
+def _accepts(folder: Any, identity: dict[str, Any]) -> bool:
+    """Return whether a checkpoint is empty, or holds the run that has this identity."""
+    try:
+        with Checkpoint(folder, identity):
+            return True
+    except ValueError:
+        return False
 
 
 def _describe_forcing(plan: Plan, ladder: Ladder) -> list[str | None]:

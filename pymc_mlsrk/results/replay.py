@@ -26,7 +26,7 @@ from pymc_mlsrk.mcmc.base import accepts
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.rounding import warn_of_rounding
-from pymc_mlsrk.model.series import by_sde, find_series
+from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
@@ -35,6 +35,8 @@ from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
 Place = tuple[int, int]
 
 _PROBES = 8  # Draws that are tried, to tell a changed model from rounding.
+# Moving an event by the rounding of float32 changes a Kalman likelihood by only about 1e-8.
+_EXACT = 1e-12
 # Updates of the keys: a round leaves little trace of a start whose estimate has a variance near 1.
 _ROUND, _MOST_ROUNDS = 16, 16
 _NEAR_THE_BEST = 5.0  # In log-likelihood. Filters that lost the data scatter far more widely.
@@ -44,7 +46,7 @@ class _Run(NamedTuple):
     keys: list[int]
     filters: list[Recorder]
     logs: np.ndarray  #: Each path's log-likelihood.
-    own: float  #: That of the chain's target.
+    own: float  #: The log-likelihood of the chain's target.
     fine: float
 
 
@@ -96,21 +98,25 @@ class Replay:
         self._filters: dict[tuple[int, FilterChoice], Recorder] = {}
         self._every_step = every_step
         if not self._may_be_stale:
-            self._find_former_steps()
+            tests = self._replays_exactly_with, self._replays_with
+            self._use(legacy.find_former_form(self.series, "trace", *tests))
         for name, group in by_sde(self.series).items():
             cases = (each.case(self.level.number) for each in group)
             warn_of_rounding(cases, self.parameters((0, 0))[name])
 
-    def _find_former_steps(self) -> None:
-        """Go back to the first release's steps, if it is those that the trace was sampled with."""
-        present = self.series
-        if (former := legacy.as_first_released(present)) is None or self._some_probe_agrees():
-            return
-        self.series, self._filters = former, {}
-        if self._some_probe_agrees():
-            legacy.warn_of_former_steps("trace")
-        else:
-            self.series, self._filters = present, {}
+    def _use(self, series: list[Series]) -> None:
+        self.series, self._filters = series, {}
+
+    def _replays_exactly_with(self, series: list[Series]) -> bool:
+        """Switch to one form of the model; return whether it gives every probe's last digits."""
+        self._use(series)
+        pairs = ((self._replay(place).fine, self._stored(place)) for place in self._probes)
+        return all(math.isclose(*pair, rel_tol=_EXACT, abs_tol=_EXACT) for pair in pairs)
+
+    def _replays_with(self, series: list[Series]) -> bool:
+        """Switch to one form of the model; return whether it gives a stored estimate."""
+        self._use(series)
+        return self._some_probe_agrees()
 
     def _some_probe_agrees(self) -> bool:
         return any(self._agree(self._replay(p).fine, self._stored(p)) for p in self._probes)

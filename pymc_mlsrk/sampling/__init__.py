@@ -1,1 +1,1 @@
-"""Particle marginal Metropolis-Hastings, its warm-up, and the step for `pm.sample`."""
+"""The step method for `pm.sample`, and its checks of the chain and of the time step."""

@@ -16,17 +16,17 @@ from pymc_mlsrk.posterior.density import Density, work_per_update
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.shifts import GROUP
 
-_MOST_FLOATS = 2**27  # In the guides of a level that can be done without: a gigabyte.
+_MOST_FLOATS = 2**27  # In the guides of a level that the check can do without: a gigabyte.
 _CRANK_NICOLSON_SHARE = 0.5  # A pilot chain is too short to learn which proposal is better.
 
 
 class FinerLevels:
-    """A chain's model and settings at other levels, each counted from the declared ones."""
+    """A chain's posterior at finer levels. `above` counts levels from each SDE's declared one."""
 
     def __init__(self, chain: TunedChain, rng: np.random.Generator) -> None:
         self._chain, self._rng = chain, rng
         self._filters = list(zip(chain.target.series, chain.density.choices, strict=True))
-        #: For each coordinate, the only series that it touches, or -1.
+        #: For each coordinate, the one series whose likelihood depends on it, or -1 if several do.
         self.owners = np.full(chain.target.size, -1)
         if (structure := chain.target.structure) is not None:
             self.owners[structure.specific[structure.specific >= 0]] = np.nonzero(
@@ -48,7 +48,7 @@ class FinerLevels:
         return above <= 1 or 2 * floats <= _MOST_FLOATS
 
     def work(self, above: int, paths: int = 1) -> float:
-        """Count the work of one call."""
+        """Count the work of one evaluation of the density at a level."""
         plain = work_per_update(self._chain.target, Level(), self._chain.tuning.choice)
         return plain + sum(
             series.work(series.sde.numerics.level + above, choice, paths)
@@ -65,7 +65,8 @@ class FinerLevels:
         """Run a pilot chain at a level; return the later half of its positions."""
         target, tuning = self._chain.target, self._chain.tuning
         pilot = start_chain(target, Level(above=above), start, self._rng, tuning)
-        warmup = Warmup(next_refit=math.inf)  # Its own refits could add particles, and so work.
+        # Refitting in warm-up could add particles, and so work.
+        warmup = Warmup(next_refit=math.inf)
         for _ in range(2):
             warmup.advance(pilot, updates // 4, self._rng)
             shape = pilot.snapshot().tuning.refitted(warmup.recent(pilot)[None], target.discrete)
@@ -74,9 +75,10 @@ class FinerLevels:
         return warmup.recent(pilot)
 
     def differences(self, levels: range, positions: np.ndarray, *, coupled: bool) -> np.ndarray:
-        """Return each level's log-likelihood less the one's below, by position, level and series.
+        """Return `log L[l] - log L[l - 1]`, estimated by position, level `l` and series.
 
-        A last column has the total. It is NaN where the prior is zero or both levels' filters died.
+        A last column has the total over series. A difference is NaN where the prior is zero, or
+        where both likelihood estimates are zero. If `coupled`, both levels share a Brownian path.
         """
         with np.errstate(invalid="ignore"):
             if coupled:

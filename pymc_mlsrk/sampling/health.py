@@ -1,4 +1,4 @@
-"""What can go wrong with one chain, in words."""
+"""The warnings about one chain: lost particles, a variable likelihood estimate, and sticking."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import math
 
 from pymc_mlsrk.adaptation.particle_count import TOO_NOISY, advise_particles
 
-#: Losses that add up to this share of the particles lower the log-likelihood by about as much.
+#: Losing a total share s of the particles lowers the log-likelihood by about s.
 LOSS_THAT_MATTERS = 0.1
 
 
 def describe_losses(lost: float) -> str | None:
-    """Return a warning if so much weight, summed over a run's observations, turned NaN."""
+    """Return a warning if the share of particles that turned NaN, summed over rows, is large."""
     if lost <= LOSS_THAT_MATTERS:
         return None
     return (
@@ -23,7 +23,7 @@ def describe_losses(lost: float) -> str | None:
 
 
 def describe_variance(variance: float, particles: int) -> str | None:
-    """Return a warning if the log-likelihood's variance is too high."""
+    """Return a warning if the variance of the log-likelihood estimate is too high."""
     if variance <= TOO_NOISY:
         return None
     return (
@@ -38,7 +38,7 @@ def describe_rejections(longest: int, updates: int, particles: int) -> str | Non
     """Return a warning if a chain stood still for long enough to distort its draws."""
     if longest <= max(300, updates / 10) and longest < updates:
         return None
-    # A chain stays at a lucky estimate for about the exponential of the variance there.
+    # A pseudo-marginal chain stays at an overestimate for about exp(variance) updates.
     variance = max(math.log(max(longest, 1)), TOO_NOISY)
     return (
         f"A chain rejected {longest} proposals in a row, out of {updates}. The likelihood estimate "

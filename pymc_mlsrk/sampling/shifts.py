@@ -1,9 +1,9 @@
 """Estimate how far the time step moves a posterior, from differences between log-likelihoods.
 
-Let `D` be a finer level's log-likelihood less a coarser one's. To first order, the finer level
-moves the mean of a coordinate `x` by `cov(x, D)`, and its variance by `cov((x - mean)**2, D)`. In
-units of the sd, those are the slopes of a regression of `D` on `x` and its square. Near a limit of
-stability it is the sd that moves most.
+Let `D = log L[finer] - log L[coarser]`. The finer posterior is the coarser one tilted by `exp(D)`.
+To first order, the mean of a coordinate `x` therefore moves by `cov(x, D)`, and its variance by
+`cov((x - mean)**2, D)`. In units of the sd, these shifts are the slopes of a regression of `D` on
+`x` and its square. Near a scheme's limit of stability, the sd moves more than the mean.
 """
 
 from __future__ import annotations
@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: Positions that share the filters' keys. A key's error is alike at all of them, and cancels
-#: (common random numbers). Where it is not alike, groups of four waste a quarter of the calls.
+#: The number of positions that share the filters' keys. A key's Monte Carlo error is similar at all
+#: of them, and cancels in the regression (common random numbers). Where it does not cancel, groups
+#: of four waste a quarter of the filter calls.
 GROUP = 4
 # The factors by which the bias may fall with each level: weak orders from 1/2 to 2.
 _RATIOS = 2 ** np.linspace(0.5, 2, 7)
@@ -26,9 +27,11 @@ _DEAD = 1e6  # In log-likelihood: stands for infinity, and its square does not o
 # Differences are winsorised, so that a path that died cannot decide a slope alone: at this many
 # units of log-likelihood from their median, or median absolute deviations (4 sds) if that is more.
 _WIDEST_DIFFERENCE, _WIDEST_DEVIATIONS = 10.0, 6.0
-_EFFECTIVE_DRAWS = 32  # Behind the regressors: 500 updates, at an autocorrelation time of 15.
-_LEAST_FREEDOM = 0.01  # A lone point is fitted exactly, and must not divide by zero.
-_COLLINEAR = 1e-8  # Rounding. A coordinate with two values has no square apart from itself.
+_EFFECTIVE_DRAWS = 32  # The effective sample size of 500 updates, at an autocorrelation time of 15.
+# A floor on one minus the leverage, which is zero for a point that is fitted exactly.
+_LEAST_FREEDOM = 0.01
+# A relative tolerance. A coordinate with two values is collinear with its square.
+_COLLINEAR = 1e-8
 
 
 class Shifts(NamedTuple):
@@ -51,7 +54,7 @@ def regressors_of(draws: np.ndarray) -> np.ndarray:
 
 
 def winsorised(differences: np.ndarray) -> np.ndarray:
-    """Centre differences along their first axis, and draw in the wild ones. NaN becomes zero."""
+    """Subtract the median along the first axis, and clip the outliers. NaN becomes zero."""
     bounded = np.ma.masked_invalid(np.clip(differences, -_DEAD, _DEAD))
     centred = (bounded - np.ma.median(bounded, axis=0)).filled(0)
     widest = np.maximum(_WIDEST_DIFFERENCE, _WIDEST_DEVIATIONS * np.median(abs(centred), axis=0))
@@ -64,21 +67,25 @@ def _within_groups(values: np.ndarray) -> np.ndarray:
 
 
 def shifts_from(regressors: np.ndarray, differences: np.ndarray) -> Shifts:
-    """Regress differences, by call and coordinate, on each coordinate, with an effect for a key."""
+    """Regress differences, by call and coordinate, on each coordinate and its square.
+
+    Each key has a fixed effect, which is removed by centring within its group of calls.
+    """
     x, y = _within_groups(regressors).swapaxes(0, 1), _within_groups(differences).T
     weights, calls = np.linalg.pinv(x, _COLLINEAR), len(differences)
     slopes = np.einsum("cpn,cn->pc", weights, y)
     influences = weights * (y - np.einsum("cnp,pc->cn", x, slopes))[:, None]
-    # Two sandwich variances: HC2, and one clustered by key, which alone sees a key whose error has
-    # a slope but which rests on few terms. The larger counts.
+    # Take the larger of two sandwich variances: HC2, and one clustered by key. Only the clustered
+    # one allows for a key whose error varies with the position, but it has few degrees of freedom.
     freedom = np.maximum(1 - 1 / GROUP - np.einsum("cnp,cpn->cn", x, weights), _LEAST_FREEDOM)
     by_call = (influences**2 / freedom[:, None]).sum(axis=-1)
     totals = influences.reshape(len(x), 2, -1, GROUP).sum(axis=-1)
     by_key = (totals**2).sum(axis=-1) * calls / (calls - GROUP)
     errors = np.sqrt(np.maximum(by_call, by_key).T)
-    # A normal's sd grows by the coefficient of its square, whose own sd is the root of two. Where
-    # it narrows instead, both shifts level off, however fast the density falls in a tail. Only
-    # narrowing beyond its error counts, or noise would shrink every shift.
+    # Tilting N(0, 1) by exp(a x + b (x^2 - 1) / sqrt(2)) gives the precision k^2 = 1 - sqrt(2) b,
+    # so the mean moves by a / k^2 and the sd by 1 / k - 1. Here k is `narrowing`. It exceeds one
+    # only if b is negative beyond its standard error, or Monte Carlo error would shrink every
+    # shift.
     narrowing = np.sqrt(1 - math.sqrt(2) * np.minimum(slopes[1] + errors[1], 0))
     units = np.array([narrowing**-2, math.sqrt(2) / (narrowing * (1 + narrowing))])
     return Shifts(abs(slopes) * units, errors * units)
@@ -86,13 +93,13 @@ def shifts_from(regressors: np.ndarray, differences: np.ndarray) -> Shifts:
 
 @dataclass(frozen=True)
 class Convergence:
-    """The differences between some consecutive levels, and what they say of all finer ones."""
+    """Log-likelihood differences between consecutive levels, extrapolated to continuous time."""
 
     regressors: np.ndarray  #: By call, coordinate and degree.
     differences: np.ndarray  #: By call, pair of levels and coordinate.
-    #: The coordinates of each quantity that is judged. Of several, the median counts.
+    #: The coordinates of each quantity that is judged, whose shift is the median of theirs.
     quantities: Sequence[np.ndarray]
-    weak_order: float  #: The one that theory guarantees.
+    weak_order: float  #: The scheme's weak order in theory.
 
     def _shifts(self, weights: np.ndarray) -> Shifts:
         """Return the shifts that a weighted sum of the pairs' differences makes."""

@@ -1,6 +1,7 @@
-"""The sampler stats from which a replay learns what the chain's filters ran at.
+"""The sampler stats that record the exact parameter values at which a chain's filters ran.
 
-PyMC untransforms a draw by its own code, which can differ from the chain's in the last bit.
+A replay needs them because PyMC back-transforms a draw with different code from the chain's, and
+the results can differ in the last bit.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import xarray as xr
 
 from pymc_mlsrk import legacy
 
-#: Present where another step samples some of an SDE's parameters.
+#: The name of a stat that is present if another step method samples some of an SDE's parameters.
 SHARED = "shares_parameters"
 
 
@@ -20,7 +21,7 @@ def exact_labels(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def exact_values(stats: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
-    """Return a variable's draws as the chain had them, wherever only rounding sets them apart."""
+    """Replace each draw by the chain's recorded value, where the two differ only by rounding."""
     labels = exact_labels(name, values.shape[2:])
     if not labels or any(label not in stats or stats[label].ndim != 2 for label in labels):
         return values

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.compile.sharedvalue import SharedVariable
@@ -25,10 +25,11 @@ from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot
 from pymc_mlsrk.adaptation.warmup import Warmup
+from pymc_mlsrk.call_stack import locals_of_pymc_caller
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.key import GUIDES
-from pymc_mlsrk.model.misuse import callers_variables, refuse_options_for_nuts
+from pymc_mlsrk.model.misuse import refuse_options_for_nuts
 from pymc_mlsrk.model.series import parameters_of, sde_variables
 from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
@@ -37,15 +38,13 @@ from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, des
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
 
-_WARMUP_SHARE = (
-    6  # A draw of warm-up spans a sixth of the autocorrelation time, so it costs little.
-)
+_WARMUP_SHARE = 6  # A warm-up draw spans a sixth of the autocorrelation time, so it costs little.
 _MOST_UPDATES = 100
 
 
 @dataclass
 class _Record:
-    """A chain's running account of its draws after warm-up."""
+    """Statistics of a chain's draws after warm-up, and the kinds of warning already given."""
 
     updates_per_draw: int
     step_warning: str | None  #: From the check of the time step.
@@ -71,14 +70,15 @@ def _parents(model: pm.Model) -> list[Graph]:
 
 
 def _moving_parts(chain: TunedChain) -> np.ndarray:
-    """Return the keys and the continuous coordinates, none of which stands still in a sound chain.
+    """Return the keys and the continuous coordinates, all of which change in a chain that mixes.
 
-    An accepted move does not show that: it may keep a lucky key, or move only a panel's subjects.
+    The acceptance rate does not show sticking: an accepted update may keep a key whose estimate is
+    too high, or move only a panel's subjects.
     """
     return np.concatenate([chain.state.keys, chain.state.position[~chain.target.discrete]])
 
 
-class MLSRK(BlockedStep):
+class MLSRK(compat.StepWithSetup):
     """Particle marginal Metropolis-Hastings for models with an `ObservedSDE`.
 
     A bare `pm.sample()` picks this step for every variable that an SDE depends on, and leaves the
@@ -186,9 +186,9 @@ class MLSRK(BlockedStep):
 
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
-        """Claim the keys and the SDEs' parents, ahead even of a step that is ideal for them."""
-        # PyMC shows a step only the variable. Its tag is lost when a model is transformed.
-        model = callers_variables("assign_step_methods").get("model")
+        """Claim the keys and the SDEs' parents, even from a step method that rates itself ideal."""
+        # The variable's tag is only a fallback, since transforming a model loses it.
+        model = locals_of_pymc_caller("assign_step_methods").get("model")
         drives_sde = var in _parents(model) if model else getattr(var.tag, "drives_sde", False)
         ours = is_key(var) or drives_sde
         return Competence.IDEAL + 1 if ours else Competence.INCOMPATIBLE
@@ -204,8 +204,6 @@ class MLSRK(BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
         self.reset_tuning()
-
-    set_rng = setup_chain  # Its name in PyMC 5.
 
     @property
     def snapshot(self) -> Snapshot | None:
@@ -288,7 +286,8 @@ class MLSRK(BlockedStep):
         """Return a warning if the time step is too long for any variable that an SDE uses."""
         model, variables, draws = self._model, self._sampled, self.warmup.recent(chain)
         if self._target.is_shared:
-            # The time step also moves what other steps sample, so a chain over all is examined.
+            # The time step also biases parameters that other step methods sample, so the check uses
+            # a chain over all of them.
             parents = (model.rvs_to_values[parent] for parent in _parents(model))
             variables = list(dict.fromkeys([*variables, *parents]))
             whole = Target(model, point, variables, self._compile_kwargs, self._threads)
@@ -317,7 +316,7 @@ class MLSRK(BlockedStep):
         tuning, updates = chain.tuning, max(record.draws, 500) * record.updates_per_draw
         guide, particles = chain.density.most_used
         messages = {
-            "noise": describe_variance(tuning.estimator_variance, particles),
+            "variance": describe_variance(tuning.estimator_variance, particles),
             "guide": describe_shortfall(guide, tuning.shortfall),
             "lost": describe_losses(record.lost / max(record.draws, 10)),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
@@ -326,7 +325,7 @@ class MLSRK(BlockedStep):
         new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
         record.said.update(new)
         if new and multiprocessing.parent_process() is not None:
-            # A worker's own warnings may never be seen; PyMC logs this one in the main process.
+            # A warning in a worker process may never be seen; PyMC logs this stat in the main one.
             return SamplerWarning(WarningType.BAD_PARAMS, "\n".join(new.values()), "warn")
         for text in new.values():
             warn(text)

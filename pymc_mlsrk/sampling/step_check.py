@@ -1,6 +1,8 @@
-"""Decide whether the time step moves a chain's posterior, and which level would not.
+"""Decide whether the time step biases a chain's posterior, and which level would not.
 
-The check runs once, before the first draw, because a step is not told which draw is the last.
+A *shift* is the change in a posterior mean or sd, in sds, from the chain's level to continuous
+time; `shifts.py` estimates it. The check runs once, before the first draw, because a step method is
+not told which draw is the last.
 """
 
 from __future__ import annotations
@@ -23,20 +25,26 @@ from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_p
 _SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
 _SHIFT_TO_ADVISE = 0.1  # In sds: about the Monte Carlo error of a default run's quantiles.
 _SHIFT_TO_FOLLOW = 1.0  # In sds: beyond it, the draws are not typical of the finer posterior.
-_ERRORS_TO_PASS = 1.5  # Below the shift that matters: one that passes by luck is not much larger.
-_ERRORS_TO_WARN = 3  # Above half of it, so that many variables and chains raise no false alarm.
-# Levels above the chain's. Two can agree by chance, and the rate of convergence takes two
-# differences that are past the first. Each further level would double the cost.
+# A level passes if each shift is this many standard errors below `_SHIFT_THAT_MATTERS`.
+_ERRORS_TO_PASS = 1.5
+# A level fails if a shift is this many standard errors above half of `_SHIFT_THAT_MATTERS`. The
+# margin is wide so that many variables and chains raise no false alarm.
+_ERRORS_TO_WARN = 3
+# How many finer levels are compared. Two levels can agree by chance, and the rate of convergence is
+# estimated from the second and third differences. Each further level would double the cost.
 _DEPTH = 3
-# Positions, which double while in doubt: from the fewest keys that give an error, to as many as
-# cost a fifth of a default run, and on to the last number within the spare work.
+# The number of positions doubles until the test decides. It starts with the fewest keys that give a
+# standard error, and may always reach the second number, which costs a fifth of a default run. It
+# goes on to the third only within `_SPARE_WORK`.
 _FIRST_CALLS, _USUAL_CALLS, _MOST_CALLS = 4 * GROUP, 128, 1024
 _SPARE_WORK = 2e9  # About two seconds, which is less than PyMC takes to set up a run.
-# Updates of a pilot chain: as many as a tenth of the spare work buys, within these. With 200, a
-# shift came out at half its value in some runs; 1,000 are a default warm-up.
+# A pilot chain makes as many updates as a tenth of the spare work allows, within these limits. With
+# 200, a shift came out at half its value in some runs; 1,000 are a default warm-up.
 _SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_SHARE = 400, 1000, 0.1
 _DRAWS_SEEN = 100  # Mass that so many draws would miss counts as cut off.
-_PAST_A_CUT = 2  # Levels. One doubles a limit of stability, which seldom clears a whole tail.
+# Levels to add where the posterior is truncated. One level doubles the limit of stability, which
+# seldom uncovers a whole tail.
+_PAST_A_CUT = 2
 _SEED = 2**40  # Beyond any block of the chain's own random numbers.
 
 _REFINE = "call ml.refine(trace) for the continuous-time answer."
@@ -58,7 +66,7 @@ class Finding(NamedTuple):
 
     shifts: Shifts
     too_long: np.ndarray  #: For each shift, whether it clearly matters.
-    in_doubt: np.ndarray  #: Whether the calls ran out while it might well matter.
+    in_doubt: np.ndarray  #: For each shift, whether the test ended while it might still be large.
     is_cut_off: bool  #: Whether a finer level has mass where this one has none.
     levels_needed: int
     calls: int
@@ -83,8 +91,8 @@ class StepCheck:
     def __init__(self, chain: TunedChain, names: Sequence[str]) -> None:
         self._chain, self._rng = chain, side_rng(chain)
         self._levels = FinerLevels(chain, self._rng)
-        # The subjects' values of a variable are one quantity: among hundreds, some would always
-        # be in doubt.
+        # A variable's values for all subjects are judged as one quantity: among hundreds of
+        # separate tests, some would always be undecided.
         quantities: dict[tuple[str, int], list[int]] = {}
         for n, (name, owner) in enumerate(zip(names, self._levels.owners, strict=True)):
             is_personal = owner >= 0 and chain.target.series[owner].sde.subjects
@@ -115,9 +123,8 @@ class StepCheck:
         )
         if finding.too_long.any():
             fault = f"{moves}, or more if the scheme is near its limit of stability"
-        elif (
-            finding.is_cut_off and self._chain.tuning.estimator_variance <= TOO_NOISY
-        ):  # Noise mimics a cut.
+        # A high variance of the log-likelihood estimate can look like a truncated posterior.
+        elif finding.is_cut_off and self._chain.tuning.estimator_variance <= TOO_NOISY:
             fault = (
                 "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
                 "of stability"
@@ -142,7 +149,7 @@ class StepCheck:
         return None
 
     def examine(self, above: int, draws: np.ndarray) -> Finding:
-        """Compare a level with finer ones, at more and more of its draws until that is clear."""
+        """Compare a level with finer ones, doubling the positions until the test decides."""
         finer = self._finer_than(above)
         if not finer:
             raise _UndecidedError(_TOO_LARGE)
@@ -161,7 +168,8 @@ class StepCheck:
             if verdict := _verdict(shifts, calls, is_last):
                 break
             if calls == _FIRST_CALLS:
-                # Coupled paths can part, as after a reflection. Separate filters then do better.
+                # Coupled paths can diverge, as after a reflection. Uncoupled filters then vary
+                # less.
                 separate = self._levels.differences(finer, positions[:calls], coupled=False)
                 errors = self._convergence(regressors, separate).in_all().errors
                 if np.linalg.norm(errors) < np.linalg.norm(shifts.errors):
@@ -178,7 +186,8 @@ class StepCheck:
             raise _UndecidedError(
                 "most filters died at finer levels. Run filter_diagnostics at one of them."
             )
-        # A subject's own coordinates meet only that subject's difference, which has less noise.
+        # Regress a subject's coordinates on that subject's difference, which varies less than the
+        # total.
         by_coordinate = winsorised(differences[..., self._levels.owners])
         order = min(series.sde.weak_order for series in self._chain.target.series)
         return Convergence(regressors[: len(differences)], by_coordinate, self._quantities, order)
@@ -206,8 +215,8 @@ class StepCheck:
     def _levels_to_advise(self, finding: Finding, draws: np.ndarray) -> int:
         """Return how many levels to add.
 
-        Where the posterior moves far, the scheme's error there may be another, as at a faster
-        rate. So a pilot chain follows it to a finer level, which is examined in turn.
+        If the posterior moves far, the discretisation error at its new location may differ, as at a
+        faster rate. So a pilot chain is run at a finer level, and that level is examined in turn.
         """
         above, work = 0, 0.0
         while finding.is_far_off:
@@ -241,7 +250,7 @@ def _verdict(shifts: Shifts, calls: int, is_last: bool) -> tuple[np.ndarray, np.
         stats.norm.sf([_ERRORS_TO_PASS, _ERRORS_TO_WARN]), calls // GROUP - 1
     )
     highest, lowest = sizes + to_pass * errors, sizes - to_warn * errors
-    # At the last look, a shift that matters need only be clearly there.
+    # At the last look, a large shift need only differ significantly from zero.
     too_long = (sizes > _SHIFT_THAT_MATTERS) & (
         lowest > (0 if is_last else _SHIFT_THAT_MATTERS / 2)
     )

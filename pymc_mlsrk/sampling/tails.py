@@ -1,8 +1,8 @@
-"""Look for a finer level's posterior where the draws that it reweights never go.
+"""Look for mass of a finer level's posterior in regions that a source level's draws never visit.
 
-Weights cannot show what they were not computed at. An explicit scheme cuts a posterior off at its
-limit of stability, and the weights inside that limit can look sound. So both levels are also
-evaluated on rays that leave the source's bulk, one each way for each coordinate.
+Importance weights say nothing about such regions. An explicit scheme truncates the posterior at its
+limit of stability, and the weights inside that limit can look sound. So both levels' densities are
+also evaluated at *probes*: points on rays from the source's mean, two rays for each coordinate.
 """
 
 from __future__ import annotations
@@ -17,10 +17,14 @@ from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.weights import log_mean_exp
 
 _DISTANCES = np.array([3.0, 4.5, 7.0])  # In sds: from the last draws to well past them.
-_SHARE = 0.16  # Of a distance: the stretch that its probe stands for, over a normal's sqrt(2 pi).
-_IN_THE_BULK = 3  # Draws that give the density's height, with the centre, which may be in a hollow.
-_REPEATS = 6  # Of a probe that stands out, so that noise alone does not condemn a level.
-_STANDS_OUT = math.log(4)  # In log weight: well short of what counts.
+# A probe at distance r stands for a length 0.4 r of its ray, so its mass is about 0.4 r / sqrt(2
+# pi) = 0.16 r times its density relative to the peak.
+_SHARE = 0.16
+_IN_THE_BULK = 3  # Draws that estimate the peak density, since the mean may lie between modes.
+# Estimates averaged at a probe with a high weight, so that Monte Carlo error alone does not reject
+# a level.
+_REPEATS = 6
+_STANDS_OUT = math.log(4)  # The log weight above which a probe is repeated.
 _LARGE_WEIGHT = math.log(10)  # A shift of half an sd gives less at all but the last probe.
 
 
@@ -40,9 +44,10 @@ def probe_positions(draws: np.ndarray, discrete: np.ndarray, tuning: Tuning) -> 
 def probe(
     source: Density, finer: Density, position: np.ndarray, usual: float, rng: np.random.Generator
 ) -> State:
-    """Return a state with the source's estimate as its own, and the finer level's as its fine one.
+    """Evaluate both levels at a position.
 
-    `usual` is the log of their mean ratio in the bulk.
+    The state's `log_likelihood` is the source's estimate, and its `log_fine` the finer level's.
+    `usual` is the log of the mean ratio of the finer likelihood to the source's, in the bulk.
     """
 
     def estimate(density: Density, repeats: int) -> float:
@@ -59,10 +64,10 @@ def probe(
 
 
 def hides_mass(log_source: np.ndarray, log_finer: np.ndarray, calls: int, shift: float) -> bool:
-    """Return whether the finer posterior has mass where so many calls would miss it.
+    """Return whether the finer posterior has mass that `calls` draws from the source would miss.
 
-    That mass must move a mean by the `shift`, in sds. The arrays are the probes' log posteriors, on
-    a scale at which the two have equal mass.
+    Only mass that moves a mean by at least `shift` sds counts. The arrays hold the two log
+    posterior densities at the probes, scaled so that both posteriors have the same total mass.
     """
     bulk = 1 + _IN_THE_BULK
     if not np.isfinite(peak := log_source[:bulk].max()):
@@ -75,6 +80,6 @@ def hides_mass(log_source: np.ndarray, log_finer: np.ndarray, calls: int, shift:
 
 
 def log_posteriors(states: Sequence[State]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the source's and the finer level's, at some probes."""
+    """Return the source's and the finer level's unnormalised log posteriors at some probes."""
     prior, source, finer = np.array([(s.log_prior, s.log_likelihood, s.log_fine) for s in states]).T
     return prior + source, prior + finer

@@ -78,7 +78,8 @@ class Clock:
         #: The name of that column.
         self.column = getattr(as_pandas("times", times), "name", None)
         self.is_dated = self.labels.dtype.kind not in "iuf"
-        #: The relative error that counts of steps allow for. Stored traces depend on those counts.
+        #: The relative error in times that is tolerated in counting steps. It is part of the stored
+        #: formats, since a replay needs the same steps.
         self.precision = float(np.finfo("f4" if self.labels.dtype == "f4" else "f8").eps)
         if not self.is_dated and time_unit is not None:
             raise ValueError(
@@ -91,7 +92,7 @@ class Clock:
             raise ValueError(f"t0={t0!r} is not allowed: give a finite number, as times holds.")
         #: The data's times.
         self.rounded = self.read("times", times, ordered=False)
-        #: The times at which something happens. The rows come first, and so have precedence.
+        #: The times onto which `aligned` moves others. The rows come first, and have precedence.
         self._landmarks = [self.rounded]
         self.t0 = None if t0 is None else 0.0
         if t0 is not None and not self.is_dated:
@@ -156,7 +157,7 @@ class Clock:
         return np.where(instants.isna(), np.nan, (ticks - origin).astype(float) / float(unit))
 
     def read(self, name: str, times: Any, *, ordered: bool = True) -> Rounded:
-        """Return what `numbers` does, with the rounding error of each time."""
+        """Return times as the model's `t`, with a bound on the rounding error of each."""
         values = self.numbers(name, times, ordered=ordered)
         return Rounded(values, 0 * values) if self.is_dated else Rounded.of(values, times)
 

@@ -15,8 +15,8 @@ from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.inputs.tables import TimeTable, read_table
 
-# A knot is a corner if it stands off the chord of a default step around it, by this share of the
-# covariate's range in its gap. A sine wave with the period `dt` stands off by 0.02.
+# A knot is a corner if it lies this far from the chord across a default step centred on it, as a
+# share of the covariate's range between the two rows. A sine wave of period `dt` reaches 0.02.
 _REACH, _SHARP = 1 / 16, 0.05
 _ROUNDING = 1e-9
 
@@ -69,7 +69,10 @@ class Held:
 
 
 class Covariate:
-    """A table that is held, or interpolated linearly. In the latter a repeated time is a jump."""
+    """A table that is piecewise constant (held) or piecewise linear.
+
+    In a piecewise linear table, a repeated time is a jump.
+    """
 
     def __init__(self, table: TimeTable, clock: Clock, *, is_held: bool) -> None:
         self.table, self.is_held = table, is_held
@@ -86,6 +89,8 @@ class Covariate:
         #: The table's times, with a jump moved onto a row from which it differs only by rounding.
         self.knots = table.times.copy()
         self.knots[at_jumps] = clock.aligned(table.label, table.rounded.select(at_jumps))
+        #: Each graph of the knots that `at` has made. Only `legacy.py` reads them.
+        self.knot_graphs: list[Graph] = []
         self._spans = self.knots[self._next] - self.knots
         self._jumps = (self._spans == 0) & has_next
 
@@ -94,8 +99,9 @@ class Covariate:
         return self._jumps if self.is_held else self._jumps & self._jumps[self._next]
 
     def at(self, t: Graph, side: Graph) -> Graph:
-        """Return the value at a time, as it is seen from a nearby one with no jump between."""
+        """Return the value at `t`. At a jump, take the limit from the side of the time `side`."""
         table, knots = self.table, self.table.own(self.knots)
+        self.knot_graphs.append(knots)
         row, row_of_side = (
             pt.maximum(pt.searchsorted(knots, each, side="right") - 1, 0) for each in (t, side)
         )
@@ -108,7 +114,7 @@ class Covariate:
         return table.own(table.values)[row] + table.own(slopes)[row] * (t - knots[row])
 
     def _stretches(self) -> np.ndarray:
-        """Return the first and the last row between the jumps around each, within its subject."""
+        """Return, for each row, the first and last row of its continuous piece of the table."""
         ends = np.zeros((2, len(self._jumps)), np.int64)
         for rows in self.table.groups:
             stretch = np.append(0, np.cumsum(self._jumps[rows][:-1]))
@@ -119,7 +125,7 @@ class Covariate:
         return ends
 
     def jumps(self, subject: int) -> np.ndarray:
-        """Return the times at which it may jump."""
+        """Return the times at which the covariate may jump."""
         table, rows = self.table, self.table.rows(subject)
         if not self.is_held:
             return self.knots[rows[self._jumps[rows]]]
@@ -146,7 +152,7 @@ class Covariate:
             before, after = (np.interp(inner + s * reach, knots, column) for s in (-1, 1))
             allowed = _SHARP * (high - low)[gap] + _ROUNDING * abs(column).max()
             sharp |= abs(values - (before + after) / 2) > allowed
-        # The feet of a narrow spike do not stand off, but its steps must end there too.
+        # The knots at the base of a narrow spike are not sharp, but steps must end there too.
         first, last = (np.searchsorted(inner[sharp], inner + s * _REACH * dt) for s in (-1, 1))
         return inner[last > first]
 
@@ -170,7 +176,7 @@ class Covariates:
                 )
 
     def at(self, t: Graph, side: Graph) -> dict[str, Graph]:
-        """Return each one's value at a time; see `Covariate.at`."""
+        """Return each covariate's value at a time; see `Covariate.at`."""
         return {name: covariate.at(t, side) for name, covariate in self.by_name.items()}
 
     def check_span(self, subject: int, first: float, last: float) -> None:

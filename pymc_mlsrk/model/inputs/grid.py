@@ -81,7 +81,7 @@ def make_grid(
     states = np.repeat([each.state for each in events], [len(each.times) for each in events])
     amounts = np.concatenate([[], *(each.amounts for each in events)])
     intervals = nearest(edges, when)
-    # One at the last time waits for a forecast.
+    # An event at the last time takes effect only in a forecast.
     used = np.flatnonzero((when >= times[0] - tolerance) & (intervals < len(steps)))
     used = used[np.argsort(intervals[used], kind="stable")]
     return Grid(
@@ -111,7 +111,7 @@ def check_steps(steps: float, dt: float, level: int) -> None:
 
 
 def same_time(times: np.ndarray, dt: float, precision: float) -> float:
-    """Return the distance within which only rounding sets an event apart from another time."""
+    """Return the distance within which two times are taken to differ only by rounding."""
     return float((precision + 16 * np.finfo(float).eps) * abs(times).max() + 1e-9 * dt)
 
 

@@ -30,7 +30,7 @@ class Impulses:
                 "table, as in {0: (times, amounts)}."
             )
         self._clock = clock
-        #: Each with its state, and the place of its first amount.
+        #: For each table: the state that it adds to, the table, and its first index in `amounts`.
         self.tables: list[tuple[int, TimeTable, int]] = []
         parts: list[Graph] = []
         for name, given in (impulses or {}).items():
@@ -42,7 +42,7 @@ class Impulses:
                 table = replace(table, times=clock.aligned(table.label, table.rounded))
                 self.tables.append((state, table, sum(shape_of(part)[0] for part in parts)))
                 parts.append(table.own(table.values))
-        #: One subject's.
+        #: The amounts of all the tables, joined, for one subject.
         self.amounts = pt.concatenate(parts) if parts else None
 
         #: Each accumulator's own times, or None for every row.
@@ -52,7 +52,7 @@ class Impulses:
             numbers, groups, owners = read_times(label, times, clock, subjects)
             aligned = clock.aligned(label, numbers)
             self.resets[state] = TimeTable(
-                label, aligned, numbers.errors, np.zeros(0), owners, groups
+                label, aligned, numbers.times, numbers.errors, np.zeros(0), owners, groups
             )
         self.states = tuple(sorted({*self.resets, *(state for state, _, _ in self.tables)}))
 
@@ -66,7 +66,7 @@ class Impulses:
             yield StateEvents(state, times, first + np.arange(len(times)))
 
     def check_start(self, subject: int, t0: float, earliest: float, slack: float) -> None:
-        """Refuse an impulse that would be lost. A common one need only be after the `earliest`."""
+        """Refuse an impulse before `t0`, or before the `earliest` t0 if all subjects share it."""
         for _, table, _ in self.tables:
             start = (t0 if table.subjects else earliest) - slack
             for time in (each for each in table.times[table.rows(subject)][:1] if each < start):

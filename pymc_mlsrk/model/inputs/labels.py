@@ -1,4 +1,4 @@
-"""Warn where labels contradict position, by which rows, channels and states are matched."""
+"""Warn where labels disagree with position, since rows, channels and states match by position."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def warn_if_reordered(
 def warn_if_columns_cross(
     columns: Sequence[Any], states: Sequence[Any], measured: Sequence[set[Any]]
 ) -> None:
-    """Warn if a column is named for a state that another channel measures, and its own does not.
+    """Warn if a column is named for a state that only some other column's channel measures.
 
     `measured` holds the states that each channel depends on.
     """
@@ -95,7 +95,7 @@ def _is_shuffle(index: pd.Index, other: pd.Index | None) -> bool:
 def _astray_dates(index: pd.Index, times: pd.Index) -> np.ndarray:
     """Mark the dates that are out of order, or a whole row away from their times.
 
-    Less than a row is only a convention, such as noon for a day or a month's end for its start.
+    A smaller offset is only a convention, such as noon for a day or a month's end for its start.
     """
     labels, instants = _in_microseconds(index), _in_microseconds(times)
     if labels.dtype.kind != instants.dtype.kind:
@@ -125,7 +125,7 @@ def _offset(dates: Any) -> np.ndarray:
 
 
 def _astray_numbers(index: pd.Index, clock: Clock) -> np.ndarray:
-    """Mark the labels that are the model's times, on other rows."""
+    """Mark the labels that equal one of the model's times, but that of another row."""
     if clock.is_dated or index.dtype.kind not in "iuf" or index.hasnans:
         return np.zeros(len(index), bool)
     labels, times = np.asarray(index, dtype=float), np.asarray(clock.labels, dtype=float)

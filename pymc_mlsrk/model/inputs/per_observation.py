@@ -32,7 +32,8 @@ class PerObservation:
     ) -> None:
         self._tables: dict[str, Graph] = {}
         self._integers: list[str] = []
-        #: A subject's entry for one of its rows, and what stands in for it over the whole table.
+        #: Maps the graph of a subject's entry at one of its rows to an equivalent over the whole
+        #: table.
         self._stand_ins: dict[Graph, Graph] = {}
         self._indices: Collection[str] = ()
         for name, given in named_tables("per_observation", tables).items():
@@ -57,8 +58,8 @@ class PerObservation:
     def apply(self, function: Callable[[dict[str, Graph]], Any], row: Graph) -> Any:
         """Call a function with each table's entry for a row.
 
-        Integers go in as floats, which cannot overflow or refuse a negative power, but for those
-        that the function fails without: its indices.
+        Integers are passed as floats, which cannot overflow or refuse a negative power. Only those
+        that the function needs as indices stay integers.
         """
         entries = {name: table[row] for name, table in self._own.items()}
         for name, table in self._tables.items():
@@ -91,7 +92,8 @@ class PerObservation:
     ) -> None:
         """Refuse an index that is out of range, and a NaN that leaves data with no density.
 
-        The density is tried, since a NaN is harmless if the function skips it or the data do.
+        The density is evaluated at trial states, since a NaN is harmless if the function does not
+        use it or that row's observation is missing.
         """
         gaps = {name: found for name, table in self._tables.items() if (found := _gaps(table))}
         if not (gaps or self._indices):

@@ -118,9 +118,9 @@ def _subject_axes(
 def _crossings(
     table: Graph, variable: Graph, axis: int, order: list[Any], labels: pd.Index, model: pm.Model
 ) -> Iterator[tuple[int, int]]:
-    """Yield each subject whose row follows another's element of a variable, and that element.
+    """Yield each subject whose row depends on another subject's element, and that element.
 
-    The elements are moved in turn, since the graph may put them in the right order by indexing.
+    Each element is perturbed in turn, since the graph may reorder the variable by indexing.
     """
     owners = places_among(order, labels)
     if np.array_equal(owners, np.arange(len(labels))):

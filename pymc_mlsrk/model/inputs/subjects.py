@@ -34,10 +34,10 @@ def grouped(codes: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 class Subjects:
-    """Whose each row is.
+    """The subject of each row of the data.
 
-    The user's functions are traced for one subject. What differs between subjects enters them as
-    a placeholder, which stands for one row of a table.
+    The user's functions are traced for one subject. A value that differs between subjects enters
+    them as a placeholder, which stands for one row of a table.
     """
 
     def __init__(self, labels: Any, clock: Clock, t0: Any, model: pm.Model) -> None:
@@ -60,7 +60,7 @@ class Subjects:
         self.column = getattr(labels, "name", None)
         #: The table that each placeholder is a row of.
         self.tables: dict[Graph, Graph] = {}
-        #: Each one's `t0`, unless that is its first time.
+        #: Each subject's `t0`, or None if each starts at its first time.
         self.starts = None if clock.t0 is None else np.full(len(self), clock.t0)
         first_rows = np.array([own[0] for own in self.rows])
         if np.ndim(t0):
@@ -130,7 +130,7 @@ class Subjects:
         return placeholder
 
     def origin(self, clock: Clock) -> Graph | None:
-        """Return a subject's `t0` on the clock, if dates make it the zero of its own `t`."""
+        """Return a placeholder for a subject's `t0`, if times are dates and `t` counts from it."""
         firsts = clock.declared[[rows[0] for rows in self.rows]]
         starts = firsts if self.starts is None else self.starts
         return self.own(starts) if clock.is_dated and starts.any() else None
@@ -160,7 +160,7 @@ class Subjects:
         return placeholders
 
     def places(self, shared: int, subject: int) -> np.ndarray:
-        """Return where a subject's parameters stand, after so many shared ones, among all."""
+        """Return a subject's indices in the parameter vector, whose first `shared` are common."""
         places, first = [np.arange(shared)], shared
         for placeholder in self.tables:
             size = math.prod(placeholder.type.shape)
@@ -177,7 +177,7 @@ class Subjects:
 
     @contextlib.contextmanager
     def naming(self, subject: int) -> Iterator[None]:
-        """Say in an error whose rows it counts."""
+        """Name the subject in any ValueError, since its row numbers count within that subject."""
         try:
             yield
         except ValueError as error:

@@ -27,6 +27,7 @@ class TimeTable:
 
     label: str
     times: np.ndarray
+    given_times: np.ndarray  #: Before any was moved onto a row. Only `legacy.py` reads them.
     errors: np.ndarray  #: Bounds on the rounding errors of the times.
     values: Any  #: An array, or a graph.
     subjects: Subjects | None  #: None if the table is common to all.
@@ -75,7 +76,7 @@ def read_table(label: str, table: Any, clock: Clock, subjects: Subjects | None) 
     else:
         check_rows(label, shape_of(values), len(times))
         values = pt.specify_shape(pt.cast(values, "float64"), shape_of(values))
-    return TimeTable(label, times, errors, values, owners, groups)
+    return TimeTable(label, times, times, errors, values, owners, groups)
 
 
 def _values(label: str, values: Any) -> Any:

@@ -59,7 +59,7 @@ class Inputs(NamedTuple):
     per_subject: dict[str, Graph]
     impulses: Impulses
     subjects: Subjects | None
-    #: Where a subject's own `t` is zero, if that is not where the clock's is.
+    #: The time on the clock at which a subject's `t` is zero, or None if that is zero.
     origin: Graph | None
 
 
@@ -69,7 +69,7 @@ class Traced(NamedTuple):
     equations: Equations
     observation: Observation
     switches: Switches
-    as_written: tuple[Graph, Graph]  #: The drift and the diffusion, with no switch settled.
+    as_written: tuple[Graph, Graph]  #: The drift and the diffusion before `Switches.settle`.
     parameters: Graph  #: The vector of the model's variables that they depend on.
 
 
@@ -119,7 +119,7 @@ def trace_equations(
     unknown = [each for each in parameters if each not in fixed]
     switches = Switches(t, midpoint, fixed, unknown, set(ancestors(in_step.values())))
     drift, diffusion = switches.settle(as_written)
-    # Where exact data lie, a boundary changes nothing.
+    # Exact observations lie inside the bounds, where truncation is the identity.
     exact = replace(list(observation.exact.values()), {} if seen is x else {seen: x})
     equations = Equations(
         x=x,

@@ -1,4 +1,4 @@
-"""Call the user's functions once on symbols, and cut their graphs loose from the model."""
+"""Call the user's functions once on symbols, and replace model variables by placeholders."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_mlsrk.compiler.graphs import (
     Graph,
     inputs_among,
-    random_variables,
     replace,
     rewrite_each,
     shape_of,
@@ -144,11 +143,6 @@ def _branch_to_switch(node: Any) -> Graph | None:
 
 def fit_coefficient(name: str, graph: Graph, x: Graph) -> Graph:
     """Return the drift or the diffusion with its full, fixed shape, or say what is wrong."""
-    if random_variables([graph]):
-        raise TypeError(
-            f"{name}(x, t) holds a random variable that is not part of this model. Declare it in "
-            "the model, with a name, outside the function; noise belongs in diffusion."
-        )
     shape, [states] = shape_of(graph), x.type.shape
     # A scalar drift that depends on a vector state is more likely a slip than meant for all.
     if shape == () and (name == "diffusion" or states == 1 or not inputs_among([graph], [x])):

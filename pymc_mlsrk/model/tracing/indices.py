@@ -80,7 +80,7 @@ class HeldIndices:
 
 
 def _whole_values(values: Any) -> np.ndarray | None:
-    """Return a table as integers, if it holds whole numbers and `pm.set_data` cannot end that."""
+    """Return a table as integers, if it holds whole numbers whatever `pm.set_data` does."""
     if not isinstance(values, np.ndarray):
         leaves = [each for each in ancestors([values]) if each.owner is None]
         data = [each for each in leaves if not isinstance(each, pt.TensorConstant)]

@@ -47,7 +47,7 @@ class Observation:
             terms.append(self._log_density(part, channels))
             lowest += [_lowest_count(part)] * size
             first += size
-        # A state that a distribution refuses, such as a negative rate, counts as broken.
+        # A state that gives invalid parameters, such as a negative rate, counts as a lost particle.
         total = pt.cast(pt.add(*terms), "float64")
         [self.log_density] = soften_checks([total], CheckAndRaise, np.nan)
         self.lowest_count = np.array(lowest)
@@ -108,7 +108,10 @@ class Observation:
 
 
 def _observed_normal(y: Graph, missing: Graph, mean: Graph, covariance: Graph) -> Graph:
-    """Swap each missing channel for an independent standard normal at zero, which adds nothing."""
+    """Return the marginal log density of a multivariate normal's observed channels.
+
+    Each missing channel is replaced by an independent standard normal observed at zero.
+    """
     size = y.type.shape[0]
     covariance = pt.switch(missing[:, None] | missing[None, :], np.eye(size), covariance)
     factor = pt.linalg.cholesky(covariance)
@@ -120,7 +123,7 @@ def _observed_normal(y: Graph, missing: Graph, mean: Graph, covariance: Graph) -
 
 
 def _measured_states(part: Graph, given: Equations) -> list[set[int]]:
-    """Read them from the distribution's first parameter that depends on the state."""
+    """Return the states in the distribution's first parameter that depends on the state."""
     size, states = math.prod(shape_of(part)), range(given.states)
     symbols = [symbol(f"x{state}") for state in states]
     inputs = {given.x: symbols, given.t: symbol("t"), given.row: symbol("row")}

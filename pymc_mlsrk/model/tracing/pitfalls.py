@@ -1,14 +1,12 @@
 """Warn of slips that Python and PyMC accept, but that give a wrong answer.
 
-Neither offers a hook for these, so the checks look at names and the call stack. They change no
-result.
+They are arguments in the order `(t, x)`, and `==` applied to a symbol. The checks change no result.
 """
 
 from __future__ import annotations
 
 import contextlib
 import numbers
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,6 +15,7 @@ from unittest import mock
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_mlsrk.call_stack import origin_of_call
 from pymc_mlsrk.errors import warn
 
 _VALUES = (numbers.Number, np.ndarray, np.generic, pt.TensorVariable)
@@ -48,11 +47,10 @@ def watch_equality(function_name: str) -> Iterator[None]:
     places, thread = [], threading.get_ident()
 
     def compare(symbol: Any, other: Any) -> Any:
-        caller = sys._getframe(1)
-        is_users = caller.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES
+        package, place = origin_of_call()
         is_value = isinstance(other, _VALUES) and other is not symbol
-        if is_users and is_value and threading.get_ident() == thread:
-            places.append(f"line {caller.f_lineno} of {caller.f_code.co_filename}")
+        if package not in _LIBRARIES and is_value and threading.get_ident() == thread:
+            places.append(place)
         return NotImplemented
 
     with _PATCHING, mock.patch.multiple(pt.TensorVariable, __eq__=compare, __ne__=compare):

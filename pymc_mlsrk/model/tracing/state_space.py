@@ -37,7 +37,7 @@ class StateSpace:
             accumulators = dict.fromkeys(_listed(accumulators))
         windows = {self.index("accumulators", s): times for s, times in accumulators.items()}
         self.accumulators = tuple(windows)
-        #: Those of the accumulators that do not reset at every row, as the user gave them.
+        #: The reset times, as given, of the accumulators that do not reset at every row.
         self.reset_times = {s: times for s, times in windows.items() if times is not None}
 
         if not isinstance(boundary, Mapping):

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_mlsrk.model.tracing.switches import Switch
 
-_CELLS_PER_DT, _MOST_CELLS = 32, 100_000  # Of the mesh on which a curved argument is tried.
-_HALVINGS = 22  # Of a cell, after which a straight line finds a time to rounding.
-_MOST_VALUES = 10**7  # Of the argument, at once.
+_CELLS_PER_DT, _MOST_CELLS = 32, 100_000  # Of the mesh on which a nonlinear argument is evaluated.
+_HALVINGS = 22  # Bisections of a cell, after which linear interpolation is exact to rounding.
+_MOST_VALUES = 10**7  # The most values of the argument to compute at once.
 _MOST_FLIPS = 10**7
 
 
@@ -28,7 +28,7 @@ def flips(
         cells = int(min(_CELLS_PER_DT * (edges[-1] - edges[0]) / dt, _MOST_CELLS)) + 2
         inner = np.union1d(np.linspace(edges[0], edges[-1], cells), knots)
         inner = np.setdiff1d(inner[(edges[0] < inner) & (inner < edges[-1])], edges)
-    # Each edge stands twice, as seen from either side.
+    # Each edge appears twice, for the limits from the left and from the right.
     times = np.concatenate([edges[:-1], edges[1:], inner])
     sides = np.concatenate([middles, middles, middles[np.searchsorted(edges, inner) - 1]])
     order = np.lexsort([times, sides])

@@ -35,11 +35,12 @@ _STRAIGHT = {"Add", "Sub", "Neg", "Cast", "DimShuffle", "Reshape", "Subtensor", 
 
 @dataclass(frozen=True)
 class Switch:
-    """Flips where an element of `argument` passes zero, or else any whole number."""
+    """A discontinuity in time: an element of `argument` crosses zero, or any whole number."""
 
     argument: Graph
     at_whole_numbers: bool
-    is_straight: bool  #: Whether that is linear in time, between earlier switches and jumps.
+    #: Whether the argument is linear in time, between earlier switches and jumps.
+    is_straight: bool
     inputs: tuple[Graph, ...]  #: The time, the step's midpoint, and the parameters that it uses.
 
     @functools.cached_property
@@ -97,13 +98,13 @@ class Switches:
         self._t, self._midpoint, self._ours = t, midpoint, ours
         self._fixed, self._unknown = fixed, unknown
         self._remainders: set[Graph] = set()
-        #: Those at known times, each after those that it rests on.
+        #: The switches at known times, each after any that its argument depends on.
         self.known: list[Switch] = []
-        #: Those whose times depend on parameters.
+        #: The switches whose times depend on parameters.
         self.moving: list[Switch] = []
 
     def settle(self, graphs: Sequence[Graph]) -> list[Graph]:
-        """Return graphs in which each known switch stands, for a whole step, as at its middle."""
+        """Return graphs in which each known switch is evaluated at the midpoint of the step."""
         return rewrite_each(graphs, self._settled)
 
     def _settled(self, node: Any) -> Graph | None:
