@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,14 +12,20 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.basic import BetaBinomialRV, BinomialRV, HyperGeometricRV, MvNormalRV
+from pytensor.tensor.random.basic import (
+    BetaBinomialRV,
+    BinomialRV,
+    CategoricalRV,
+    HyperGeometricRV,
+    MvNormalRV,
+)
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
-from pymc_mlsrk.compiler.batching import array_function, simplified
 from pymc_mlsrk.compiler.counts import drawable, has_real_count
 from pymc_mlsrk.compiler.draws import RandomFunction
-from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
+from pymc_mlsrk.compiler.evaluator import Evaluator
+from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, simplified, soften_checks
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.sde import SDE
@@ -31,7 +37,7 @@ class Cloud(NamedTuple):
 
     states: np.ndarray  #: By row, particle and component.
     times: np.ndarray
-    rows: np.ndarray  #: Their numbers.
+    rows: np.ndarray  #: The rows' numbers.
     parameters: list[np.ndarray]
 
     @property
@@ -42,6 +48,15 @@ class Cloud(NamedTuple):
     def select(self, rows: np.ndarray | slice) -> Cloud:
         """Return some of the rows."""
         return Cloud(self.states[rows], self.times[rows], self.rows[rows], self.parameters)
+
+
+class _ArrayCategorical(CategoricalRV):
+    """Inverts the distribution function for all draws at once, where PyTensor loops in Python."""
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:
+        totals = np.cumsum(p, axis=-1)
+        return (rng.random((*size, 1)) * totals[..., -1:] >= totals).sum(axis=-1)
 
 
 class Part:
@@ -68,8 +83,8 @@ class Part:
     def _batched(
         self, output: Graph, more: dict[Graph, Graph], inputs: Sequence[Graph]
     ) -> Callable[..., list[np.ndarray]]:
-        return array_function(
-            [*self._inputs, *inputs], vectorize_graph(output, self._stacks | more)
+        return Evaluator(
+            [*self._inputs, *inputs], [vectorize_graph(output, self._stacks | more)], strict=False
         )
 
     @functools.cached_property
@@ -146,6 +161,7 @@ class Part:
             generators.append(random_generator_type())
             parameters = vectorize_graph(list(op.dist_params(node)), self._stacks | stacked)
             size = (*batch, *shape_of(draw)[: op.batch_ndim(node)])
+            op = _ArrayCategorical() if isinstance(op, CategoricalRV) else op
             stacked[draw] = op.make_node(generators[-1], size, *parameters).outputs[1]
         return self._batched(graph, stacked, generators), len(generators)
 

@@ -6,14 +6,16 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_mlsrk import compat
+from pymc_mlsrk.compiler.evaluator import Evaluator
 from pymc_mlsrk.compiler.xtensors import as_tensor, in_place_of, lowered
 
 Graph = Any  # A PyTensor variable; its annotations do not describe its operators.
@@ -21,27 +23,9 @@ Graph = Any  # A PyTensor variable; its annotations do not describe its operator
 
 def interpreted(
     inputs: Sequence[Graph], outputs: Sequence[Graph], *, rewrite: bool = False
-) -> _Quiet:
-    """Return a function that NumPy evaluates, with NaN and infinity passing in silence.
-
-    With `rewrite`, PyTensor first infers shapes and applies its numerically stable forms.
-    """
-    function = pytensor.function(
-        list(inputs),
-        lowered(outputs),
-        mode=Mode("py", "stabilize" if rewrite else None),
-        on_unused_input="ignore",
-    )
-    return _Quiet(function)
-
-
-class _Quiet:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function: Any = function
-
-    def __call__(self, *values: Any) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            return self.function(*values)
+) -> Evaluator:
+    """Return a function that NumPy evaluates, and that raises wherever PyTensor would."""
+    return Evaluator(inputs, outputs, rewrite=rewrite)
 
 
 def shape_of(graph: Graph) -> tuple[int, ...]:
@@ -76,7 +60,7 @@ def random_variables(outputs: Iterable[Graph]) -> list[Graph]:
 
 
 def replace(outputs: Sequence[Graph], replacements: Mapping[Graph, Graph]) -> list[Graph]:
-    """Rebuild the outputs on new variables, leaving all that lies above those untouched."""
+    """Rebuild the outputs on new variables, leaving the replaced variables' ancestors untouched."""
     new = {old: in_place_of(old, each) for old, each in replacements.items()}
     for node in toposort(list(outputs), blockers=list(new)):
         if any(each in new for each in node.inputs):
@@ -98,6 +82,15 @@ def rewrite_each(outputs: Sequence[Graph], rule: Callable[[Any], Graph | None]) 
         if (result := rule(rebuilt)) is not None:
             new[node.outputs[-1]] = result
     return [new.get(output, output) for output in outputs]
+
+
+def simplified(graph: Graph) -> Graph:
+    """Return a copy with compound operations spelt out, shapes folded, and stable forms."""
+    while node := next((n for n in toposort([graph]) if isinstance(n.op, OpFromGraph)), None):
+        inner = compat.inner_graph(node.op)
+        outputs = replace(inner.outputs, dict(zip(inner.inputs, node.inputs, strict=True)))
+        [graph] = replace([graph], dict(zip(node.outputs, outputs, strict=True)))
+    return rewrite_graph(clone_replace(graph), include=("ShapeOpt", "canonicalize", "stabilize"))
 
 
 def soften_checks(outputs: Sequence[Graph], kind: type, failed: float) -> list[Graph]:

@@ -15,9 +15,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.basic import Join
 from pytensor.tensor.subtensor import IncSubtensor
 
+from pymc_mlsrk.compiler.evaluator import Evaluator
 from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
 from pymc_mlsrk.compiler.graphs import Graph, dependents, interpreted, shape_of
-from pymc_mlsrk.compiler.interpreter import Interpreter
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import MAX_OPERATIONS, write_function
@@ -26,7 +26,7 @@ from pymc_mlsrk.native.routine import Routine
 # PYFUNCTYPE keeps the GIL, whose release would cost more than the call.
 _ENTRY_POINT = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _MOST_UNROLLED = 2000  # Outputs. Beyond this, array operations are as quick, and compile sooner.
-_LARGE_PANEL = 300  # Inputs. Unrolling so many takes about a second.
+_LARGE_PANEL = 300  # Inputs. Unrolling this many takes about a second.
 
 
 def joined_parts(vector: Graph) -> list[Graph]:
@@ -106,10 +106,9 @@ class VectorFunction:
             self._template[places[n]] = value
         self._other_places, others = [places[n] for n in left], [parts[n] for n in left]
         self._others: Any = None
-        if others and is_large:
-            self._others = Interpreter(vector, others, rewrite=compile_kwargs is not None)
-        elif others and compile_kwargs is None:
-            self._others = interpreted([vector], others)
+        if others and (is_large or compile_kwargs is None):
+            rewrite = compile_kwargs is not None
+            self._others = Evaluator([vector], others, rewrite=rewrite, strict=not is_large)
         elif others:
             options = {"on_unused_input": "ignore", "trust_input": True} | (compile_kwargs or {})
             self._others = pytensor.function([vector], others, **options)
@@ -140,7 +139,7 @@ class VectorFunction:
         return native if native and self._others is None else in_parts
 
     def bind_rows(self, count: int) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
-        """Return the same for so many inputs at once, each a row."""
+        """As `bind`, for `count` inputs at once, each a row."""
         arguments, results = np.zeros((count, self.input_size)), np.tile(self._template, (count, 1))
         computations = [self._computation(*pair) for pair in zip(arguments, results, strict=True)]
 

@@ -26,7 +26,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 
-from pymc_mlsrk.compiler.batching import array_function
+from pymc_mlsrk.compiler.evaluator import Evaluator
 from pymc_mlsrk.compiler.graphs import Graph, dependents, inputs_among
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.filtering.grid import Grid
@@ -35,15 +35,15 @@ from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde
 
-#: Draws of the parameters at which to look. They give a posterior sd to about a quarter.
+#: Parameter draws at which to look. They estimate a posterior sd to about 25%.
 DRAWS = 8
 _MOST_SUBJECTS = 8  # Of a panel, evenly spaced; they stand for the others.
 # A search for the level that resolves a function goes up so many levels, or as far as so many
 # steps, which are about a second's work.
 _LEVELS_TO_TRY, _STEPS_TO_TRY = 3, 2**15
 _PATH_PARTICLES = 32  # Enough for a path of about the right size.
-_HALVINGS = 20  # Of a step, which finds a bump a millionth as wide.
-_MOST_GROWTH = 16  # Of the cells in one halving, over the steps: more is a fast cycle, or rounding.
+_HALVINGS = 20  # The most times a step is halved, which finds a bump a millionth as wide.
+_MOST_GROWTH = 16  # The most cells per step in one halving: more means a fast cycle, or rounding.
 _CELLS_AT_ONCE = 2**12  # Bounds the memory that a function of many terms takes.
 _LARGEST_TO_COMPARE = 1 / 3  # In sds: reweighting cannot measure a shift to where no draw lies.
 _LEAST_SPREAD = 1e-3  # Of an integral's size: a stand-in where it has no noise and no parameters.
@@ -84,7 +84,7 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def of(cls, coarse: Grid) -> _Pairs:
-        """Return the pairs of the level above a grid's, which are that grid's steps."""
+        """Return the next finer level's pairs of steps, each of which is one step of `coarse`."""
         counts = np.diff(coarse.first_steps)
         interval = np.repeat(np.arange(len(counts)), counts)
         length = (np.diff(coarse.edges) / counts)[interval]
@@ -127,8 +127,8 @@ class _Coefficients:
             v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape))
             for v in (given.x, given.t, given.midpoint)
         }
-        self._evaluate = array_function(
-            [*stacks.values(), *given.parameters], vectorize_graph(joined, stacks)
+        self._evaluate = Evaluator(
+            [*stacks.values(), *given.parameters], [vectorize_graph(joined, stacks)], strict=False
         )
 
     def __call__(

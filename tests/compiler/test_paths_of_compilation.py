@@ -3,15 +3,11 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.compiler.batching import array_function
-from pymc_mlsrk.compiler.graphs import interpreted
-from pymc_mlsrk.compiler.interpreter import Interpreter
 from pymc_mlsrk.native import machine
 from tests import models
 
@@ -151,25 +147,3 @@ def test_users_names_never_reach_the_source():
     assert models.one_estimate(model, {odd + "1": 1.0}) == pytest.approx(
         models.one_estimate(models.fixed_ou())
     )
-
-
-def test_a_large_panels_interpreter_agrees_with_pytensor_and_survives_a_pickle():
-    v = pt.tensor(dtype="float64", shape=(12,))
-    table, shift = v[2:].reshape((5, 2)), pytensor.shared(np.arange(5.0))
-    outputs = [
-        pt.add(table[:, 0], shift, pt.exp(v[0])) * pt.mul(v[1], 2, table[::-1, 1] > 0),
-        pt.switch(v > 0, pt.log(abs(v)), -np.inf)[[3, 1]] + pt.softplus(v[-1]) + pt.gammaln(v[:2]),
-        (table.dimshuffle(1, "x", 0) * v[:3, None]).ravel() + v[0],
-        pt.linalg.cholesky(table.T @ table).ravel() ** 2 / pt.argmax(v + 100 * np.eye(12)[5]),
-    ]
-    expected, given = interpreted([v], outputs), Interpreter(v, outputs, rewrite=True)
-    for x in np.random.default_rng(0).normal(size=(3, 12)):
-        np.testing.assert_allclose(np.hstack(given(x)), np.hstack(expected(x)), rtol=1e-13)
-        given = cloudpickle.loads(cloudpickle.dumps(given))
-
-
-def test_numpy_counts_truths_in_a_sum_with_a_float_as_compiled_code_does():
-    v, x = pt.dvector(), np.array([0.5, -0.5, -1.5])
-    total = pt.add(v > 0, v > -1, v)
-    for function in (Interpreter(v, [total], rewrite=False), array_function([v], total)):
-        assert function(x)[0].tolist() == [2.5, 0.5, -1.5]
