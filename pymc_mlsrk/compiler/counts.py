@@ -18,7 +18,8 @@ from scipy.special import betainc, betaincinv, gammaln
 from pymc_mlsrk.compat import inner_graph
 from pymc_mlsrk.compiler.graphs import Graph, replace, rewrite_each
 
-_MOST_REJECTIONS = 1000  # Rounds. They run out only if the density's total is under about 0.01.
+# Rounds of rejection sampling. They run out only if the density's total mass is under about 0.01.
+_MOST_REJECTIONS = 1000
 _REACH = 10  # Standard deviations from a hypergeometric mean, beyond which there is no mass.
 
 

@@ -17,9 +17,12 @@ from pymc_mlsrk.compiler.exact import ARGUMENT, Constraint
 from pymc_mlsrk.compiler.expression import FOLD, ONE, Expr, in_order
 
 _SIZES = np.unique(np.r_[np.geomspace(1e-30, 1e30, 121), np.geomspace(1e-3, 1e3, 121)])
-_OFFSETS = np.geomspace(1e-13, 1, 66)  # From a change of sign, relative to its place.
-_CHANGES = 3  # Of each part's sign, from zero outwards. A periodic part has no end of them.
-_KNOTS = 64  # Of a table. A longer one is thinned.
+# Relative distances from a change of sign, at which the grid gains points.
+_OFFSETS = np.geomspace(1e-13, 1, 66)
+# Sign changes refined in each subexpression, from zero outwards. A periodic one has infinitely
+# many.
+_CHANGES = 3
+_KNOTS = 64  # The most knots of a table that are examined. A longer table is thinned.
 _BISECTIONS = 60
 _JITTER = 1e-13  # Hundreds of times the rounding error of one operation.
 _CURVES_AT_ONCE = 128  # It bounds the memory.
@@ -55,7 +58,7 @@ def evaluate(
     p: np.ndarray,
     rng: np.random.Generator | None = None,
 ) -> Values:
-    """Return the value of all that the outputs are made of; with `rng`, jittered at each step."""
+    """Return the value of every subexpression; `rng` perturbs each one, to mimic rounding."""
     values = dict(known)
     with np.errstate(all="ignore"):
         for each in in_order(outputs, skip=known):

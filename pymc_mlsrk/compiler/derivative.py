@@ -40,7 +40,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr | float]] = {
 
 
 def _along(slope: Expr, change: Expr) -> Expr:
-    """Multiply so that no change gives none, even where a root's slope is infinite."""
+    """Return `slope * change`, with zero for a zero change even where the slope is infinite."""
     return where(apply("==", change, 0), 0, slope * change)
 
 
@@ -67,13 +67,16 @@ def _chain_rule(y: Expr, changes: list[Expr]) -> Expr:
 
 
 def _digamma(a: Expr) -> Expr:
-    """Return it to about 1e-5, for a positive argument, and in a form that has a derivative."""
+    """Return digamma(a) to about 1e-5, for a > 0, in a form that can be differentiated."""
     shifted = a + 3.5
     return apply("log", shifted) + 1 / (24 * shifted * shifted) - sum(1 / (a + n) for n in range(4))
 
 
 def _rule_for_guides(y: Expr, changes: list[Expr]) -> Expr:
-    """Add operations whose derivatives, in a scheme's correction, take the general path."""
+    """Differentiate as for a scheme, and also the operations that only a guide may differentiate.
+
+    A scheme's drift correction takes the general path for those operations.
+    """
     a, b = y.args[0], y.args[-1]
     if y.op in ("lgamma", "tgamma"):
         return _digamma(a) * changes[0] * (y if y.op == "tgamma" else 1)
@@ -106,5 +109,5 @@ def jacobian(outputs: Iterable[Expr], inputs: Sequence[Expr]) -> np.ndarray:
 
 
 def is_smooth(outputs: Iterable[Expr]) -> bool:
-    """Return whether nothing that differs between particles meets a kink or a step."""
+    """Return whether the outputs are free of kinks and steps in all that varies by particle."""
     return not any(e.varying and (e.op in _FLAT or e.op in _KINKED) for e in in_order(outputs))

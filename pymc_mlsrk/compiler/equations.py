@@ -16,7 +16,7 @@ class Equations:
 
     x: Graph  #: The state, always a vector.
     t: Graph
-    #: That of the step. It tells the drift and the diffusion which side of a jump to take.
+    #: The step's middle time, which tells the drift and the diffusion which side of a jump to take.
     midpoint: Graph
     y: Graph  #: A row of data, NaN where it is missing.
     row: Graph  #: That row's number.
@@ -25,13 +25,13 @@ class Equations:
 
     drift: Graph
     diffusion: Graph  #: A vector for diagonal noise, else a matrix.
-    log_density: Graph  #: Of the noisy channels.
+    log_density: Graph  #: The log density of the channels that are observed with error.
     exact: dict[int, Graph]  #: The value of each channel that is seen without error, by column.
     x0: Graph  #: May hold random variables, drawn for each particle.
-    amounts: Graph | None  #: Of all the impulses.
+    amounts: Graph | None  #: The sizes of all the impulses.
 
     stratonovich: bool
-    event_states: tuple[int, ...]  #: Those that are reset, or get impulses.
+    event_states: tuple[int, ...]  #: The states that are reset, or get impulses.
     boundaries: tuple[Boundary, ...]
 
     @property

@@ -33,11 +33,11 @@ class Constraint:
     curve: Expr
     slope: Expr
     is_linear: bool
-    bounds: tuple[float, float]  #: Of the argument, if it is one state.
+    bounds: tuple[float, float]  #: The argument's bounds, if the argument is one state.
 
     @property
     def state(self) -> int | None:
-        """The state that it shows, unless it combines several."""
+        """The state that the channel observes, or None if it combines several."""
         used = [n for n, entry in enumerate(self.coefficients) if entry is not ZERO]
         return used[0] if len(used) == 1 else None
 

@@ -156,7 +156,7 @@ def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[s
 
 
 def log_density(equations: Equations, layout: Layout) -> Expr:
-    """Return that of a row's noisy channels."""
+    """Return the log density of a row's noisy channels."""
     inputs = {
         equations.x: rows_of("x", equations.states),
         equations.t: symbol("t"),

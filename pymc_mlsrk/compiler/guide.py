@@ -96,7 +96,7 @@ class Derivation:
 
     @property
     def operations(self) -> tuple[int, int, int]:
-        """Counts of those in a step, in its linearisation, and in a row's expansion."""
+        """The numbers of operations in a step, in its linearisation, and in a row's expansion."""
         parts = (self._step, [*self._mean, *self._by_state.flat, *self.spread.flat])
         counts = (
             sum(bool(e.args) for e in in_order(each)) for each in (*parts, self._hessian.flat)
@@ -104,7 +104,7 @@ class Derivation:
         return tuple(counts)  # type: ignore[return-value]
 
     def model(self) -> GuideModel:
-        """Return all that as generated source."""
+        """Return the functions and their derivatives as generated source."""
         given, start, start_is_linear = self._equations, None, True
         if self.start is not None:
             slopes = jacobian(self.start, self.start_normals)
@@ -171,7 +171,10 @@ class Derivation:
         )
 
     def _at_start(self, value: Expr) -> str:
-        """Find a value's density only if it fixes a hyperplane of the normals."""
+        """Classify an exact channel's law at `t0`, for `ExactChannel.at_start`.
+
+        A density is available only if the observed value confines the normals to a hyperplane.
+        """
         slopes = jacobian([value], self.start_normals)
         used = sum(slope is not ZERO for slope in slopes.flat)
         if not value.varying:

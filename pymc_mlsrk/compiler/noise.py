@@ -14,7 +14,7 @@ from pymc_mlsrk.compiler.general import ArraySystem
 class Noise:
     """A `NoiseStructure`, found by trying the diffusion at scattered states and parameters.
 
-    An identity that holds at random points holds everywhere, so no algebra is needed.
+    An identity that holds at random points is taken to hold everywhere, so no algebra is needed.
     """
 
     def __init__(self, equations: Equations) -> None:

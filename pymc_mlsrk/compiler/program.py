@@ -112,7 +112,7 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: CompiledModel) -
 def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
     try:
         source, normals = fast.start_source(equations, layout)
-    except UnsupportedError:  # It runs once a call, so it is not worth a word.
+    except UnsupportedError:  # The start runs once a call, so its slowness needs no warning.
         return general.Start(equations, layout), 0
     return Routine(source), normals
 

@@ -1,7 +1,8 @@
 """Read a normal log density as a constant less a weighted sum of squared residuals.
 
-Its gradient and Hessian say the same, but add up the channels, and so lose a loose channel beside
-a precise one. They also give the likelihood only as a difference of huge numbers.
+The gradient and Hessian hold the same information, but they sum over the channels, so rounding
+loses an imprecise channel beside a precise one. They also give the likelihood only as a difference
+of huge numbers.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ class Squares(NamedTuple):
 
 
 def as_squares(density: Expr, x: Sequence[Expr]) -> Squares | None:
-    """Return a log density in that form, if it is written as one."""
+    """Return a log density as `Squares`, or None if it is not written in that form."""
     squares = [e for e in in_order([density]) if e.varying and e.op == "*" and len({*e.args}) == 1]
     names = [symbol(f"square{n}", varying=True) for n in range(len(squares))]
     [outer] = substitute([density], dict(zip(squares, names, strict=True)))

@@ -22,9 +22,9 @@ class FilterBatch:
     filters, paths
         The filters, and how many paths each has.
     sources
-        Which of the vectors of parameters each one reads.
+        For each filter, which parameter vector it reads.
     sizes
-        The length of each of those.
+        The length of each parameter vector.
     threads
         How many threads share the filters.
     """
@@ -52,7 +52,7 @@ class FilterBatch:
     def run(
         self, parameters: Sequence[np.ndarray], keys: np.ndarray, chosen: np.ndarray
     ) -> np.ndarray:
-        """Run the filters that a mask picks. Return the two parts of each one's `Estimate`."""
+        """Run the filters that a mask picks; return their log-likelihoods and lost weights."""
         for own, given in zip(self._parameters, parameters, strict=True):
             own[:] = given
         if self._unprepared is not None:

@@ -46,7 +46,7 @@ class Work(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """What a guided model has besides. Its `move` and `weigh` also take the guide's records."""
+    """A guided model's extra routines. Its `move` and `weigh` take the guide's records."""
 
     build: EntryPoint
     restart: EntryPoint  #: Draws the first state again, now that there is a guide.
@@ -73,7 +73,7 @@ class CompiledModel:
     brownian_motions: int
     bounds: np.ndarray  #: Each state's least and greatest value, at which an impulse stops.
     #: Where the offset of the impulses' amounts stands among the precomputed values. With no
-    #: impulses it is -1, since the last of those values is a zero.
+    #: impulses it is -1, since the last precomputed value is a zero.
     amounts_place: int
     step_operations: int  #: Arithmetic operations for one step of one particle.
     calls_python: bool

@@ -17,7 +17,7 @@ class Grid(NamedTuple):
     """
 
     times: np.ndarray  #: `t0`, and then each row's.
-    edges: np.ndarray  #: Of the intervals, none of which is empty.
+    edges: np.ndarray  #: The times that bound the intervals, none of which is empty.
     first_intervals: np.ndarray  #: By row.
     first_steps: np.ndarray  #: By interval.
     first_events: np.ndarray  #: By interval.
@@ -67,5 +67,5 @@ class Points(NamedTuple):
     """The moments at which a path is read."""
 
     times: np.ndarray
-    rows: np.ndarray  #: That whose gap each lies in.
-    slots: np.ndarray  #: In a filter's history, which holds the rows and then the steps.
+    rows: np.ndarray  #: For each point, the row that ends its gap.
+    slots: np.ndarray  #: Each point's index in a filter's history: rows first, then steps.

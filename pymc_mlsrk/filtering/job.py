@@ -47,11 +47,12 @@ class Job(NamedTuple):
     selection: int
     start_noises: int  #: Standard normals that a particle's first state takes.
     step_noises: int  #: Standard normals that a particle's step takes.
-    brownian_motions: int  #: The first so many of those; the rest give time integrals.
+    #: How many of a step's normals are increments; the rest give time integrals.
+    brownian_motions: int
     amounts_place: int
 
     source: Vector  #: The model's parameters, for all subjects.
-    places: Integers  #: Where the inputs stand among those.
+    places: Integers  #: The index in `source` of each of the `inputs`.
     inputs: Vector
     constants: Vector  #: For `precompute`.
     parameters: Vector
@@ -72,7 +73,7 @@ class Job(NamedTuple):
     spare_cloud: Cube
     noise: Vector
     log_densities: Matrix  #: By path.
-    weights: Matrix  #: By path, and last those for selection.
+    weights: Matrix  #: By path, and last the weights by which particles are resampled.
     peaks: Vector
     totals: Vector
     tickets: Integers
@@ -87,7 +88,7 @@ class Job(NamedTuple):
     lost: Vector  #: By path: the share of weight that turned NaN or infinite, summed over rows.
     report: Matrix  #: By row, for the fine path.
     history: Cube  #: `cloud` at each row, as (row and path, state, particle); may be empty.
-    trail: Cube  #: The same at each interval's start, and after each of its steps; may be empty.
+    trail: Cube  #: `cloud` at each interval's start and after each step; may be empty.
     #: Each particle's ancestor by path, at every row if there is a history, else at the latest.
     genealogy: IntegerCube
     restarts: Cube  #: What a simulation goes on from after each row, as `history`; may be empty.

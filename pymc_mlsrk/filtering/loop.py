@@ -19,7 +19,7 @@ SYMBOL = "run_filters"
 
 
 def _run_filters(calls: Any, count: int) -> None:
-    """Run each of so many pairs: the address of a packed job, and a key."""
+    """Run `count` filters, each given as the address of a packed job and a key."""
     for number in range(count):
         job = unpack(calls[2 * number])
         if job.precompute != 0:
@@ -142,7 +142,7 @@ def _resample_together(
 def _resample_apart(
     job: Job, cloud: np.ndarray, spare: np.ndarray, ancestors: np.ndarray, random_bits: int
 ) -> None:
-    """Resample each path as its own filter would, so that none carries a weight over."""
+    """Resample each path by its own weights, so that no path carries a weight over."""
     paths, rows, _ = cloud.shape
     for path in range(paths):
         weights, total, own = job.weights[path], job.totals[path], ancestors[path]

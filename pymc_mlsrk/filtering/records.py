@@ -14,7 +14,7 @@ FINE, COARSE, TWIN = 0, 1, 2
 
 
 class Selection(IntEnum):
-    """What decides which particles have offspring."""
+    """The weights by which particles are resampled."""
 
     NONE = 0  #: Nothing: simulate, and ignore the data.
     MIXTURE = 1  #: The mean of the paths' normalised weights; with one path, the plain filter.
@@ -24,7 +24,7 @@ class Selection(IntEnum):
 class Horizon(IntEnum):
     """How far ahead a guide looks."""
 
-    OWN_ROW = 0  #: To the gap's own row, so that each row's particles follow the filtered law.
+    OWN_ROW = 0  #: To the gap's own row, so that the particles target the filtering distribution.
     NEXT_DATA = 1  #: To the next time that has data.
     ALL_ROWS = 2
 
@@ -32,7 +32,7 @@ class Horizon(IntEnum):
 class Estimate(NamedTuple):
     """The outcome of one run."""
 
-    #: By path, and last that of the paper's weights, if the filter selects by them.
+    #: By path, and last the normalising constant of the `Selection.MAX` weights, if they are used.
     log_likelihoods: list[float]
     #: By path: the share of weight that turned NaN or infinite, summed over the rows.
     lost: list[float]

@@ -41,7 +41,7 @@ def choose_ancestors(
         tickets[particle] = np.int64(weights[particle] * scale)
         ancestors[particle] = 0
 
-    # Each particle marks its first place; if it has none, the next one overwrites the mark.
+    # Each particle marks its first offspring's place. If it has none, the next overwrites the mark.
     issued = random_bits & (2**_BITS - 1)
     for particle in range(particles):
         ancestors[np.uint64(issued >> _BITS)] = particle
@@ -79,7 +79,7 @@ def _add(source: Buffer, target: Buffer, width: Lanes) -> None:
 def skip(
     cloud: np.ndarray, log_weights: np.ndarray, children: np.ndarray, ancestors: np.ndarray
 ) -> None:
-    """Make each guided particle its own child, which keeps its log weight."""
+    """Skip resampling: each guided particle is its own ancestor, and keeps its log weight."""
     paths, rows, width = cloud.shape
     for path in range(paths):
         for row in range(rows):

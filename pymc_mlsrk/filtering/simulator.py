@@ -1,4 +1,4 @@
-"""Paths of an SDE that no data steer or weigh."""
+"""Simulation of an SDE's paths from the prior, with no data."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace
 def without_data(
     model: CompiledModel, grid: Grid, count: int, paths: int, places: np.ndarray | None
 ) -> FilterSetup:
-    """Return the setup under which the loop only moves so many particles."""
+    """Return a setup in which the loop moves the particles, and never weighs or resamples them."""
     no_data = np.zeros((grid.rows, 1))
     return FilterSetup(model, grid, no_data, count, paths, Selection.NONE, places=places)
 

@@ -69,7 +69,7 @@ def _start_guided(job: Job, stream: int) -> None:
 
 @compiled
 def level_of(path: int) -> int:
-    """Return whose guide a path follows."""
+    """Return the level, fine or coarse, whose guide a path follows."""
     return COARSE if path == COARSE else FINE
 
 
@@ -77,7 +77,7 @@ def level_of(path: int) -> int:
 def _move(
     job: Job, x: np.ndarray, noise: np.ndarray, count: int, t: float, h: float, place: tuple
 ) -> None:
-    """Take one step. Its place is its level, its row, and its number among all fine steps."""
+    """Take one step. `place` holds its level, its row, and its number among all fine steps."""
     level, row, step = place
     if job.build == 0:
         call(job.move, x, noise, count, count, job.parameters, t, h)
@@ -156,7 +156,7 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
                 if paths > TWIN:
                     twin, swapped = cloud[TWIN, :, first:], job.noise[(step ^ 1) * per_step :]
                     _move(job, twin, swapped, count, t, h, place)
-                if len(job.trail):  # The coarse path's part means nothing.
+                if len(job.trail):  # Only the fine paths' entries are meaningful.
                     record(job.trail, place[2] + interval + 1, cloud, first, count)
             for step in range(0, length if paths > COARSE else 0, 2):
                 t, place = start + (begun + step) * h, (COARSE, row, before + begun + step)

@@ -52,7 +52,7 @@ def enter_row(job: Job, row: int) -> bool:
 
 @compiled
 def count(job: Job, kind: int, row: int) -> int:
-    """Claim or finish one of a row's chunks; return how many had been before."""
+    """Add one to a row's count of claimed or of finished chunks; return the earlier count."""
     return _fetch_and_add(job.counters[kind], row, 1)
 
 

@@ -1,11 +1,13 @@
-"""Weigh each path by an observation, and combine the paths' weights for selection.
+"""Weigh each path by an observation, and combine the paths' weights for resampling.
 
-Each path keeps its own unbiased likelihood estimate. Particles are selected by one set of
-probabilities, and each path carries over the ratio of its own weight to that probability.
+Each path keeps an unbiased likelihood estimate. Coupled paths are resampled together, by one set of
+probabilities r, and path k of particle i carries the importance ratio `w[k, i] / r[i]` on to the
+next row.
 
-Those ratios drift from row to row, until each level rests on particles that the other ignores.
-Where precise data leave the particles nearly alike, a shared ancestor is worth little. So there,
-once the weights have parted, each path is resampled by its own, and carries nothing over.
+These ratios degenerate over the rows, until each level rests on particles that the other ignores.
+Where precise data leave the particles nearly alike, a shared ancestor adds little to the coupling.
+So at such a row, if the levels' weights differ enough, the paths "part": each is resampled by its
+own weights, and carries no ratio.
 """
 
 from __future__ import annotations
@@ -25,15 +27,18 @@ from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 
 _EVEN = 1.5  # A range of log weights, within which four fifths of the particles are effective.
-# The share of each state's variance that a precise row leaves, at most. Below a tenth, parting cut
-# a difference's variance up to fivefold; from a quarter, it raised that at fine levels.
+# A row is precise if each state's filtered variance is below this share of its predicted variance.
+# Below a tenth, parting cut the variance of a level difference up to fivefold; from a quarter, it
+# raised that variance at fine levels.
 _PRECISE = 0.15
-_PARTED = 0.5  # Of the share that a row leaves: the least summed gap between normalised weights.
+# Paths part if the L1 distance between their normalised weights exceeds this times the row's ratio
+# of filtered to predicted variance.
+_PARTED = 0.5
 
 
 @vector_loop(returns=2)
 def _screen(log_densities: Buffer, carried: Buffer, width: Lanes) -> tuple[Lanes, Lanes]:
-    """Give broken particles no density; return the largest log density and the weight lost."""
+    """Give non-finite particles zero density; return the top log density and the weight lost."""
     peak = Reduction(width, lambda a, b: where(a > b, a, b), -math.inf)
     lost = Reduction(width, operator.add, 0.0)
     for block in blocks(width, registers=2):
@@ -68,7 +73,7 @@ def _mix(mixture: Buffer, width: Lanes, *paths: Any) -> None:
 
 @vector_loop(returns=0)
 def _carry_over(selection: Buffer, width: Lanes, *paths: Any) -> None:
-    """Write each path's weights, times its factor, over those of selection."""
+    """Write each path's importance ratios: its weights times its factor, over `selection`."""
     for block in blocks(width, registers=2):
         inverse = where(selection[block] > 1e-300, 1.0 / selection[block], 0.0)
         for carried, weights, factor in _grouped(paths, 3):
@@ -81,7 +86,7 @@ def _grouped(arguments: Sequence[Any], size: int) -> list[Sequence[Any]]:
 
 @compiled
 def are_even(job: Job) -> bool:
-    """Return whether each path's weights are so alike that resampling would only add noise."""
+    """Return whether each path's weights are so even that resampling would only add variance."""
     for path in range(len(job.totals)):
         low = high = job.log_densities[path, 0]
         for particle in range(job.particles):
@@ -125,7 +130,7 @@ def may_part(job: Job, row: int) -> bool:
 
 @compiled
 def have_parted(job: Job, row: int) -> bool:
-    """Return whether the levels' weights differ by more than ancestors of their own would cost."""
+    """Return whether the levels' weights differ enough for separate resampling to pay."""
     for total in job.totals:
         if total == 0.0:
             return False
@@ -151,7 +156,7 @@ def _max_selection(job: Job, selection: np.ndarray) -> float:
 
 @compiled
 def combine(job: Job, cloud: np.ndarray) -> float:
-    """Set the last row of the weights, and what each path carries over; return the row's sum."""
+    """Set the resampling weights and each path's importance ratios; return the weights' sum."""
     paths, rows, width = cloud.shape
     other = TWIN if paths > TWIN else FINE  # A fine path without a twin stands in for it.
     selection, weights, carried = job.weights[paths], job.weights, cloud[:, rows - 1]

@@ -39,7 +39,7 @@ class FilterSetup(NamedTuple):
     horizon: Horizon = Horizon.NEXT_DATA
     #: Whether to resample at every row, as a report by row needs. A guided filter may skip some.
     every_row: bool = False
-    #: Where the series' parameters stand among those of a run, if those are a whole panel's.
+    #: Where the series' parameters stand in the vector given to a run, if that is a whole panel's.
     places: np.ndarray | None = None
     #: The most threads to use, where a run is large enough for them to pay.
     threads: int = 1
@@ -137,7 +137,7 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
 class Workspace:
     """A job that is set up once, and then run for many parameters and keys by one thread.
 
-    `fields` replace those of the `Job` that only filters.
+    `fields` override fields of the default `Job`, which filters and records nothing.
     """
 
     def __init__(self, setup: FilterSetup, **fields: Any) -> None:

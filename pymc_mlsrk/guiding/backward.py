@@ -1,4 +1,4 @@
-"""Carry the data's information back along the reference path, and derive each step's steering."""
+"""The backward information filter along the reference path, and each step's proposal from it."""
 
 from __future__ import annotations
 
@@ -9,16 +9,20 @@ from pymc_mlsrk.guiding.gaussian import TINY, Constraints, LogProduct, Normals, 
 from pymc_mlsrk.guiding.records import Steering
 from pymc_mlsrk.native.lanes import Lanes, Variable, when, where
 
-#: A step is steered by each particle's own linearisation where the potential says this much of
-#: its normals: where the data are as precise as the noise of one step.
+#: Each particle linearises a step for itself where the potential adds more than this to the
+#: precision of one of the step's normals: where the data are as precise as one step's noise.
 _SHARP = 1.0
 
 
 def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
-    """Fill in the records of the steps and the rows; return the potential of the first state."""
+    """Fill in the records of the steps and the rows; return the potential of the first state.
+
+    `for_particles` is true on the last pass, which also stores what only the particles need.
+    """
     space, d = call.space, call.model.states
     potential = Potential(space.zeros(d), space.zeros(d), space.zeros(d, d))
-    is_later = Variable(space.number(0) != 0)  # Whether it stands for a later time than a row's.
+    # Whether the potential holds data from after the current row's time.
+    is_later = Variable(space.number(0) != 0)
     for row in call.rows(backwards=True):
         record = row.record
         with when((is_later.get() | (call.horizon == Horizon.OWN_ROW.value)) & call.stops_at(row)):
@@ -41,7 +45,7 @@ def filter_backwards(call: Call, *, for_particles: Lanes) -> Potential:
 
 
 def _undo(event: Event, potential: Potential) -> None:
-    """Turn the potential after an event into that before it."""
+    """Turn the potential just after an event into the potential just before the event."""
     with when(~event.resets):
         potential.centre[event.state] -= event.amount
     with when(event.resets):
@@ -58,7 +62,14 @@ def _cross(
     determinant: LogProduct,
     for_particles: Lanes,
 ) -> None:
-    """Find a step's best normals, `offset + gain @ (x - before)`, and the potential before it."""
+    """Find a step's proposal, and carry the potential back across the step.
+
+    The linearised step is `x' = mean + F (x - before) + G z`, with F `by_state` and G `by_noise`.
+    If the potential after the step has curvature H, and slope g at `mean`, the tilted normals are
+
+        z ~ N(offset + gain (x - before), S),    S = (I + G' H G)^-1,
+        offset = S G' g,    gain = -S G' H F.
+    """
     model, record = call.model, step.record
     by_state, by_noise, curvature = record.by_state, record.by_noise, potential.curvature
     normals, slope = Normals(by_noise, curvature), potential.slope_at(record.mean)
@@ -95,7 +106,7 @@ def _cross(
     with when(works & for_particles & (steering == Steering.SHARED.value)):
         for n in call.space.indices(0, model.normals):
             determinant.include(normals.variances[n])
-    with when(~works, likely=False):  # The guide has broken: step blindly.
+    with when(~works, likely=False):  # On overflow or NaN, use the bootstrap proposal.
         for matrix in (record.offset, record.gain, *Potential.of(record)):
             matrix.set(0.0)
         record.factor.set(call.space.identity(model.normals))

@@ -79,7 +79,7 @@ class Call:
         return StartRecord(self.model, self.space, self.start_array, 0)
 
     def stops_at(self, row: Row) -> Lanes:
-        """Return whether the steps before a row are steered by no later time's data."""
+        """Return whether the look-ahead of the steps before a row ends at that row."""
         has_data = row.has_any(range(self.model.channels))
         is_next = (self.horizon == Horizon.NEXT_DATA.value) & has_data
         return is_next | (self.horizon == Horizon.OWN_ROW.value)

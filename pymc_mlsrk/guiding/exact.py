@@ -11,7 +11,7 @@ from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import Lanes, Variable, repeat_while, when, where
 from pymc_mlsrk.native.matrices import Matrix
 
-#: Where to begin if the predicted state is outside the function's domain, or on a flat.
+#: Where to begin if the predicted state is outside the function's domain, or its slope is zero.
 _OTHER_STARTS = (0.5, -0.5, 2.0, -2.0, 1e-3, -1e-3, 1e3, -1e3)
 _MOST_TRIALS = 2000  # Newton's method comes down an exponential by one unit a step.
 _LONGEST_STEP = 4.0  # In units of the argument's size, or of one.
@@ -20,7 +20,10 @@ _TOLERANCE = 1e-9  # Within this share of its scale, a value fits.
 
 
 def set_constraints(call: Call, row: Row, predicted: Matrix) -> None:
-    """Fill in a row's constraints. A value that no state gives makes one that nothing meets."""
+    """Fill in a row's constraints, `coefficients @ x = values`.
+
+    An observed value that no state can produce becomes the impossible constraint 0 = 1.
+    """
     record = row.record
     for n, channel in enumerate(call.model.exact):
         y, coefficients = row.y[channel.column], record.coefficients.row(n)

@@ -13,7 +13,7 @@ from pymc_mlsrk.native.matrices import Matrix, Workspace, diagonalise
 HUGE = 1e100  # Products of a few such numbers are still finite.
 TINY = 1e-100  # The product of two such numbers is still a float.
 _ROUNDING = 1e-22  # A variance that is a smaller share of its parts is what cancellation left.
-_FOUND = 1e-8  # In sds: a search that ends so near to a value has found it.
+_FOUND = 1e-8  # In sds: a search that ends this near to an exact observation has met it.
 
 
 def is_tame(*matrices: Matrix) -> Lanes:
@@ -28,7 +28,7 @@ def tamed(matrix: Matrix) -> Matrix:
 
 
 class LogProduct:
-    """The log of a long product of shares, for which a logarithm of each would be slow."""
+    """The log of a long product of factors in (0, 1], without a slow logarithm for each factor."""
 
     def __init__(self, space: Workspace) -> None:
         self._space = space
@@ -47,9 +47,11 @@ class LogProduct:
 
 
 class Potential(NamedTuple):
-    """Stands for the density of the data still to come, given the state.
+    """The twisting function psi: a Gaussian approximation to p(later data | x).
 
-    Its log is `slope' (x - centre) - (x - centre)' curvature (x - centre) / 2`.
+    In information form, and up to a constant,
+
+        log psi(x) = slope' (x - centre) - (x - centre)' curvature (x - centre) / 2.
     """
 
     centre: Matrix
@@ -62,30 +64,34 @@ class Potential(NamedTuple):
         return cls(record.centre, record.slope, record.curvature)
 
     def slope_at(self, x: Matrix) -> Matrix:
-        """Return the gradient of the log."""
+        """Return the gradient of log psi at x."""
         return self.slope - self.curvature @ (x - self.centre)
 
     def log_at(self, x: Matrix) -> Lanes:
-        """Return the log."""
+        """Return log psi(x)."""
         offset = x - self.centre
         return offset.dot(self.slope - self.curvature @ offset * 0.5)
 
     def set(self, other: Potential | float) -> None:
-        """Overwrite it."""
+        """Overwrite the potential with another, or fill its arrays with a number."""
         for n, matrix in enumerate(self):
             matrix.set(other[n] if isinstance(other, Potential) else other)
 
 
 class Normals:
-    """The law of standard normals `z`, tilted by a potential of `by_noise @ z`."""
+    """The covariance of standard normals z whose law is tilted by a potential of `G z`.
+
+    With G `by_noise` and H the potential's curvature, the covariance is `(I + G' H G)^-1`.
+    """
 
     def __init__(self, by_noise: Matrix, curvature: Matrix) -> None:
         information = by_noise.T @ (curvature @ by_noise)
-        #: How much the potential says of any one normal, against its own precision of one.
+        #: The most that the potential adds to the precision of one normal, which starts at one.
         self.information = information.largest_on_diagonal()
         identity = by_noise.space.identity(by_noise.columns)
         self._precision = information + identity
-        #: Of each normal, given the later ones. Their product is the covariance's determinant.
+        # Each normal's variance given the later normals; the product is the covariance's
+        # determinant.
         self._lower, self.variances = diagonalise(self._precision)
 
     def condition(self) -> Lanes:
@@ -103,7 +109,7 @@ class Normals:
         return self._lower.scaled_rows(self.variances.map(maths.sqrt)).T
 
     def log_determinant(self) -> Lanes:
-        """Return that of `factor`."""
+        """Return the log determinant of `factor`, which is half that of the covariance."""
         return 0.5 * self.variances.map(maths.log).sum()
 
 
@@ -126,11 +132,11 @@ class Constraints:
             precisions[j] = where(variance > _ROUNDING * sizes.row(j).sum(), 1.0 / variance, 0.0)
 
     def misses(self, x: Matrix) -> Matrix:
-        """Return what a state lacks in each channel."""
+        """Return each exact channel's residual at a state: `values - coefficients @ x`."""
         return self._row.values - self._row.coefficients @ x
 
     def least_change(self, misses: Matrix) -> Matrix:
-        """Return the shortest `e` that makes up each column of misses."""
+        """Return the minimum-norm `e` that cancels the residuals, for each column of `misses`."""
         space, directions = misses.space, self._directions
         change = space.zeros(directions.rows, misses.columns, max(misses.width, directions.width))
         for j in space.indices(0, misses.rows):
@@ -139,14 +145,15 @@ class Constraints:
         return change
 
     def free_part(self, normals: Matrix) -> Matrix:
-        """Return the part of some normals that changes no channel."""
+        """Project normals on the null space of the constraints, where they change no channel."""
         return normals - self.least_change(self._by_noise @ normals)
 
     def log_scale(self, x: Matrix, *, must_fit: bool = False) -> Lanes:
-        """Return the log of the normalising factors and the Jacobians, at a state that fits.
+        """Return the log of the exact channels' Gaussian normalising constants and Jacobians.
 
-        A channel that no noise reaches has probability one if it fits, and zero if not. With
-        `must_fit`, the state was searched for, and no channel has a density unless it fits.
+        `x` should meet the constraints. A channel that no noise reaches contributes probability one
+        if `x` reproduces its value, and zero if not. With `must_fit`, `x` came from a numerical
+        search, and any channel that the search failed to meet contributes zero.
         """
 
         def of_channel(precision: Lanes, miss: Lanes, log_slope: Lanes, tolerance: Lanes) -> Lanes:

@@ -1,8 +1,9 @@
-"""The likelihood of a linear Gaussian model, from the guide's forward pass alone.
+"""The Kalman filter's likelihood for a linear Gaussian model.
 
-The guide to all rows leaves such a model's particles no noise, so whoever wants only the likelihood
-need not run them. The filter keeps an estimate of its own rounding, and gives NaN if that could
-show. The particles are then run, and `rounding.py` says whether they can be trusted.
+For such a model, the particle filter that looks ahead to all rows gives an estimate with zero
+variance, so a caller who wants only the likelihood need not run particles. The Kalman filter
+estimates its rounding error, and returns NaN if that error could matter. The particle filter is
+then run instead, and `rounding.py` says whether its estimate can be trusted.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ class KalmanFilter:
         self._blur = space.zeros(call.model.states)
 
     def log_likelihood(self) -> Lanes:
-        """Run through the rows, and leave each one's log density first in its record."""
+        """Return the log-likelihood, and store each row's term as the first float of its record."""
         call, moments = self._call, self._moments
         total = Variable(call.space.number(0.0))
         for row in call.rows():
@@ -70,7 +71,10 @@ class KalmanFilter:
         self._log.set(self._log.get() + log)
 
     def _observe(self, coefficients: Matrix, innovation: Lanes, error: Lanes | float) -> Lanes:
-        """Take in a channel, all but its normalising constant; return its predictive precision."""
+        """Update on one channel, and return the innovation's precision.
+
+        The log-likelihood gains the quadratic term. The caller adds the normalising constant.
+        """
         precision = 1.0 / self._moments.observe(coefficients, innovation, error)
         square = innovation * innovation * precision
         self._add(-0.5 * square)
@@ -82,7 +86,7 @@ class KalmanFilter:
         return precision
 
     def _condition(self, row: Row) -> None:
-        """Take in the exact channels."""
+        """Condition on the channels that are observed without error."""
         moments, record = self._moments, row.record
         set_constraints(self._call, row, moments.mean)
         variances = moments.variances()
@@ -96,9 +100,9 @@ class KalmanFilter:
                 self._add(0.5 * maths.log(precision * (0.5 / math.pi)) - record.log_slopes[n])
 
     def _update(self, row: Row) -> None:
-        """Take in the noisy channels."""
+        """Update on the channels that are observed with Gaussian error."""
         residuals = Residuals(self._call, row, self._moments.mean)
-        shares = LogProduct(self._call.space)  # Of each innovation's variance, its error's.
+        shares = LogProduct(self._call.space)  # Of error variance over innovation variance.
         for coefficients, innovation, error in residuals.channels(self._moments.mean):
             shares.include(error * self._observe(coefficients, innovation, error))
         self._add(where(residuals.are_normal(), residuals.constant + 0.5 * shares.log(), math.nan))

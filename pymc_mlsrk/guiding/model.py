@@ -34,9 +34,9 @@ class ExactChannel:
     #: (u, p, t, row, value, slope, coefficients)
     function: Inline
     is_linear: bool
-    bounds: tuple[float, float]  #: Of `u`.
-    normals: tuple[int, ...]  #: Those of a step that move it.
-    #: At `t0` it is "fixed" or drawn by NumPy, has a "density", or is "intractable".
+    bounds: tuple[float, float]  #: The least and greatest `u`.
+    normals: tuple[int, ...]  #: Which of a step's normals move the channel.
+    #: The channel's law at `t0`: "fixed" (or drawn by NumPy), with a "density", or "intractable".
     at_start: str
 
 
@@ -45,7 +45,7 @@ class GuideModel:
     """A model's sizes and functions. Its `repr` determines the machine code."""
 
     states: int
-    normals: int  #: In a step.
+    normals: int  #: How many standard normals one step takes.
     start_normals: int  #: Zero where the first state is fixed, or is drawn by NumPy.
     channels: int
     measured: tuple[int, ...]  #: The states that the noisy channels depend on.
@@ -61,7 +61,7 @@ class GuideModel:
     step_with_slope: Inline
     #: (x, p, t, h, mean, dx'/dz at z = 0)
     gaussian_step: Inline
-    #: The same, and last dmean/dx.
+    #: (x, p, t, h, mean, dx'/dz at z = 0, dmean/dx)
     transition: Inline
     #: (x, p, y, t, row, log density), of the noisy channels; NaN marks a broken particle.
     density: Inline
@@ -69,7 +69,7 @@ class GuideModel:
     curvature: Inline
     #: (x, p, y, t, row, constant, weights, residuals, coefficients), if the density is a normal's.
     squares: Inline | None
-    residuals: int  #: How many `squares` gives.
+    residuals: int  #: How many residuals `squares` gives.
     exact: tuple[ExactChannel, ...]
     #: (x, p, t, h, row, the exact channels' variances in an Euler step, their gradients)
     volatility: Inline | None
@@ -86,12 +86,15 @@ class GuideModel:
 
     @property
     def rounds(self) -> int:
-        """How often the guide is followed, and built again about that path."""
+        """How many times the model is linearised again, about the last guide's path."""
         return 3 if self.volatile else 0 if self.is_linear_gaussian else 1
 
     @property
     def steers_each_particle(self) -> bool:
-        """Whether particles linearise their own steps before precise data. Volatility spoils it."""
+        """Whether each particle linearises its step for itself where the data are precise.
+
+        A linear step does not need that, and with hidden volatility it makes the proposal worse.
+        """
         return not (self.step_is_linear or self.volatile)
 
     @property

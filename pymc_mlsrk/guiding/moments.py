@@ -110,6 +110,6 @@ class Moments(NamedTuple):
         return variance.get()
 
     def narrow(self, factor: Matrix) -> None:
-        """Add `factor @ factor.T` to the precision, and keep the mean."""
+        """Add `factor @ factor.T` to the precision, and leave the mean as it is."""
         for n in factor.space.indices(0, factor.columns):
             self.observe(factor.column(n), factor.space.number(0.0), 1.0)

@@ -1,4 +1,7 @@
-"""The guided start, move and weigh. A particle's last row is the log weight since resampling."""
+"""The twisted particle filter's start, move and weigh.
+
+After a particle's states comes one more entry: its log weight since the last resampling.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,11 @@ from pymc_mlsrk.native.matrices import Matrix, Workspace
 from pymc_mlsrk.schemes.boundary import reflected
 
 _NEWTON_STEPS = 3  # With fewer, a step that is not linear in its noise misses precise data.
-#: Where data leave a normal so small an sd, the miss that is left after those steps is many sds.
+#: If the data cut a normal's sd below `_PINNED`, the error left by `_NEWTON_STEPS` is many sds,
+#: so more steps are taken.
 _PINNED, _NEWTON_STEPS_IF_PINNED = 1e-6, 8
 #: A log potential is added at one row and taken off at the next. Beyond this, the rounding of
-#: that would show in the likelihood.
+#: the two would show in the likelihood.
 _LARGEST_POTENTIAL = 1e8
 
 
@@ -28,7 +32,10 @@ def _load(space: Workspace, rows: Buffer, count: int, block: Block) -> Matrix:
 
 
 def _mirrored(space: Workspace, noise: Buffer, count: int, block: Block) -> Matrix:
-    """Return normals that are opposite for each pair of neighbours, who often share a parent."""
+    """Return antithetic normals, opposite within each pair of neighbouring particles.
+
+    Neighbours often share an ancestor, so their errors then tend to cancel.
+    """
     firsts = [lane - lane % 2 for lane in range(block.width)]
     signs = where((block.offsets() & 1) == 0, 1.0, -1.0)
     return _load(space, noise, count, block).map(lambda normals: normals.pick(firsts) * signs)
@@ -40,6 +47,7 @@ def _store(rows: Buffer, block: Block, values: Matrix) -> None:
 
 
 def _log_ratio(z: Matrix, drawn: Matrix) -> Lanes:
+    """Return `log N(z; 0, I) - log N(drawn; 0, I)`: the log weight, less the Jacobian's term."""
     return 0.5 * (drawn - z).dot(drawn + z)
 
 
@@ -52,7 +60,10 @@ def start(
     p: Buffer,
     record: StartRecord,
 ) -> None:
-    """Draw the first state again, towards the data; one that is not made from normals stays."""
+    """Draw the first state from the twisted proposal.
+
+    A first state that is fixed, or was drawn by NumPy, is kept as it is.
+    """
     for block in blocks(count):
         log_weight = record.log_scale[0]
         if model.start is not None and model.start_normals:
@@ -66,7 +77,7 @@ def start(
 
 
 class Mover:
-    """Takes one step, in the way that its record says."""
+    """Moves particles by one step, with the proposal that the step's `Steering` names."""
 
     def __init__(
         self,
@@ -117,7 +128,10 @@ class Mover:
         return mean, by_noise
 
     def _at_own_volatility(self, x: Matrix, planned: Matrix) -> Matrix:
-        """Return normals that move a particle's exact channels as these move the reference's."""
+        """Adjust the planned normals to a particle's volatility.
+
+        The particle's exact channels then move as far as `planned` would move the reference path's.
+        """
         _, by_noise = self._gaussian(x)
         lacking = self._row.coefficients @ (self._step.by_noise @ planned - by_noise @ planned)
         return planned + tamed(Constraints(self._row, by_noise).least_change(lacking))
@@ -133,7 +147,8 @@ class Mover:
             normals = Normals(by_noise, potential.curvature)
             best.set(best + normals.covariance_times(by_noise.T @ potential.slope_at(moved) - best))
         factor, log_scale = normals.factor(), normals.log_determinant()
-        # The choice rests on the state alone, and not on the draw, so the weight is right.
+        # Falling back to the bootstrap proposal depends on the state and not on the draw, so the
+        # importance weight stays valid.
         works = is_tame(best, factor)
         z = (best + factor @ drawn).map(lambda own, blind: where(works, own, blind), drawn)
         return self._stepped(x, z), where(works, log_scale, 0.0) + _log_ratio(z, drawn)
@@ -167,7 +182,12 @@ def weigh(
     observed: tuple[Buffer, Buffer, Lanes, Lanes],
     record: RowRecord,
 ) -> None:
-    """Weigh by the steps, the row's data, and the change in the later rows' potential."""
+    """Write each particle's incremental log weight at a row.
+
+    With p the law of the steps since the last row, q their proposal and psi the potential, it is
+
+        log p/q + log p(y | x) + log psi(x) - log psi(x at the last row).
+    """
     for block in blocks(count):
         x, log_density = _load(space, cloud, model.states, block), space.empty(1, 1, block.width)
         model.density(x, *observed, log_density)

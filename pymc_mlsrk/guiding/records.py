@@ -14,9 +14,10 @@ from pymc_mlsrk.native.matrices import Index, Matrix, Workspace
 class Steering(float, enum.Enum):
     """How a step's normals are drawn."""
 
-    SHARED = 0.0  #: By a linear function of the state, the same for all particles.
+    #: From a Gaussian whose mean is one linear function of the state for all particles.
+    SHARED = 0.0
     OWN = 1.0  #: By each particle's own linearisation.
-    EXACT = 2.0  #: Likewise, and given the exact observations at which the step ends.
+    EXACT = 2.0  #: Per particle too, conditioned on the exact observations at the step's end.
 
 
 def _field(rows: str, columns: str = "1") -> Any:
@@ -58,9 +59,9 @@ class _Record:
 class StartRecord(_Record):
     """The first state's normals are `offset + factor @ free @ e`, for standard normals `e`."""
 
-    #: The error that rounding may cause in the log-likelihood; first, for the loop.
+    #: The error that rounding may cause in the log-likelihood. The filter loop needs it first.
     rounding: Matrix = _field("1")
-    state: Matrix = _field("d")  #: The reference path's.
+    state: Matrix = _field("d")  #: The reference path's first state.
     offset: Matrix = _field("s")
     factor: Matrix = _field("s", "s")
     #: Projects on the directions that exact observations leave open.
@@ -75,7 +76,7 @@ class StepRecord(_Record):
     offset: Matrix = _field("m")
     gain: Matrix = _field("m", "d")
     factor: Matrix = _field("m", "m")
-    # The step from the reference path, as a linear Gaussian one.
+    # The step from the reference path, linearised: `mean + by_state @ (x - before) + by_noise @ z`.
     before: Matrix = _field("d")
     mean: Matrix = _field("d")
     by_state: Matrix = _field("d", "d")
@@ -87,9 +88,10 @@ class StepRecord(_Record):
 
 
 class RowRecord(_Record):
-    """What is known at a row, about the reference path's state there."""
+    """The guide's quantities at one row, expanded about the reference path's state, `centre`."""
 
-    #: The largest share of a state's variance that the row's data leave; first, for the loop.
+    #: The largest ratio of a state's filtered to its predicted variance. The filter loop needs this
+    #: field to come first.
     open_share: Matrix = _field("1")
     centre: Matrix = _field("d")
     predicted: Matrix = _field("d", "d")  #: The state's covariance, given the earlier rows.
@@ -103,13 +105,15 @@ class RowRecord(_Record):
     # The exact channels say that `coefficients @ x = values`. A missing one has zeros.
     coefficients: Matrix = _field("e", "d")
     values: Matrix = _field("e")
-    log_slopes: Matrix = _field("e")  #: Of the functions through which they are seen.
+    #: The log Jacobian of each exact channel's observation function.
+    log_slopes: Matrix = _field("e")
     tolerances: Matrix = _field("e")  #: The rounding allowed where no noise reaches a channel.
-    # Each exact channel's squared miss has the mean `other + share * (the gap's noise)`.
+    # Each exact channel's squared innovation has the mean `other_variances + shares * v`, where v
+    # is the channel's variance in one Euler step over the gap.
     squares: Matrix = _field("E")
     shares: Matrix = _field("E")
     other_variances: Matrix = _field("E")
-    # The state's covariance at the gap's start, and those squares' potential there.
+    # The state's covariance at the gap's start, and the squared innovations' potential there.
     gap_covariance: Matrix = _field("D", "D")
     gap_centre: Matrix = _field("D")
     gap_gradient: Matrix = _field("D")

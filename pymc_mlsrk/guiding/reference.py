@@ -1,4 +1,8 @@
-"""The reference path, about which the guide takes the model to be linear and Gaussian."""
+"""The reference path, about which the guide approximates the model as linear and Gaussian.
+
+The first path is the mean of an extended Kalman filter (`filter_forwards`). Each later path follows
+the last guide's proposal with the noise set to zero (`follow_guide`).
+"""
 
 from __future__ import annotations
 
@@ -17,10 +21,15 @@ from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, repeat_while, when,
 from pymc_mlsrk.native.matrices import Matrix, clipped_cholesky
 
 _MOST_TRIALS = 40  # Of Newton's method at a row, halved steps included.
-_TAIL = 6.0  # In sds. At 4, Student's t still gave a variance that grew with the particles.
-_HARMLESS_SHARPNESS = 0.25  # So weak a row cannot make the guide much too narrow.
-_LEAST_SHARE = 0.1  # Of the curvature; with none, the gradient would pull without limit.
-_CLOSE_ENOUGH = 0.1  # The squared length, in sds, of a step that is taken on trust.
+# How many sds out the tails are probed. At 4, Student t errors still gave a variance that grew with
+# the particles.
+_TAIL = 6.0
+# A row's precision over the prediction's. Below this the row cannot make the proposal much too
+# narrow.
+_HARMLESS_SHARPNESS = 0.25
+# The least share of curvature kept: with none, the gradient would pull without limit.
+_LEAST_SHARE = 0.1
+_CLOSE_ENOUGH = 0.1  # The squared length, in sds, of a Newton step that is taken without a check.
 
 
 class _Expansion(NamedTuple):
@@ -60,7 +69,7 @@ class Residuals:
         self.constant = constant[0]  #: The log density where every residual is zero.
 
     def are_normal(self) -> Lanes:
-        """Return whether no weight is negative, and all is finite."""
+        """Return whether no residual has a negative precision, and all residuals are finite."""
         negative = self._weights.map(lambda weight: abs(weight) - weight)
         return negative.sum() + 0.0 * self._values.sum() == 0.0
 
@@ -69,9 +78,9 @@ class Residuals:
         return (self._weights.T @ (self._coefficients * self._coefficients)).T
 
     def channels(self, mean: Matrix) -> Iterator[tuple[Matrix, Lanes, Lanes]]:
-        """Loop over the coefficients, innovation and error variance of each one that is seen.
+        """Loop over the observed channels' coefficients, innovations and error variances.
 
-        Each innovation is taken from `mean` as it then stands.
+        Each innovation uses the current `mean`, which the caller updates between channels.
         """
         for n in mean.space.indices(0, self._values.rows):
             coefficients = self._coefficients.row(n).T
@@ -81,10 +90,10 @@ class Residuals:
 
 
 def _flattened(call: Call, row: Row, x: Matrix, found: _Expansion) -> Matrix:
-    """Return a row's information, less where its density has heavier tails than a normal's.
+    """Return a row's information matrix, reduced where its density is heavier-tailed than a normal.
 
-    A guide that is narrower than its target gives weights with no variance. So the curvature is
-    cut to what the density shows a few sds away, on its flatter side.
+    A proposal that is narrower than its target can give weights of infinite variance. So the
+    curvature is cut to what the log density shows `_TAIL` sds away, on its flatter side.
     """
     if call.model.density_is_quadratic:
         return found.factor @ found.factor.T
@@ -128,13 +137,14 @@ class Gap(NamedTuple):
     """The noise that a gap adds to each state."""
 
     variances: Matrix
-    pivots: Matrix  #: The same, given the noise of the states before.
+    pivots: Matrix  #: Each of those variances, given the noise in the earlier states.
 
 
 def predict(call: Call, row: Row, moments: Moments, *, record: bool) -> Gap:
-    """Carry the moments across the gap before a row, and `record` the steps if asked.
+    """Make the Kalman prediction across the gap before a row; `record` keeps the linearised steps.
 
-    The old covariance crosses as a factor, apart from the noise, which a vague one would swamp.
+    The old covariance is propagated as a factor, apart from the gap's noise, since a vague prior
+    would swamp that noise in a sum.
     """
     d = call.model.states
     mean, factor, noise = moments.mean, moments.upper.T.copy(), call.space.zeros(d, d)
@@ -162,7 +172,7 @@ def predict(call: Call, row: Row, moments: Moments, *, record: bool) -> Gap:
 
 
 def filter_forwards(call: Call, moments: Moments) -> None:
-    """Take the reference from an extended Kalman filter, given the first state's moments."""
+    """Set the reference path by an extended Kalman filter, given the first state's moments."""
     for row in call.rows():
         if call.model.volatile:
             _learn_volatility(call, row, moments)
@@ -181,7 +191,7 @@ def filter_forwards(call: Call, moments: Moments) -> None:
 
 
 def _learn_volatility(call: Call, row: Row, moments: Moments) -> None:
-    """Update the moments at a gap's start by how far a trial crossing misses the exact data."""
+    """Update the moments at a gap's start by the squared innovations of the exact data."""
     row.record.gap_covariance.set(moments.covariance())
     volatility.keep_off_bounds(call, row, moments.mean)
     predicted = moments.copy()
@@ -199,7 +209,10 @@ def _condition(row: Row, moments: Moments) -> None:
 
 
 def _update(call: Call, row: Row, moments: Moments) -> Matrix:
-    """Take in and expand a row's normal channels; return the diagonal of their information."""
+    """Make the Kalman update on a row's normal channels; return their information's diagonal.
+
+    The row's record gets the second-order expansion of its log density about the updated mean.
+    """
     record, residuals = row.record, Residuals(call, row, moments.mean)
     for channel in residuals.channels(moments.mean):
         moments.observe(*channel)
@@ -214,7 +227,7 @@ def _update(call: Call, row: Row, moments: Moments) -> Matrix:
 
 
 def _update_at_mode(call: Call, row: Row, moments: Moments) -> Matrix:
-    """Do the same for any noisy channels, by Laplace's approximation at the state's mode.
+    """As `_update`, for any observation density, by Laplace's approximation at the filtered mode.
 
     The covariance may be singular, so a state is kept as `mean + covariance @ dual`.
     """
@@ -254,7 +267,7 @@ def _update_at_mode(call: Call, row: Row, moments: Moments) -> Matrix:
 
 
 def _follow(call: Call, row: Row, step: Step, x: Matrix) -> None:
-    """Take a steered step, and linearise it anew."""
+    """Advance `x` by the proposal's mean, and linearise the step about the new path."""
     record = step.record
     normals = record.offset + record.gain @ x
     if not call.model.volatile:
@@ -268,7 +281,7 @@ def _follow(call: Call, row: Row, step: Step, x: Matrix) -> None:
 
 
 def follow_guide(call: Call) -> None:
-    """Take the reference from a particle that the present guide steers, with no noise."""
+    """Set the reference path to that of a particle which follows the proposal with no noise."""
     x = call.start.state.copy()
     for row in call.rows():
         if call.model.volatile:
@@ -277,7 +290,7 @@ def follow_guide(call: Call) -> None:
             volatility.expand(call, row, halfway)
         for step in call.steps(row, lambda event: call.apply(event, x)):
             _follow(call, row, step, x)
-        # A guide to the next row alone says nothing of where the path has come from.
+        # Where the look-ahead ends at this row, go on from the filtered state.
         with when(call.stops_at(row)):
             x.set(row.record.centre)
         found = _expand(call, row, x)

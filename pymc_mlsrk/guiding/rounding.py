@@ -1,7 +1,8 @@
 """Estimate how far rounding could take a guided filter's log-likelihood from the right one.
 
-Whatever steers a particle, its weight is right. But a particle that misses a precise value by many
-sds has next to no weight, and then almost every estimate is far too low.
+The importance weights are valid for any proposal. But if rounding makes the particles miss a
+precise observation by many sds, their weights are almost zero, and almost every estimate is far too
+low.
 """
 
 from __future__ import annotations
@@ -17,19 +18,19 @@ from pymc_mlsrk.native.matrices import Matrix
 EPSILON = 2.0**-52
 #: In log-likelihood: the rounding beyond which a result is not to be trusted.
 TOLERANCE = 0.02
-#: Of the rounding in a sum of precisions, over a backward pass. It was measured on random linear
-#: models, against a Kalman filter in long decimals.
+#: The factor by which rounding in a sum of precisions grows over a backward pass. It was measured
+#: on random linear models, against a Kalman filter in high-precision arithmetic.
 _GROWTH = 100.0
 
 
 def _record(call: Call, rounding: Lanes) -> None:
-    """Keep the largest estimate. NaN is a fault of the model's, which shows as lost particles."""
+    """Keep the largest estimate. NaN comes from the model, and is reported as lost particles."""
     worst = call.start.rounding
     worst[0] = where(rounding > worst[0], rounding, worst[0])
 
 
 def check_row(call: Call, x: Matrix, noise: Matrix, precisions: Matrix) -> None:
-    """Allow for a row's errors being small beside the state, or beside the noise of its gap.
+    """Record the rounding where observation errors are tiny beside the state or the gap's noise.
 
     `noise` holds the variance that the gap adds to each state, and `precisions` the diagonal of
     the row's information.
@@ -45,5 +46,5 @@ def check_row(call: Call, x: Matrix, noise: Matrix, precisions: Matrix) -> None:
 
 
 def check_start(call: Call, normals: Normals) -> None:
-    """Allow for a start that is so vague that its own precision is lost beside the data's."""
+    """Record the rounding where the first state's prior precision is lost beside the data's."""
     _record(call, where(normals.information > 1.0, _GROWTH * EPSILON * normals.condition(), 0.0))

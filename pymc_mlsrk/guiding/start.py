@@ -1,4 +1,4 @@
-"""The first state: its moments for the reference path, and the steering of its normals."""
+"""The first state: its moments for the reference path, and the proposal for its normals."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_whil
 from pymc_mlsrk.native.matrices import Matrix
 
 _MOST_STEPS = 100  # Of Newton's method, each at most one sd long.
-_MOST_LINEAR_STEPS = 3  # One that may break, one to arrive, and one to record the weight there.
+# One that may overflow, one to reach the mode, and one to record the weight there.
+_MOST_LINEAR_STEPS = 3
 _SETTLED = 1e-12  # In sds.
 
 
@@ -52,7 +53,7 @@ class Start:
         return x, tamed(by_noise)
 
     def steer(self, potential: Potential) -> None:
-        """Fill in the start's record, about the most likely normals."""
+        """Fill in the start's record by Laplace's approximation to its normals' tilted law."""
         call, space, record = self._call, self._call.space, self._call.start
         z, searching = space.zeros(self._normals), Variable(space.number(0) == 0)
         is_linear = call.model.start_is_linear
@@ -61,14 +62,15 @@ class Start:
             length = maths.sqrt(step.dot(step))
             z.set(z + (step if is_linear else step * where(length > 1.0, 1.0 / length, 1.0)))
             searching.set(~(length < _SETTLED))
-            with when(~is_tame(z, record.factor), likely=False):  # The guide has broken.
+            # On overflow or NaN, use the prior.
+            with when(~is_tame(z, record.factor), likely=False):
                 z.set(0.0)
                 potential.set(0.0)
         record.offset.set(z)
         record.state.set(self._at(z)[0])
 
     def _newton_step(self, z: Matrix, potential: Potential) -> Matrix:
-        """Return the step, and record the spread and the weight that hold at `z`."""
+        """Return Newton's step from `z`, and record the proposal's factor and log weight at `z`."""
         call, space, record = self._call, self._call.space, self._call.start
         x, by_noise = self._at(z)
         normals = Normals(by_noise, potential.curvature)

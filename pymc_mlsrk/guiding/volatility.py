@@ -1,8 +1,9 @@
-"""What the size of exact data's noise says of a hidden state, as prices do of volatility.
+"""Guide a hidden state that sets the noise of exact data, as in a stochastic volatility model.
 
-A linearised step cannot see that. So the square of each exact channel's miss over a gap counts as a
-noisy observation of its variance, made at the gap's start: the quasi-likelihood of a GARCH model.
-The true density's mode is no place to linearise, since it runs to zero volatility.
+A linearised step carries no information about such a state. So each exact channel's squared
+innovation over a gap (its "miss", squared) is treated as a noisy observation of its variance, made
+at the gap's start, as in the quasi-likelihood of a GARCH model. The true density's mode is no place
+to linearise, since it tends to zero volatility.
 """
 
 from __future__ import annotations
@@ -15,9 +16,14 @@ from pymc_mlsrk.native.lanes import Lanes, Variable, repeat, when, where
 from pymc_mlsrk.native.matrices import Matrix
 from pymc_mlsrk.schemes.base import Boundary
 
-_NEWTON_STEPS = 3  # On a variance's log: one meets an exponential, and three a line.
-_SKEWED_CURVATURE = 0.5  # A bounded state has a long tail, which all the curvature would starve.
-_KNOWN = 1e-6  # A variance with a smaller relative variance has nothing to learn.
+# On the log variance. One step suffices if the variance is exponential in the state, and three if
+# it is linear.
+_NEWTON_STEPS = 3
+# The share of curvature kept for a bounded state, whose long tail the full curvature would leave
+# with too few particles.
+_SKEWED_CURVATURE = 0.5
+# A channel's variance counts as known if its squared coefficient of variation is below this.
+_KNOWN = 1e-6
 
 
 def _noise(call: Call, row: Row, x: Matrix) -> tuple[Matrix, Matrix]:
@@ -30,7 +36,7 @@ def _noise(call: Call, row: Row, x: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def record_misses(call: Call, row: Row, start: Matrix, predicted: Moments) -> None:
-    """Compare a row with its predicted moments, and find the part that its gap's noise plays."""
+    """Record each squared innovation, and how much of its variance is due to the gap's noise."""
     record, (noises, _) = row.record, _noise(call, row, start)
     for n in call.space.indices(0, noises.rows):
         coefficients = record.coefficients.row(n).T
@@ -42,7 +48,7 @@ def record_misses(call: Call, row: Row, start: Matrix, predicted: Moments) -> No
 
 
 def _length(call: Call, row: Row, n: int, x: Matrix, direction: Matrix, wanted: Lanes) -> Lanes:
-    """Return how far along a direction a channel's miss has the wanted variance."""
+    """Return how far to move `x` along a direction to give innovation n the `wanted` variance."""
     record, length = row.record, Variable(call.space.number(0.0))
     for _ in repeat(call.space.number(_NEWTON_STEPS)):
         noises, slopes = _noise(call, row, x + direction * length.get())
@@ -53,7 +59,7 @@ def _length(call: Call, row: Row, n: int, x: Matrix, direction: Matrix, wanted: 
 
 
 def expand(call: Call, row: Row, x: Matrix) -> None:
-    """Record the squared misses' potential about a state at the start of their gap."""
+    """Record the squared innovations' Gaussian potential, about a state at the gap's start."""
     record, (noises, slopes) = row.record, _noise(call, row, x)
     record.gap_centre.set(x)
     record.gap_gradient.set(0.0)
@@ -74,7 +80,7 @@ def expand(call: Call, row: Row, x: Matrix) -> None:
 
 
 def update(row: Row, moments: Moments) -> None:
-    """Take the recorded potential into the moments about which it was expanded."""
+    """Multiply the state's law at the gap's start by the potential that `expand` recorded."""
     moments.narrow(row.record.gap_factor)
     moments.mean.set(moments.mean + moments.covariance_times(row.record.gap_gradient))
 
@@ -84,7 +90,7 @@ def _bounded(call: Call) -> list[Boundary]:
 
 
 def add_to(potential: Potential, call: Call, row: Row) -> None:
-    """Take the recorded potential into that at the gap's start."""
+    """Multiply the backward filter's potential at the gap's start by the one `expand` recorded."""
     record, kept = row.record, _SKEWED_CURVATURE if _bounded(call) else 1.0
     curvature = record.gap_factor @ record.gap_factor.T * kept
     own = Potential(record.gap_centre, record.gap_gradient, curvature)
@@ -93,9 +99,9 @@ def add_to(potential: Potential, call: Call, row: Row) -> None:
 
 
 def keep_off_bounds(call: Call, row: Row, x: Matrix) -> None:
-    """Keep a reference one sd inside its bounds, as the mean of a bounded law about is.
+    """Keep a reference state one sd inside its bounds, roughly where a bounded law has its mean.
 
-    At a bound the noise may vanish, and with it all that the data say.
+    At a bound the noise may vanish, and with it the data's information about the state.
     """
     for state, low, high, _ in _bounded(call):
         sd, half = maths.sqrt(abs(row.record.gap_covariance[state, state])), (high - low) / 2
@@ -105,7 +111,11 @@ def keep_off_bounds(call: Call, row: Row, x: Matrix) -> None:
 
 
 def next_reference(call: Call, row: Row, old: Matrix, steered: Matrix) -> Matrix:
-    """Return a state halfway to a steered one. Too low a volatility steers to too high a one."""
+    """Return the next reference state: halfway from the `old` one to the `steered` one.
+
+    The damping stops an oscillation, since a reference with too low a volatility steers to one with
+    too high a volatility.
+    """
     x = steered.copy()
     keep_off_bounds(call, row, x)
     return (old + x) * 0.5

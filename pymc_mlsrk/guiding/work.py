@@ -7,7 +7,10 @@ from pymc_mlsrk.guiding.model import GuideModel
 
 
 def count_work(model: GuideModel, step: int, linearisation: int, expansion: int) -> Work:
-    """Count it from the operations in the model's functions. The factors were fitted to timings."""
+    """Estimate a guided filter's cost from the operation counts of the model's functions.
+
+    The coefficients were fitted to timings.
+    """
     d, m, measured = model.states, model.normals, len(model.measured)
     passes = 1 + model.rounds
     by_vectors = min(1, (4 / max(d, m)) ** 0.8)  # Long rows are multiplied several lanes at once.

@@ -95,7 +95,7 @@ def assembly(module_text: str) -> str:
 def _jit_enabled() -> Iterator[None]:
     """Suspend NUMBA_DISABLE_JIT: the filter has no form that Python could run."""
     config: Any = numba.config
-    config.reload_config()  # Or the compiler would, and undo this.
+    config.reload_config()  # Or Numba would reload it later, and undo the next line.
     disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
     try:
         yield
@@ -132,7 +132,7 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
 
 
 class PortableCode:
-    """Pickles as the machine code of `source`, so that a like worker need not compile it."""
+    """Pickles as the machine code of `source`, so a worker on the same CPU need not compile it."""
 
     def __init__(self, source: str) -> None:
         self._source = source

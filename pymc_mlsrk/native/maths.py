@@ -71,7 +71,7 @@ def c_library(name: str, *operands: Operand) -> Lanes:
 
 
 class SparingModule(ir.Module):
-    """A module that writes out only so many vector functions, and then calls one copy of each."""
+    """A module that inlines the first few vector functions, and then calls one shared copy."""
 
     inlined_left = 32  # Each takes about 15 ms to compile.
 
@@ -223,7 +223,7 @@ def pow(base: Operand, exponent: Operand) -> Lanes:
 
 
 def sine_and_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """Return both for |angle| <= pi / 4."""
+    """Return the sine and the cosine, for an angle of size at most pi / 4."""
     square = angle * angle
     sine = angle + angle * square * _polynomial(square, _SINE)
     return sine, _polynomial(square, [1.0, -0.5, *_COSINE])

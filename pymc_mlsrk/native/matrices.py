@@ -209,7 +209,7 @@ class Matrix:
         return result.fill(lambda i, j: self[i, j] * factors[i])
 
     def symmetric(self) -> Matrix:
-        """Return the symmetric part, which rounding would otherwise wander from."""
+        """Return `(A + A') / 2`, which removes the asymmetry that rounding builds up."""
         return (self + self.T) * 0.5 if self.rows > 1 else self
 
 

@@ -1,4 +1,4 @@
-"""Look-ups in an array that lies among a kernel's parameters."""
+"""Look-ups in an array that lies among a compiled routine's parameters."""
 
 from __future__ import annotations
 

@@ -75,13 +75,17 @@ class System(ABC):
         """Round down."""
 
     def correction(self, x: Vector, t: Any) -> Vector:
-        """Return the paper's sigma-bar: each column's derivative along itself, summed."""
+        """Return `sum_p (d sigma_p / dx) sigma_p`, over the diffusion's columns `sigma_p`.
+
+        This is sigma-bar in Del Moral et al.; the Stratonovich drift is the Itô drift less half of
+        it.
+        """
         columns = [{column: 1.0} for column in range(self.brownian_motions)]
         terms = [self.derivative(x, t, each, self.diffusion(x, t, each)) for each in columns]
         return [sum(parts) for parts in zip(*terms, strict=True)]
 
     def drift(self, x: Vector, t: Any, share: float = 0.0) -> Vector:
-        """Return the Itô drift, less a share of the correction."""
+        """Return the Itô drift minus `share` times the `correction`."""
         factor = 0.5 * self.stratonovich - share
         drift = self.declared_drift(x, t)
         if self.additive or factor == 0:

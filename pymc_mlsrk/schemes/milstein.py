@@ -1,4 +1,7 @@
-"""Milstein's scheme without Lévy areas. Strong rate 2 where the noise commutes, else 1."""
+"""Milstein's scheme without Lévy areas.
+
+The mean squared error is O(h^2) where the noise commutes, and otherwise O(h).
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ class TruncatedMilstein(Scheme):
 
 
 class Milstein(TruncatedMilstein):
-    """The same step, offered only where it is the whole of Milstein's scheme."""
+    """The truncated scheme, restricted to commuting noise, for which it is Milstein's in full."""
 
     name = "milstein"
 

@@ -1,4 +1,4 @@
-"""Rößler's methods of strong order 1.5, that is, of rate 3.
+"""Rößler's methods of strong order 1.5, whose mean squared error is O(h^3).
 
 SRA1 serves additive noise, and SRIW1 scalar and diagonal noise. Both are from A. Rößler (2010),
 "Runge-Kutta methods for the strong approximation of solutions of stochastic differential
@@ -30,7 +30,7 @@ _BETA = (
 
 
 class SRK15(Scheme):
-    """The method that suits the noise."""
+    """SRA1 if the noise is additive, and otherwise SRIW1."""
 
     name = "srk15"
     uses_time_integrals = True

@@ -105,6 +105,7 @@ class Classical(Tableau):
         return 2 if self.alpha.size > 1 and noise.additive else 1
 
 
+# A strong rate r means that the mean squared error is O(h^r).
 #: Strong rate 1, or 2 under additive noise.
 EULER = Classical("euler", [], [1.0])
 #: Strong rate 2 where the noise commutes, else 1. The paper's Algorithm 1.
