@@ -111,3 +111,14 @@ def jacobian(outputs: Iterable[Expr], inputs: Sequence[Expr]) -> np.ndarray:
 def is_smooth(outputs: Iterable[Expr]) -> bool:
     """Return whether the outputs are free of kinks and steps in all that varies by particle."""
     return not any(e.varying and (e.op in _FLAT or e.op in _KINKED) for e in in_order(outputs))
+
+
+def has_kink(outputs: Iterable[Expr], along: Expr) -> bool:
+    """Return whether the outputs have a kink or a step as one symbol changes."""
+    moving = {along}
+    for expr in in_order(outputs):
+        if moving.intersection(expr.args):
+            if expr.op in _FLAT or expr.op in _KINKED:
+                return True
+            moving.add(expr)
+    return False

@@ -1,4 +1,4 @@
-"""The fast path: a model's start, move and weigh as generated source."""
+"""The fast path: a model's move and weigh as generated source."""
 
 from __future__ import annotations
 
@@ -8,15 +8,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor.random import basic as random
 
 from pymc_mlsrk.compiler.derivative import differentiate
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import (
     ZERO,
     Expr,
-    UnsupportedError,
     apply,
     as_expr,
     in_order,
@@ -24,20 +21,12 @@ from pymc_mlsrk.compiler.expression import (
     symbol,
     where,
 )
-from pymc_mlsrk.compiler.graphs import Graph, is_random, rewrite_each, shape_of
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_function
 from pymc_mlsrk.schemes.base import Scheme, Sparse, System, Vector
 from pymc_mlsrk.schemes.boundary import step_within_bounds
 
-_FROM_NORMALS: dict[type, Any] = {
-    random.NormalRV: lambda z, mu, sigma: mu + sigma * z,
-    random.LogNormalRV: lambda z, mu, sigma: pt.exp(mu + sigma * z),
-    random.HalfNormalRV: lambda z, low, sigma: low + sigma * abs(z),
-    random.UniformRV: lambda z, low, high: low + (high - low) * pt.erfc(z / np.sqrt(2.0)) / 2,
-    random.MvNormalRV: lambda z, mu, cov: mu + (pt.linalg.cholesky(cov) * z[..., None, :]).sum(-1),
-}
 _MIDPOINT = symbol("midpoint")
 
 
@@ -46,7 +35,8 @@ def rows_of(name: str, count: int, first: int = 0) -> list[Expr]:
     return [symbol(f"{name}[{row}, i]", varying=True) for row in range(first, first + count)]
 
 
-def _into_state(values: Iterable[Any]) -> dict[str, Expr]:
+def into_state(values: Iterable[Any]) -> dict[str, Expr]:
+    """Return the assignments that store these values as a particle's state."""
     return {f"x[{row}, i]": as_expr(value) for row, value in enumerate(values)}
 
 
@@ -152,7 +142,7 @@ def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[s
     """Return the function that takes one step, and a count of its operations."""
     x = one_step(equations, scheme, layout)
     header = "move(x: Rows, z: Rows, count: int, p: Floats, t: float, h: float)"
-    return write_function(header, _into_state(x)), sum(e.varying for e in in_order(x))
+    return write_function(header, into_state(x)), sum(e.varying for e in in_order(x))
 
 
 def log_density(equations: Equations, layout: Layout) -> Expr:
@@ -177,31 +167,3 @@ def weigh_source(equations: Equations, layout: Layout) -> str:
     value = unless_broken(rows_of("x", equations.states), log_density(equations, layout))
     header = "weigh(x: Rows, out: Floats, count: int, p: Floats, y: Floats, t: float, row: float)"
     return write_function(header, {"out[i]": value})
-
-
-def first_state(equations: Equations, layout: Layout) -> tuple[list[Expr], list[Expr]]:
-    """Return the first state, and the normals that it is made from."""
-    normals: dict[Graph, np.ndarray] = {}
-
-    def from_normals(node: Any) -> Graph | None:
-        draw = node.outputs[-1]
-        if not any(map(is_random, node.outputs)):
-            return None
-        if type(node.op) not in _FROM_NORMALS:
-            raise UnsupportedError(f"x0 drawn from {node.op}")
-        z = pt.tensor(dtype="float64", shape=shape_of(draw))
-        rows = rows_of("z", math.prod(z.type.shape), sum(each.size for each in normals.values()))
-        normals[z] = np.reshape(np.array(rows), z.type.shape)
-        return _FROM_NORMALS[type(node.op)](z, *node.op.dist_params(node))
-
-    [x0] = rewrite_each([equations.x0], from_normals)
-    # A fixed start is all parameters, zeros too, so that every such model shares one function.
-    x = Scalariser(normals, layout).unroll([x0])[0] if normals else layout.elements(x0)
-    return list(x), [z for each in normals.values() for z in each.flat]
-
-
-def start_source(equations: Equations, layout: Layout) -> tuple[str, int]:
-    """Return the function that sets the first state, and how many normals it takes."""
-    x, normals = first_state(equations, layout)
-    header = "start(x: Rows, z: Rows, count: int, p: Floats, key: int)"
-    return write_function(header, _into_state(x)), len(normals)

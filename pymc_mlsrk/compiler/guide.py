@@ -23,6 +23,7 @@ from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.source import write_inline
 from pymc_mlsrk.compiler.squares import as_squares
 from pymc_mlsrk.guiding.model import ExactChannel, GuideModel, Inline
+from pymc_mlsrk.pymc_mlsrk.compiler.start import first_state
 from pymc_mlsrk.schemes.base import Scheme
 
 #: States, or normals in a step. A guide's cost grows as their cube, and its memory as their square.
@@ -88,7 +89,7 @@ class Derivation:
         #: The first state in terms of its normals, unless NumPy draws it.
         self.start: list[Expr] | None
         try:
-            self.start, self.start_normals = fast.first_state(equations, layout)
+            self.start, self.start_normals = first_state(equations, layout)
         except UnsupportedError:
             self.start, self.start_normals = None, []
         self.constraints = Constraint.all_of(equations, layout)

@@ -20,6 +20,7 @@ from pymc_mlsrk.guiding.module import GuideRoutine, scratch_size
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
 from pymc_mlsrk.guiding.work import count_work
 from pymc_mlsrk.native.routine import Routine
+from pymc_mlsrk.pymc_mlsrk.compiler.start import start_source
 from pymc_mlsrk.schemes.base import Scheme
 
 
@@ -111,7 +112,7 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: CompiledModel) -
 
 def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
     try:
-        source, normals = fast.start_source(equations, layout)
+        source, normals = start_source(equations, layout)
     except UnsupportedError:  # The start runs once a call, so its slowness needs no warning.
         return general.Start(equations, layout), 0
     return Routine(source), normals

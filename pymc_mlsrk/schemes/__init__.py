@@ -16,5 +16,5 @@ def resolve_scheme(scheme: str | Scheme) -> Scheme:
         return scheme
     if isinstance(scheme, str) and scheme in _NAMED:
         return _NAMED[scheme]
-    names = ", ".join(map(repr, _NAMED))
+    names = ", ".join(map(repr, ["exact", *_NAMED]))
     raise ValueError(f"scheme={scheme!r} is not known: choose one of {names}, or give a Tableau.")

@@ -121,6 +121,8 @@ class Scheme(ABC):
 
     name: str
     uses_time_integrals = False
+    #: Whether a step of any length has the SDE's own law.
+    is_exact = False
     #: Whether a step has Milstein's term, short of Lévy areas, as antithetic coupling requires.
     has_milstein_term = True
 
@@ -131,7 +133,7 @@ class Scheme(ABC):
     def check(self, noise: NoiseStructure) -> None:  # noqa: B027
         """Raise an error if the scheme does not suit the noise."""
 
-    def weak_order(self, noise: NoiseStructure) -> int:
+    def weak_order(self, noise: NoiseStructure) -> float:
         """Return the power of the step length at which the bias can be relied on to fall."""
         return 1
 
