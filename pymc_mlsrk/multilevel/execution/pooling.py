@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_mlsrk.scipy.special import logsumexp
 from pymc_mlsrk.adaptation.filter_settings import chooses_particles, with_best_count
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import GUIDES
@@ -61,7 +62,7 @@ def pool_warmups(
 def log_imbalance(segments: Sequence[Segment]) -> float:
     """Return the log of the fine level's share of a coupled chain's mixture, over the coarse's."""
     fine, coarse = (
-        log_mean_exp([s.stat(name) - s.stat("log_likelihood") for s in segments])
+        logsumexp([s.stat(name) - s.stat("log_likelihood") for s in segments])
         for name in ("log_fine", "log_coarse")
     )
     return float(fine - coarse - segments[0].snapshot.tuning.log_balance)
