@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -17,8 +18,7 @@ from scipy.special import logsumexp
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.compat import groups_of
-from pymc_mlsrk.filtering.workspace import Workspace
-from pymc_mlsrk.likelihood import KalmanFilter
+from pymc_mlsrk.likelihood import KalmanFilter, ParticleFilter, likelihood_for
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
@@ -28,6 +28,12 @@ ROOT = Path(__file__).parents[1]
 NAMES = ["log_rate", "log_sigma"]
 TIMES = np.arange(1.0, 26)
 QUIET = {"progressbar": False, "random_seed": 1, "cores": 1}
+_TOO_LONG = "The time step is too long"
+
+#: For a test that samples a coarse level on purpose. In any other test the warning is an error.
+coarse_step = pytest.mark.filterwarnings(f"ignore:{_TOO_LONG}:pymc_mlsrk.MLSRKWarning")
+#: The default, under which a linear model's likelihood has no noise, and the bootstrap filter.
+each_guide = pytest.mark.parametrize("guide", ["auto", "off"])
 
 
 def _matrix(rows):
@@ -52,6 +58,7 @@ OU_DATA, OSCILLATOR_DATA = ou_exact(0, 0.2).simulate(3), oscillator_exact().simu
 
 
 def declare_ou(rate=1.0, sigma=1.0, name="y", **options):
+    """Declare an Ornstein-Uhlenbeck process, whose default likelihood is a Kalman filter's."""
     arguments = {
         "drift": lambda x, t: -rate * x,
         "diffusion": lambda x, t: sigma,
@@ -60,7 +67,7 @@ def declare_ou(rate=1.0, sigma=1.0, name="y", **options):
         "t0": 0.0,
         "times": TIMES,
         "observed": OU_DATA,
-        "guide": "off",  # A guide leaves a linear model no noise, and so hides the filter's faults.
+        "scheme": "heun",
     }
     return ml.ObservedSDE(name, **arguments | options)
 
@@ -79,8 +86,13 @@ def ou(**options):
     return model
 
 
+def noisy_ou(**options):
+    """The model `ou` under the bootstrap filter, for faults that only a noisy likelihood shows."""
+    return ou(guide="off", **options)
+
+
 def seen_exactly(**options):
-    return ou(observation=lambda x, t: pm.DiracDelta.dist(x), guide="auto", **options)
+    return ou(observation=lambda x, t: pm.DiracDelta.dist(x), **options)
 
 
 def oscillator(**options):
@@ -111,6 +123,13 @@ def posterior(model, scheme="exact", level=0):
 def sample(model, draws=1000, **options):
     settings = QUIET | {"chains": 2, "tune": 300, "compute_convergence_checks": False} | options
     return pm.sample(draws, model=model, **settings)
+
+
+def sample_coarse(model, draws=1000, **options):
+    """Sample a coarse level in a shared fixture, which cannot carry the mark `coarse_step`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _TOO_LONG, ml.MLSRKWarning)
+        return sample(model, draws, **options)
 
 
 def multilevel(model, **options):
@@ -199,15 +218,16 @@ def assert_levels(result, means, error_below):
     assert_close(total["mean"], means[-1], total["mcse"], error_below=1.5 * error_below)
 
 
-def estimates(model, guide, particles, repeats, params=None, level=None, **options):
-    """Return one filter's log-likelihoods, by repeat and path."""
+def estimates(
+    model, guide, particles, repeats, params=None, level=None, *, kalman=False, **options
+):
+    """Return a particle filter's log-likelihoods, or the Kalman filter's, by repeat and path."""
     [series] = find_series(model)
     parameters = Parameters(model).of_params(params or {})[series.name]
-    particle_filter = Workspace(
-        series.setup(level, FilterChoice(guide, particles))._replace(**options)
-    )
+    setup = series.setup(level, FilterChoice(guide, particles))._replace(**options)
+    likelihood = likelihood_for(setup) if kalman else ParticleFilter(setup)
     return np.array(
-        [particle_filter.run(parameters, n).log_likelihoods[:-1] for n in range(repeats)]
+        [likelihood.estimate(parameters, n).log_likelihoods[:-1] for n in range(repeats)]
     )
 
 
@@ -231,7 +251,7 @@ def stiff(**options):
     """A rate near 60, whose posterior a level's limit of stability cuts off; and its exact mean."""
     y = np.random.default_rng(0).normal(0, np.sqrt(16 / 80 + 0.09), 30)
     with pm.Model(model=None) as model:
-        data = {"times": np.arange(1.0, 31), "observed": y, "guide": "auto"}
+        data = {"times": np.arange(1.0, 31), "observed": y}
         noise = {"observation": lambda x, t: pm.Normal.dist(x, 0.3)}
         declare_ou(pm.LogNormal("rate", 2.5, 1), 4.0, **data | noise | options)
     rates = np.exp(np.linspace(1.5, 8, 1000))  # At these rates the rows are independent.

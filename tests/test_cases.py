@@ -37,9 +37,13 @@ def test_the_tests_own_kalman_filter_gives_the_reference_values():
         )
 
 
-@pytest.mark.parametrize("scheme", ["euler", pytest.param("heun", marks=pytest.mark.slow)])
-def test_ou100_with_defaults(scheme):
-    trace = pm.sample(model=ou100(scheme=scheme), **models.QUIET)
+@pytest.mark.parametrize(
+    "scheme",
+    [pytest.param("euler", marks=models.coarse_step), pytest.param("heun", marks=pytest.mark.slow)],
+)
+@models.each_guide
+def test_ou100_with_defaults(scheme, guide):
+    trace = pm.sample(model=ou100(scheme=scheme, guide=guide), **models.QUIET)
     draws = np.stack([trace.posterior[name] for name in models.NAMES], axis=-1)
     models.assert_mean(draws, exact(scheme, [3])[0], error_below=0.015)
 
@@ -57,21 +61,24 @@ def test_ou100_level_differences(scheme, levels, coupling):
     numbers = range(levels[0], levels[1] + 1)
     # 3,000 draws visit the far mode of Euler's level 1 a dozen times, for an error of 0.01 to 0.04.
     draws = [12_000 if scheme == "euler" and n in (1, 2) else 3000 for n in numbers]
-    result = models.multilevel(ou100(scheme=scheme), levels=levels, draws=draws, coupling=coupling)
+    result = models.multilevel(
+        ou100(scheme=scheme, guide="off"), levels=levels, draws=draws, coupling=coupling
+    )
     models.assert_levels(result, exact(scheme, numbers), 0.02)
 
 
 @pytest.mark.slow
 def test_ou100s_far_mode_under_a_coarse_step_is_in_the_error_bars():
-    model = ou100(scheme="euler")
+    model = ou100(scheme="euler", guide="off")
     for seed in range(16):
         result = models.multilevel(model, levels=(1, 1), draws=2000, random_seed=seed)
         models.assert_levels(result, exact("euler", [1]), 0.03)
 
 
 @pytest.mark.slow
+@models.coarse_step
 def test_pm_sample_finds_ou100s_far_mode_too():
-    model = ou100(scheme="euler", level=1)
+    model = ou100(scheme="euler", level=1, guide="off")
     traces = [pm.sample(model=model, **models.QUIET | {"random_seed": seed}) for seed in range(8)]
     draws = np.concatenate(
         [np.stack([trace.posterior[name] for name in models.NAMES], axis=-1) for trace in traces]
@@ -79,7 +86,8 @@ def test_pm_sample_finds_ou100s_far_mode_too():
     models.assert_mean(draws, exact("euler", [1])[0], error_below=0.015)
 
 
-def test_the_nile():
+@models.each_guide
+def test_the_nile(guide):
     data = models.case("nile").iloc[1:]
     model = models.fixed_ou(
         rate=0,
@@ -90,6 +98,7 @@ def test_the_nile():
         times=data["year"],
         observed=data["volume"],
         level=0,
+        guide=guide,
     )
     assert log_mean(model) == pytest.approx(-632.5456, abs=0.1)
 
@@ -106,6 +115,7 @@ def parus(priors, **options):
             t0=None,
             times=data["year"],
             observed=data["pop"],
+            guide="off",
             **options,
         )
     return model

@@ -30,14 +30,18 @@ def prefix_evidences(y=models.OU_DATA, **options):
     return np.array([logsumexp(LOG_PRIOR + log_likelihoods(each, **options)) for each in prefixes])
 
 
-EXACT_DATA = {"guide": "auto", "observation": lambda x, t: pm.DiracDelta.dist(x)}
-KINDS = {"off": ({}, {}), "all": ({"guide": "all"}, {}), "exact": (EXACT_DATA, {"R": 0})}
+EXACT_DATA = {"observation": lambda x, t: pm.DiracDelta.dist(x)}
+KINDS = {
+    "off": ({"guide": "off"}, {}),
+    "all": ({"guide": "all"}, {}),
+    "exact": (EXACT_DATA, {"R": 0}),
+}
 
 
 @functools.cache
 def fit(kind):
     model = models.ou(**STEPS, **KINDS[kind][0])
-    return model, models.sample(model, 200, tune=200)
+    return model, models.sample_coarse(model, 200, tune=200)
 
 
 def as_trace(**draws):
@@ -119,7 +123,7 @@ def test_named_dims_have_the_evidence_of_their_plain_twin():
 
 
 def test_with_no_parameters_the_evidence_is_the_likelihood():
-    model = models.fixed_ou(**STEPS)
+    model = models.fixed_ou(guide="off", **STEPS)
     exact = models.ou_exact(**STEPS).log_likelihood(models.OU_DATA)
     assert_evidence(models.sample(model, 5, tune=5), model, exact)
 
@@ -171,6 +175,7 @@ def test_the_score_matches_quadrature_at_each_row(kind):
     assert score.elpd_i["time"].values.tolist() == list(range(6, 26))
 
 
+@models.coarse_step
 def test_the_score_follows_a_posterior_that_moves_far():
     y = models.OU_DATA * np.where(models.TIMES > 15, 5, 0.5)
     y[[1, 20]] = np.nan
@@ -188,11 +193,12 @@ def test_the_score_follows_a_posterior_that_moves_far():
     assert score.p + score.elpd == pytest.approx(in_sample, abs=1)
 
 
+@models.coarse_step
 def test_several_sdes_are_scored_in_order_of_time():
     other, times = -models.OU_DATA[:6], np.arange(6) * 4 + 0.5
     with models.ou(guide="all", **STEPS) as model:
         rate, sigma = (pm.math.exp(model[name]) for name in models.NAMES)
-        models.declare_ou(rate, sigma, "z", times=times, observed=other, dt=1, **STEPS)
+        models.declare_ou(rate, sigma, "z", times=times, observed=other, dt=1, guide="off", **STEPS)
     trace, moments = models.sample(model, 100, tune=200), np.sort([*models.TIMES, *times])
     exact = [
         logsumexp(
@@ -235,6 +241,7 @@ def test_min_observations_must_leave_rows_to_score():
 
 
 @pytest.mark.filterwarnings("ignore:Passing `log_likelihood`")
+@models.coarse_step
 def test_the_way_to_az_loo_names_the_cure():
     with models.ou(level=0) as model:
         pm.Normal("seen", model["log_rate"], observed=[0.3])

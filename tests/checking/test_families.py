@@ -55,8 +55,9 @@ FAMILIES = {
 }
 
 
-def build(family, **options):
+def build(family, guide="off"):
     observation, draw = FAMILIES[family]
+    options = {"guide": guide}
     if family == "rare counts":
         options["per_observation"] = {"exposure": EXPOSURE}
     y = draw(np.random.default_rng(1), PATH).astype(float)
@@ -96,6 +97,7 @@ def test_a_count_lies_within_its_step_of_the_exact_distribution():
         level=0,
         times=TIMES[:300],
         observed=np.tile(y, 100),
+        guide="off",
     )
     residuals = ml.one_step({}, particles=2000, random_seed=0, model=model)["residual"].values
     weights = stats.norm.pdf(z) * (z[1] - z[0])

@@ -130,6 +130,7 @@ def test_an_accumulator_is_predicted_from_zero():
         accumulators=[1],
         observed=models.OSCILLATOR_DATA,
         level=1,
+        guide="off",
     )
     assert_matches(repeated(model), kalman(linear, models.OSCILLATOR_DATA))
 
@@ -156,7 +157,6 @@ def test_a_first_row_that_is_conditioned_on_has_no_residual():
         x0=models.OU_DATA[0],
         t0=None,
         observed=y,
-        guide="auto",
         level=1,
     )
     result = repeated(model)
@@ -172,7 +172,7 @@ def test_a_first_row_that_is_conditioned_on_has_no_residual():
 @pytest.fixture(scope="module")
 def fit():
     model = models.ou(guide="all", level=1)
-    return model, models.sample(model, 40, tune=100)
+    return model, models.sample_coarse(model, 40, tune=100)
 
 
 def test_each_draw_of_a_trace_gets_its_own_parameters(fit):
@@ -219,7 +219,9 @@ def test_name_picks_one_of_several_sdes():
 
 def test_a_row_that_kills_every_particle_is_named():
     y = np.where(models.TIMES == 12, 50, 0.0)
-    model = models.fixed_ou(observation=lambda x, t: pm.Uniform.dist(x - 2, x + 2), observed=y)
+    model = models.fixed_ou(
+        observation=lambda x, t: pm.Uniform.dist(x - 2, x + 2), observed=y, guide="off"
+    )
     with pytest.warns(ml.MLSRKWarning, match="died, first at time 12"):
         result = ml.one_step({}, particles=500, random_seed=0, model=model)
     assert result["log_density"].sel(time=12) == -np.inf
@@ -231,7 +233,7 @@ def test_a_row_that_kills_every_particle_is_named():
 def test_the_filter_grows_for_a_hard_row_and_warns_if_it_may_not():
     y = np.where(models.TIMES == 12, 3.0, 0.0)
     model, trace = (
-        models.fixed_ou(observed=y, level=1),
+        models.fixed_ou(observed=y, level=1, guide="off"),
         xr.Dataset(coords={"chain": [0], "draw": range(5)}),
     )
     ml.one_step(trace, random_seed=0, model=model)
@@ -241,7 +243,7 @@ def test_the_filter_grows_for_a_hard_row_and_warns_if_it_may_not():
 
 def test_lost_particles_are_left_out_with_a_warning():
     model = models.fixed_ou(
-        observation=lambda x, t: pm.Poisson.dist(x), times=[1.0], observed=[1], level=0
+        observation=lambda x, t: pm.Poisson.dist(x), times=[1.0], observed=[1], level=0, guide="off"
     )
     with pytest.warns(ml.MLSRKWarning, match="Particles were lost"):
         means = repeated(model)["predicted"].values.ravel()

@@ -45,13 +45,11 @@ def test_values_by_name_give_one_path_of_each_sde():
             time_unit="D",
             t0=None,
             observed=None,
-            guide="auto",
         )
         models.declare_ou(
             name="z",
             observation=lambda x, t: pm.DiracDelta.dist(x + t),
             observed=None,
-            guide="auto",
         )
     drawn = ml.simulate({"rates": [1, 2]}, random_seed=0, model=model)
     xr.testing.assert_identical(drawn, ml.simulate({"rates": [1, 2]}, random_seed=0, model=model))
@@ -62,6 +60,7 @@ def test_values_by_name_give_one_path_of_each_sde():
     np.testing.assert_allclose(drawn["z_observed"], drawn["z"] + models.TIMES)
 
 
+@models.coarse_step
 def test_a_posterior_is_preferred_and_a_clashing_name_gives_way():
     with models.ou(level=0) as model:
         pm.Deterministic("time", 2 * model["log_rate"])

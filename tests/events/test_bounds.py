@@ -30,7 +30,6 @@ def test_either_allele_can_become_fixed(start, count):
         observed=[count],
         bounds={0: (0, 1)},
         level=10,
-        guide="auto",
     )
     exact = np.log(no_copies_among_20(0.2, 0.5))
     models.assert_likelihood(model, exact, particles=500, repeats=40, error_below=0.015)
@@ -44,7 +43,7 @@ def test_reflected_brownian_motion_has_the_density_of_its_images(bounds):
     density = (stats.norm.pdf(x + shifts) + stats.norm.pdf(2 * low - x + shifts)).sum(axis=0)
     exact = np.log(np.trapezoid(density * stats.norm.pdf(0.6, x, 0.5), x))
     options = {"rate": 0, "times": [1], "observed": [0.6], "level": 1}
-    model = models.fixed_ou(**options, boundary="reflect", bounds={0: bounds})
+    model = models.fixed_ou(guide="off", **options, boundary="reflect", bounds={0: bounds})
     models.assert_likelihood(model, exact, error_below=0.003)
 
 
@@ -65,7 +64,7 @@ def test_an_impulse_stops_at_a_bound():
 
 def test_an_exact_function_need_only_be_monotone_within_the_bounds():
     y = np.array([2.2, 1.8, 2.5])
-    options = {"times": [1, 2, 3], "x0": 2.0, "rate": 0, "sigma": 0.3, "level": 0, "guide": "auto"}
+    options = {"times": [1, 2, 3], "x0": 2.0, "rate": 0, "sigma": 0.3, "level": 0}
     model = models.fixed_ou(
         **options,
         observation=lambda x, t: pm.DiracDelta.dist(pt.sin(x)),

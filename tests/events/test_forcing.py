@@ -21,7 +21,7 @@ def covariance(times, error=0.2):
 
 
 def declare(times, y, drift, error=0.2, **options):
-    noise = {"observation": lambda x, t: pm.Normal.dist(x, error), "guide": "auto"}
+    noise = {"observation": lambda x, t: pm.Normal.dist(x, error)}
     models.declare_ou(sigma=0.1, drift=drift, times=times, observed=y, **noise | options)
 
 

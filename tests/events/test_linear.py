@@ -89,9 +89,7 @@ def test_a_scheme_keeps_its_order(scheme, order):
 def test_exact_values_are_those_before_a_dose():
     y = Y.copy()
     y[3, 0] = np.nan
-    declared = model(
-        observation=lambda x, t: pm.Normal.dist(x, [0, 0.4]), observed=y, guide="auto", level=1
-    )
+    declared = model(observation=lambda x, t: pm.Normal.dist(x, [0, 0.4]), observed=y, level=1)
     expected = kalman("heun", 1, y=y, error=0)[0]
     np.testing.assert_allclose(models.estimates(declared, "all", 8, 2), expected, atol=1e-8)
 
@@ -146,8 +144,10 @@ def test_the_general_path_and_threads_agree_with_the_fast_one():
         return [heat - 0.8 * pt.linalg.solve(np.eye(2), x)[0] + (t % 2 < 0.1), x[0]]
 
     with pytest.warns(ml.MLSRKWarning, match="general path"):
-        slow = model(drift=drift, level=1)
-    fast = model(drift=lambda x, t, heat: [heat - 0.8 * x[0] + (t % 2 < 0.1), x[0]], level=1)
+        slow = model(drift=drift, level=1, guide="off")
+    fast = model(
+        drift=lambda x, t, heat: [heat - 0.8 * x[0] + (t % 2 < 0.1), x[0]], level=1, guide="off"
+    )
     assert models.one_estimate(slow) == pytest.approx(models.one_estimate(fast), abs=1e-9)
     alone, shared = (models.estimates(fast, "off", 60_000, 1, threads=n) for n in (1, 2))
     assert alone == shared
@@ -200,7 +200,7 @@ def test_the_path_at_every_step_is_the_same_path_with_its_peaks(fit):
 
 def test_the_driver_corrects_a_dosed_model():
     with pm.Model() as declared:
-        declare(scheme="euler", x0=pm.Normal("start", 0, 0.5) * np.array([1, 0]))
+        declare(scheme="euler", x0=pm.Normal("start", 0, 0.5) * np.array([1, 0]), guide="off")
     result = models.multilevel(declared, levels=(0, 2), draws=2500, antithetic=True)
     table = ml.expectation(result, lambda draw: draw["y"][-1], model=declared)
     models.assert_close(table["mean"], kalman("euler", 2)[1], table["mcse"], error_below=0.015)

@@ -47,7 +47,7 @@ def test_each_path_of_the_coupled_filter_is_unbiased_for_its_own_level(scheme, s
 def test_any_particle_count_is_unbiased(particles):
     y = np.array([0.3, -0.2])
     exact = models.ou_exact(times=[1, 2], scheme="heun", level=3).log_likelihood(y)
-    model = models.fixed_ou(times=[1, 2], observed=y, particles=particles)
+    model = models.fixed_ou(times=[1, 2], observed=y, particles=particles, guide="off")
     models.assert_likelihood(model, exact, repeats=int(20_000 / particles**0.5))
 
 

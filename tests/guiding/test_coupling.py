@@ -26,7 +26,6 @@ def test_a_long_series_keeps_its_levels_coupled(error):
         x0=1.0,
         times=np.arange(1.0, 401),
         observed=y,
-        guide="auto",
     )
     logs = models.estimates(model, "next", 16, 300, level=4, paths=2)
     # With shared ancestors the two estimates are nearly independent, and this ratio is over one.

@@ -20,7 +20,7 @@ def dirac(x, t):
 
 
 def exactly(**options):
-    return models.fixed_ou(**{"observation": dirac, "observed": Y, "guide": "auto"} | options)
+    return models.fixed_ou(**{"observation": dirac, "observed": Y} | options)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,6 @@ def test_the_driver_and_paths_on_exact_data():
         observation=dirac,
         observed=np.where(models.TIMES == 9, np.nan, Y),
         scheme="euler",
-        guide="auto",
     )
     y = model.rvs_to_values[model["y"]].eval()
     grids = [
@@ -171,7 +170,7 @@ def test_a_chain_that_keeps_its_keys_has_the_right_posterior():
     y = np.array(halves[2::2])
     with pm.Model() as model:
         sigma = pm.LogNormal("sigma", -1, 0.5)
-        options = {"observation": dirac, "observed": y, "x0": 1.0, "guide": "auto", "particles": 8}
+        options = {"observation": dirac, "observed": y, "x0": 1.0, "particles": 8}
         noise = {"diffusion": lambda x, t: sigma * (0.2 + x * x) ** 0.5, "scheme": "euler"}
         models.declare_ou(rate=0, level=1, **options | noise)
     logs, sigmas = [], np.exp(np.linspace(-2.5, 1, 200))[:, None]

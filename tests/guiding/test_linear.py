@@ -134,7 +134,7 @@ def test_a_covariate():
 
 def test_auto_finds_the_exact_filter_for_log_likelihood():
     exact = models.ou_exact(scheme="heun", level=3).log_likelihood(models.OU_DATA)
-    logs = ml.log_likelihood({}, repeats=3, random_seed=0, model=models.fixed_ou(guide="auto"))
+    logs = ml.log_likelihood({}, repeats=3, random_seed=0, model=models.fixed_ou())
     np.testing.assert_allclose(logs, exact, atol=1e-8)
 
 
@@ -147,7 +147,7 @@ def test_the_diagnostics_give_each_row_given_only_the_earlier_ones():
     table = ml.filter_diagnostics({}, particles=20_000, random_seed=0, model=model)
     np.testing.assert_allclose(table["ess"], 20_000)
     models.assert_close(table["log_likelihood"], np.diff(exact, prepend=0), 0.005, error_below=0.01)
-    quick = find_series(model)[0].likelihood(None, FilterChoice("all", 8))
+    quick = find_series(model)[0].likelihood(None, FilterChoice("all", 8)).workspace
     quick.run(np.zeros(1), 0)
     np.testing.assert_allclose(quick.report().log_likelihood, np.diff(exact, prepend=0), atol=1e-9)
 

@@ -46,7 +46,6 @@ def two_states():
             x0=pm.Normal.dist(mean, sds),
             times=TIMES,
             observed=pm.Data("data", BOTH),
-            guide="auto",
         )
     return model
 
@@ -102,7 +101,7 @@ def test_what_no_filter_can_resolve_is_reported(changes):
 
 def test_a_panel_with_a_tiny_error():
     data = {"times": np.tile(TIMES[:4], 2), "observed": Y, "subjects": np.repeat(["a", "b"], 4)}
-    model = models.fixed_ou(observation=lambda x, t: pm.Normal.dist(x, 1e-12), guide="auto", **data)
+    model = models.fixed_ou(observation=lambda x, t: pm.Normal.dist(x, 1e-12), **data)
     exact = sum(
         in_long_decimals([[-1]], [[1]], [[1]], [1e-12], [0], [0], y) for y in (Y[:4], Y[4:])
     )
@@ -131,6 +130,6 @@ def test_the_guide_of_a_nonlinear_step_meets_a_tiny_error():
 
 
 def test_a_filter_that_never_meets_the_data_is_reported():
-    model = models.fixed_ou(observation=lambda x, t: pm.Normal.dist(pt.exp(x), 1e-10))
+    model = models.fixed_ou(observation=lambda x, t: pm.Normal.dist(pt.exp(x), 1e-10), guide="off")
     with pytest.warns(ml.MLSRKWarning, match=r"far too low.*guide='auto'.*sd of exactly 0"):
         models.one_estimate(model)

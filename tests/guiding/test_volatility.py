@@ -60,7 +60,7 @@ def model_of(kind, prices, **options):
         boundary={1: "truncate"} if kind == "Heston" else None,
         times=np.arange(1.0, len(prices) + 1),
         observed=prices,
-        **{"scheme": "euler", "guide": "auto"} | options,
+        **{"scheme": "euler"} | options,
     )
 
 
@@ -108,7 +108,6 @@ def test_independent_assets_in_levels_multiply():
         times=np.arange(1.0, 7),
         observed=np.exp(prices),
         scheme="euler",
-        guide="auto",
     )
     logs = models.estimates(model, "all", 64, 1000, level=1)
     assert_unbiased(logs + np.nansum(prices), exact.sum(), np.hypot.reduce(errors))

@@ -46,16 +46,20 @@ def estimate(**options):
         "dt",
     ],
 )
-def test_times_against_a_kalman_filter(times, y, options):
+@models.each_guide
+def test_times_against_a_kalman_filter(times, y, options, guide):
     gaps = np.diff(times, prepend=0)
     dt = options.get("dt", np.median(gaps[gaps > 0]) if gaps.any() else 1)
     exact = models.ou_exact(times=times, scheme="euler", level=1, dt=dt).log_likelihood(y)
-    model = models.fixed_ou(times=times, observed=y, scheme="euler", level=1, **options)
+    model = models.fixed_ou(
+        times=times, observed=y, scheme="euler", level=1, guide=guide, **options
+    )
     models.assert_likelihood(model, exact, error_below=0.01)
 
 
 @pytest.mark.parametrize("form", ["independent", "cov", "chol", "tau", "list"])
-def test_missing_channels_against_a_kalman_filter(form):
+@models.each_guide
+def test_missing_channels_against_a_kalman_filter(form, guide):
     R = np.array([[0.5, 0.3, 0.1], [0.3, 0.6, -0.2], [0.1, -0.2, 0.7]])
     R = R if form in ("cov", "chol", "tau") else np.diag(R.diagonal())
     H, sd = np.array([[1, 0], [0, 1], [1, 1.0]]), np.sqrt(R.diagonal())
@@ -68,7 +72,7 @@ def test_missing_channels_against_a_kalman_filter(form):
         "list": lambda x, t: [pm.Normal.dist(x, sd[:2]), pm.Normal.dist(x.sum(), sd[2])],
     }[form]
     exact = models.oscillator_exact(H=H, R=R, times=TIMES, scheme="heun", level=3).log_likelihood(y)
-    model = models.oscillator(observation=observation, times=TIMES, observed=y)
+    model = models.oscillator(observation=observation, times=TIMES, observed=y, guide=guide)
     models.assert_likelihood(model, exact, dict.fromkeys(models.NAMES, 0.0), error_below=0.01)
 
 

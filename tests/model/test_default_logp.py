@@ -13,7 +13,7 @@ def exact(values):
 
 
 def test_a_linear_models_logp_is_exact_but_a_stored_key_keeps_its_filter():
-    model = models.ou(guide="auto")
+    model = models.ou()
     logp, point = model.compile_logp(model["y"], mode="FAST_COMPILE"), model.initial_point()
     for key in (point["y_key"], pm.draw(model["y_key"], random_seed=0, mode="FAST_COMPILE")):
         assert logp(point | {"y_key": key}) == pytest.approx(exact([0, 0]), abs=1e-9)
@@ -22,7 +22,7 @@ def test_a_linear_models_logp_is_exact_but_a_stored_key_keeps_its_filter():
 
 
 def test_find_map_reaches_a_linear_models_mode_with_no_warning():
-    found = pm.find_MAP(model=models.ou(guide="auto"), progressbar=False)
+    found = pm.find_MAP(model=models.ou(), progressbar=False)
     found = found if isinstance(found, dict) else found.posterior
     mode = minimize(lambda values: 2 * values @ values - exact(values), np.zeros(2)).x
     np.testing.assert_allclose(np.ravel([found[name] for name in models.NAMES]), mode, atol=0.01)

@@ -17,7 +17,7 @@ from tests import models
 
 
 def test_the_logp_is_a_pure_function_of_the_key_and_is_unbiased():
-    model = models.ou(particles=500)
+    model = models.noisy_ou(particles=500)
     logp, point = model.compile_logp(model["y"]), model.initial_point()
     logs = np.array([logp(point | {"y_key": np.array(key)}) for key in [*range(400), 0]])
     assert logs[0] == logs[-1] != logs[1]
@@ -38,7 +38,7 @@ def test_a_key_carries_its_particle_count():
     for choice in (FilterChoice(guide, count) for guide in GUIDES for count in counts_for(guide)):
         assert {choice_in(key) for key in with_choice(keys, choice).tolist()} == {choice}
     # Stored traces rest on these.
-    sde = models.ou(guide="auto")["y"].owner.op.sde
+    sde = models.ou()["y"].owner.op.sde
     named = [sde.choice_for(2**15 + code) for code in (0, 2, 10, 38, 39, 256, 512)]
     assert named == [("off", count) for count in (16, 32, 128, 16384, 1024, 1024, 1024)]
     assert [sde.choice_for(-(2**15) - code) for code in (256, 513)] == [("next", 8), ("all", 16)]

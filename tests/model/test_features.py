@@ -25,7 +25,9 @@ def test_a_covariate_in_the_drift(table):
         TIMES
     )[0]
     exact = models.ou_exact(times=TIMES, offset=list(path)).log_likelihood(Y)
-    forced = model(drift=lambda x, t, push: push - x, covariates={"push": table}, level=6)
+    forced = model(
+        drift=lambda x, t, push: push - x, covariates={"push": table}, level=6, guide="off"
+    )
     models.assert_likelihood(forced, exact, error_below=0.01)
 
 
@@ -37,13 +39,16 @@ def test_a_covariate_in_the_diffusion():
         "time_unit": "D",
         "observed": [0.4],
     }
-    forced = model(rate=0, diffusion=lambda x, t, sd: sd, covariates=frame, level=6, **dated)
+    forced = model(
+        rate=0, diffusion=lambda x, t, sd: sd, covariates=frame, level=6, guide="off", **dated
+    )
     models.assert_likelihood(
         forced, stats.norm.logpdf(0.4, 0, (1 / 3 + 0.25) ** 0.5), error_below=0.003
     )
 
 
-def test_values_for_each_observation():
+@models.each_guide
+def test_values_for_each_observation(guide):
     sd, offset = np.array([0.3, 0.5, 1.5, np.nan, 0.8]), np.array([0, 1, -1, 0, 0.5])
     with pm.Model() as known:
         models.declare_ou(
@@ -51,13 +56,15 @@ def test_values_for_each_observation():
             times=TIMES,
             observed=Y,
             per_observation={"sd": sd, "offset": pm.Normal("effect") * offset},
+            guide=guide,
         )
     exact = models.ou_exact(R=list(sd**2), offset=list(2 * offset), **HEUN).log_likelihood(Y)
     models.assert_likelihood(known, exact, {"effect": 2}, error_below=0.01)
 
 
 @pytest.mark.parametrize("t0", [0.0, -4.0])
-def test_an_accumulator_resets_at_each_time_even_a_missing_one(t0):
+@models.each_guide
+def test_an_accumulator_resets_at_each_time_even_a_missing_one(t0, guide):
     summed = model(
         drift=lambda x, t: [-x[0], x[0]],
         diffusion=lambda x, t: [1, 0],
@@ -67,6 +74,7 @@ def test_an_accumulator_resets_at_each_time_even_a_missing_one(t0):
         observation=lambda x, t: pm.Normal.dist(x[1], 0.5),
         states=["flow", "total"],
         accumulators=["total"],
+        guide=guide,
     )
     linear = {
         "A": [[-1, 0], [1, 0]],
@@ -87,6 +95,7 @@ def test_a_count_beside_a_measurement():
         t0=1,
         times=[1, 1],
         observed=[[3, 0.4], [1, np.nan]],
+        guide="off",
     )
 
     def joint(x):
@@ -102,8 +111,10 @@ def test_a_density_of_ones_own():
     def logp(y, x):
         return -2 * (y - x) ** 2 - np.log(0.5 * np.sqrt(2 * np.pi))
 
-    own = model(observation=lambda x, t: pm.CustomDist.dist(x, logp=logp))
-    assert models.one_estimate(own) == pytest.approx(models.one_estimate(model()), abs=1e-6)
+    own = model(observation=lambda x, t: pm.CustomDist.dist(x, logp=logp), guide="off")
+    assert models.one_estimate(own) == pytest.approx(
+        models.one_estimate(model(guide="off")), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +130,8 @@ def test_a_density_of_ones_own():
         (lambda: [pm.Deterministic("start", pm.Data("half", 0.4) * 2), 0], [0.8, 0], 0),
     ],
 )
-def test_x0_random_or_unknown(x0, mean, covariance):
+@models.each_guide
+def test_x0_random_or_unknown(x0, mean, covariance, guide):
     with pm.Model() as spring:
         models.declare_ou(
             drift=lambda x, t: [x[1], -x[0] - 0.8 * x[1]],
@@ -128,6 +140,7 @@ def test_x0_random_or_unknown(x0, mean, covariance):
             observation=lambda x, t: pm.Normal.dist(x[0], 0.5),
             times=TIMES,
             observed=Y,
+            guide=guide,
         )
     exact = models.oscillator_exact(mean=mean, covariance=covariance, **HEUN).log_likelihood(Y)
     models.assert_likelihood(spring, exact, error_below=0.01)
@@ -149,7 +162,7 @@ def test_x0_random_or_unknown(x0, mean, covariance):
     ],
 )
 def test_x0_from_any_distribution(x0, law):
-    start = model(x0=x0(), times=[0], observed=[1.4], particles=200)
+    start = model(x0=x0(), times=[0], observed=[1.4], particles=200, guide="off")
     exact = np.log(law.expect(lambda x: stats.norm.pdf(1.4, x, 0.5)))
     models.assert_likelihood(start, exact, repeats=50, error_below=0.012)
     assert models.one_estimate(start) == models.one_estimate(start)
@@ -161,6 +174,7 @@ def test_lost_particles_get_zero_weight_and_are_reported():
         x0=[0, pt.sqrt(pm.Normal.dist())],
         observation=lambda x, t: pm.Normal.dist(x[0], 0.5),
         particles=4000,
+        guide="off",
     )
     with pytest.warns(ml.MLSRKWarning, match=r"add up to 0\.5.*boundary='truncate'"):
         models.assert_likelihood(
@@ -169,27 +183,29 @@ def test_lost_particles_get_zero_weight_and_are_reported():
 
 
 def test_all_particles_dead_is_minus_infinity():
-    impossible = model(observation=lambda x, t: pm.Uniform.dist(x + 50, x + 60))
+    impossible = model(observation=lambda x, t: pm.Uniform.dist(x + 50, x + 60), guide="off")
     assert ml.log_likelihood({}, repeats=3, model=impossible).tolist() == [-np.inf] * 3
 
 
 def test_a_far_outlier_is_not_floored():
-    far = model(times=[0], observed=[500.0])
+    far = model(times=[0], observed=[500.0], guide="off")
     assert models.one_estimate(far) == pytest.approx(stats.norm.logpdf(500, 0, 0.5))
 
 
-def test_several_sdes_add_their_log_likelihoods():
+@models.each_guide
+def test_several_sdes_add_their_log_likelihoods(guide):
     with pm.Model() as both:
-        models.declare_ou(name="first", times=TIMES, observed=Y)
+        models.declare_ou(name="first", times=TIMES, observed=Y, guide=guide)
         with pm.Model("inner"):
-            models.declare_ou(name="second", rate=2.0, times=[1], observed=[0.3])
+            models.declare_ou(name="second", rate=2.0, times=[1], observed=[0.3], guide=guide)
     second = models.ou_exact(np.log(2), **HEUN | {"times": [1]}).log_likelihood([0.3])
     models.assert_likelihood(both, models.ou_exact(**HEUN).log_likelihood(Y) + second)
 
 
 def test_a_lazy_branch_is_a_switch():
     lazy, eager = (
-        model(drift=lambda x, t, f=f: f(x > 0, -x, -2 * x)) for f in (pytensor.ifelse, pt.switch)
+        model(drift=lambda x, t, f=f: f(x > 0, -x, -2 * x), guide="off")
+        for f in (pytensor.ifelse, pt.switch)
     )
     assert models.one_estimate(lazy) == models.one_estimate(eager)
 
@@ -205,6 +221,7 @@ def test_the_recipe_for_an_unknown_start(value):
             t0=-10,
             times=times,
             observed=y,
+            guide="off",
         )
     ages = times - value
     covariance = 0.1**2 * np.minimum.outer(ages, ages) + 0.5**2 * np.eye(3)

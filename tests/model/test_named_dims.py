@@ -23,6 +23,7 @@ def declare(rate, sigma, x0, weight, times, observation):
         per_observation={"weight": weight},
         level=1,
         particles=32,
+        guide="off",
     )
 
 
@@ -68,10 +69,11 @@ def test_log_likelihood_is_that_of_the_plain_model():
 
 
 @pytest.mark.slow
+@models.coarse_step
 def test_both_samplers_against_the_exact_posterior():
     with pm.Model() as model:
         rate, sigma = (pmd.math.exp(pmd.Normal(name, 0, 0.5)) for name in models.NAMES)
-        models.declare_ou(rate, sigma, level=1)
+        models.declare_ou(rate, sigma, level=1, guide="off")
     exact = [models.posterior(models.ou, "heun", level) for level in (1, 2)]
     models.assert_posterior(models.sample(model, 2000), exact[0])
     result = models.multilevel(model, levels=(1, 2), draws=2000, tune=300, chains=2)

@@ -77,4 +77,4 @@ def test_pytensor_is_left_as_it_was_even_after_an_error():
 
 def test_find_map_is_said_to_be_unreliable():
     with pytest.warns(ml.MLSRKWarning, match="find_MAP is unreliable with the ObservedSDE 'y'"):
-        pm.find_MAP(model=models.ou(level=1, particles=16), progressbar=False)
+        pm.find_MAP(model=models.noisy_ou(level=1, particles=16), progressbar=False)

@@ -34,8 +34,8 @@ with pm.Model():
             "per_observation['u']",
         ),
         (PAIR | {"observation": lambda x, t: pm.MvNormal.dist(x + TWO, np.eye(2))}, "observation"),
-        ({"observation": lambda x, t: pm.Normal.dist(x + ONE, 0), "guide": "auto"}, "observation"),
-        ({"observation": lambda x, t: pm.DiracDelta.dist(x + ONE), "guide": "auto"}, "observation"),
+        ({"observation": lambda x, t: pm.Normal.dist(x + ONE, 0)}, "observation"),
+        ({"observation": lambda x, t: pm.DiracDelta.dist(x + ONE)}, "observation"),
         ({"times": TWO}, "times"),
         ({"times": [1, ONE]}, "times"),
         ({"observed": TWO}, "observed"),
@@ -67,5 +67,5 @@ def test_the_models_variables_and_the_shape_of_any_other_are_allowed():
 
 def test_the_parameters_of_x0_are_integrated_out_with_it():
     x0 = pm.Normal.dist(pm.Normal.dist(0, 1), 0.5)
-    model = models.fixed_ou(x0=x0, times=[0.0], observed=[1.5])
+    model = models.fixed_ou(x0=x0, times=[0.0], observed=[1.5], guide="off")
     models.assert_likelihood(model, stats.norm.logpdf(1.5, 0, 1.5**0.5), repeats=20, particles=1000)

@@ -44,9 +44,12 @@ def assert_default_accuracy(label, model, exact):
     assert_accurate(label, ratio, np.mean(abs(errors) <= 2 * reported, axis=0))
 
 
-@pytest.mark.parametrize(("model", "scheme"), [(models.ou, "euler"), (models.oscillator, "heun")])
-def test_the_accuracy_asked_for_is_reached(model, scheme):
-    ratio, covered = accuracy(model, scheme, 0.02, range(5))
+@pytest.mark.parametrize(
+    ("model", "scheme", "guide"),
+    [(models.ou, "euler", "auto"), (models.ou, "euler", "off"), (models.oscillator, "heun", "off")],
+)
+def test_the_accuracy_asked_for_is_reached(model, scheme, guide):
+    ratio, covered = accuracy(model, scheme, 0.02, range(5), guide=guide)
     assert (ratio <= 1.2).all()
     assert covered.mean() >= 0.85
 
@@ -55,9 +58,9 @@ def test_the_accuracy_asked_for_is_reached(model, scheme):
 @pytest.mark.parametrize(
     ("model", "scheme", "options"),
     [
-        *itertools.product([models.ou, models.oscillator], ["euler", "heun"], [{}]),
+        *itertools.product([models.ou, models.oscillator], ["euler", "heun"], [{"guide": "off"}]),
         (models.seen_exactly, "euler", {}),
-        (models.ou, "euler", {"level": 0, "guide": "auto"}),  # Its first level is a poor match.
+        (models.ou, "euler", {"level": 0}),  # Its first level is a poor match.
     ],
 )
 def test_accuracy_over_many_seeds(model, scheme, options):
@@ -124,7 +127,7 @@ def test_a_dict_sets_the_accuracy_by_variable_and_a_ladder_pays_for_a_small_one(
     assert abs(table["mean"]["log_sigma"] - models.posterior(models.ou).mean[1]) < 3 * 0.004
 
 
-@pytest.mark.parametrize("guide", ["off", "auto"])
+@models.each_guide
 def test_unstable_levels_are_passed_over_or_corrected(guide):
     with pm.Model() as model:  # Euler's scheme explodes for steps above 2 / 12.
         models.declare_ou(
@@ -207,7 +210,7 @@ def test_the_bias_is_the_geometric_tail(corrections, order, level, bias):
 def test_the_limit_on_memory_stops_it_with_the_accuracy_reached(monkeypatch):
     monkeypatch.setattr(reach, "_MOST_NUMBERS", 2 * 10**5)
     with pytest.warns(ml.MLSRKWarning, match="reached the limit on memory.*accuracy reached"):
-        models.multilevel(models.ou(), rmse=0.004)
+        models.multilevel(models.noisy_ou(), rmse=0.004)
 
 
 def given_up(model, **options):
@@ -242,8 +245,8 @@ def test_too_little_time_is_hopeless_unless_a_checkpoint_can_be_extended(monkeyp
     for module in (adaptive, ladder):
         monkeypatch.setattr(module, "time", stopped_clock)
     options = {"rmse": 0.02, "max_seconds": 1e-5}
-    assert "against max_seconds=1e-05" in given_up(models.ou(), **options)[1]
-    result = models.multilevel(models.ou(), **options, checkpoint=tmp_path)
+    assert "against max_seconds=1e-05" in given_up(models.noisy_ou(), **options)[1]
+    result = models.multilevel(models.noisy_ou(), **options, checkpoint=tmp_path)
     assert result.posterior.attrs["complete"] == 1
 
 

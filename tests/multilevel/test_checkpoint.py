@@ -11,6 +11,7 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.multilevel.execution import workers
+from pymc_mlsrk.multilevel.execution.tasks import WarmupTask
 from pymc_mlsrk.multilevel.storage import checkpoint
 from tests import models
 
@@ -19,7 +20,7 @@ PLAN = {"levels": (1, 2), "draws": 600}
 
 @pytest.fixture(scope="module")
 def model():
-    return models.ou()
+    return models.noisy_ou()
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +32,14 @@ def expected(model):
 def updates(monkeypatch):
     """The lengths of the tasks that were really run."""
     done, perform = [], workers.perform
-    monkeypatch.setattr(
-        workers, "perform", lambda *given: done.append(len(made := perform(*given))) or made
-    )
+
+    def counted(target, task):
+        segment = perform(target, task)
+        # A warm-up keeps only its later states.
+        done.append(task.updates if isinstance(task, WarmupTask) else len(segment))
+        return segment
+
+    monkeypatch.setattr(workers, "perform", counted)
     return done
 
 
@@ -45,7 +51,8 @@ def test_a_finished_run_is_read_back_and_more_draws_extend_it(model, expected, t
     models.assert_same_run(models.multilevel(model, **PLAN, checkpoint=tmp_path), expected)
     updates.clear()
     models.assert_same_run(
-        models.multilevel(models.ou(), **PLAN, checkpoint=tmp_path, random_seed=None), expected
+        models.multilevel(models.noisy_ou(), **PLAN, checkpoint=tmp_path, random_seed=None),
+        expected,
     )
     assert not updates
     longer = models.multilevel(model, levels=(1, 2), draws=900, checkpoint=tmp_path)
@@ -119,9 +126,9 @@ def other_prior():
     ],
 )
 @pytest.mark.filterwarnings("ignore::pymc_mlsrk.MLSRKWarning")
-def test_another_runs_checkpoint_is_refused_and_left(model, tmp_path, other, options, difference):
+def test_another_runs_checkpoint_is_refused_and_left(tmp_path, other, options, difference):
     plan = {"levels": (1, 1), "draws": 10, "tune": 0, "chains": 1, "checkpoint": tmp_path}
-    models.multilevel(model, **plan)
+    models.multilevel(models.ou(), **plan)
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=re.escape(difference)):
         models.multilevel(other(), **plan | options)

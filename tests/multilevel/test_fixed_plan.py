@@ -12,9 +12,11 @@ from tests import models
 from tests.exact import Grid
 
 
-@pytest.mark.parametrize("scheme", ["euler", "heun"])
-def test_each_difference_and_the_sum_are_exact(scheme):
-    result = models.multilevel(models.ou(scheme=scheme), levels=(0, 2), draws=8000)
+@pytest.mark.parametrize(
+    ("scheme", "guide"), [("euler", "off"), ("heun", "off"), ("euler", "auto")]
+)
+def test_each_difference_and_the_sum_are_exact(scheme, guide):
+    result = models.multilevel(models.ou(scheme=scheme, guide=guide), levels=(0, 2), draws=8000)
     grids = [models.posterior(models.ou, scheme, level) for level in range(3)]
     models.assert_levels(result, [grid.mean for grid in grids], 0.012)
     models.assert_posterior(result, grids[-1])
@@ -24,8 +26,9 @@ def test_each_difference_and_the_sum_are_exact(scheme):
     ).all()
 
 
-def test_antithetic_differences_are_exact():
-    model = models.oscillator(scheme="heun")
+@models.each_guide
+def test_antithetic_differences_are_exact(guide):
+    model = models.oscillator(scheme="heun", guide=guide)
     result = models.multilevel(model, levels=(0, 2), draws=8000, antithetic=True)
     models.assert_levels(
         result,
@@ -47,7 +50,7 @@ def test_the_twin_is_used_where_it_pays(scheme, diffusion, paths):
 
 def test_the_error_bar_matches_the_spread_between_seeds():
     times, y = models.TIMES[:6], models.OU_DATA[:6]
-    model = models.ou(scheme="euler", times=times, observed=y)
+    model = models.noisy_ou(scheme="euler", times=times, observed=y)
     exact = Grid(lambda *p: models.ou_exact(*p, times=times, scheme="euler", level=1), y).mean
     tables = [
         ml.summary(models.multilevel(model, levels=(0, 1), draws=1500, chains=2, random_seed=n))
@@ -58,7 +61,9 @@ def test_the_error_bar_matches_the_spread_between_seeds():
 
 
 def test_the_papers_weight_is_right_at_fine_levels():
-    result = models.multilevel(models.ou(scheme="euler"), levels=(3, 4), draws=2500, coupling="max")
+    result = models.multilevel(
+        models.noisy_ou(scheme="euler"), levels=(3, 4), draws=2500, coupling="max"
+    )
     models.assert_levels(
         result, [models.posterior(models.ou, "euler", level).mean for level in (3, 4)], 0.012
     )
@@ -66,7 +71,7 @@ def test_the_papers_weight_is_right_at_fine_levels():
 
 def test_the_papers_weight_warns_where_it_collapses():
     times = np.arange(1.0, 101)
-    model = models.ou(
+    model = models.noisy_ou(
         scheme="euler", times=times, observed=models.ou_exact(times=times).simulate(0)
     )
     with pytest.warns(ml.MLSRKWarning) as said:
@@ -105,6 +110,7 @@ def test_short_chains_are_reported():
     assert "ESS is only" in text
 
 
+@models.coarse_step
 def test_corrections_that_do_not_shrink_are_reported():
     # A pulse that only the finest level's steps land on.
     drift = lambda x, t, rate: -rate * x + 8 * pt.eq(t % 1, 0.875)  # noqa: E731

@@ -5,9 +5,10 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.multilevel.execution import workers
+from pymc_mlsrk.multilevel.execution.tasks import DrawsTask
 from tests import models
 
-OPTIONS = {"scheme": "euler", "level": 2, "guide": "auto"}
+OPTIONS = {"scheme": "euler", "level": 2}
 KEEP = {"tune": 200_000}  # So long a warm-up makes any first level but the trace's too dear.
 
 
@@ -28,7 +29,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def trace(model):
-    return models.sample(model, 300)
+    return models.sample_coarse(model, 300)
 
 
 def refine(trace, model, **options):
@@ -52,13 +53,15 @@ def test_the_traces_chains_go_on_with_no_warm_up(model, trace, monkeypatch):
     np.testing.assert_allclose(first["rate"][:, :300], trace.posterior["rate"], rtol=1e-12)
     new = np.stack([first[name][:, 300:] for name in models.NAMES], axis=-1)
     models.assert_mean(new, models.posterior(models.ou, "euler", 2).mean, error_below=0.02)
-    thinnings = {task.thinning for task in done if task.snapshot and task.id.level.number == 2}
+    chains = [task for task in done if isinstance(task, DrawsTask)]
+    thinnings = {task.thinning for task in chains if task.snapshot and task.id.level.number == 2}
     assert thinnings == {np.ceil(np.median(trace.sample_stats["updates"]))}
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@models.coarse_step
 def test_a_noisy_trace_is_reused_even_if_another_step_moved_last(shared):
-    model = models.ou(scheme="euler", level=2, particles=200)
+    model = models.noisy_ou(scheme="euler", level=2, particles=200)
     with model:
         steps = [ml.MLSRK([model["log_rate"]]), pm.Slice([model["log_sigma"]])] if shared else None
     result = refine(models.sample(model, 250, step=steps, tune=100), model, rmse=0.025, **KEEP)
@@ -85,6 +88,7 @@ def test_another_models_trace_is_only_a_start(trace, other, reason):
     assert not np.isin(ml.level_trace(result, 2).posterior["y_key"], trace.posterior["y_key"]).any()
 
 
+@models.coarse_step
 def test_transforms_may_change_the_shape_or_depend_on_other_variables():
     with positive() as model:
         pm.Dirichlet("shares", [2, 3, 5])

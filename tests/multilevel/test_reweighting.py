@@ -25,7 +25,7 @@ RMSE = 0.02
 
 @pytest.fixture(scope="module")
 def model():
-    return models.ou(scheme="euler", level=2, guide="auto")
+    return models.ou(scheme="euler", level=2)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def result(model):
 @pytest.fixture(scope="module")
 def noisy():
     """A bootstrap filter, whose weights carry its noise."""
-    model = models.ou(scheme="euler", level=2, particles=200)
+    model = models.noisy_ou(scheme="euler", level=2, particles=200)
     return model, models.multilevel(model, rmse=0.012)
 
 
@@ -172,7 +172,7 @@ def test_a_checkpoint_of_format_1_goes_on_with_chains(model, tmp_path, monkeypat
 
 @pytest.mark.filterwarnings("ignore:.*proposals in a row")
 def test_a_filter_too_noisy_to_reweight_gets_chains():
-    assert_has_only_chains(models.multilevel(models.ou(particles=24), rmse=0.04))
+    assert_has_only_chains(models.multilevel(models.noisy_ou(particles=24), rmse=0.04))
 
 
 def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):
@@ -189,7 +189,7 @@ def test_a_guide_that_lost_at_a_coarse_level_is_taken_up_if_all_agree(verdicts, 
 
     turns = itertools.cycle(verdicts)
     monkeypatch.setattr(filter_settings, "with_best_guide", choose)
-    nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x), "guide": "auto"}
+    nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x)}
     result = models.multilevel(models.ou(scheme="euler", level=0, **nonlinear), rmse=0.05)
     first = read_result(result).levels[0]
     assert first.level > 0
@@ -207,7 +207,7 @@ def test_calls_take_more_particles_than_a_quiet_source_unless_declared(particles
 
 
 def test_a_first_level_that_is_a_poor_match_gives_way():
-    result = models.multilevel(models.ou(scheme="euler", level=0, guide="auto"), rmse=RMSE)
+    result = models.multilevel(models.ou(scheme="euler", level=0), rmse=RMSE)
     assert models.settings(result)["levels"][0] > 0
     table = ml.summary(result)
     models.assert_close(

@@ -19,7 +19,7 @@ PLAN = {"levels": (1, 2), "draws": [3000, 1000]}
 
 @pytest.fixture(scope="module")
 def model():
-    return models.ou()
+    return models.noisy_ou()
 
 
 @pytest.fixture(scope="module")

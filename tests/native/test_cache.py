@@ -13,7 +13,7 @@ compiled, optimise = [], machine._optimised
 machine._optimised = lambda *arguments: compiled.append(1) or optimise(*arguments)
 from tests import models
 assert not compiled and not machine.known_objects, "importing compiled something"
-print(models.one_estimate(models.fixed_ou()), len(compiled))
+print(models.one_estimate(models.fixed_ou(guide="off")), len(compiled))
 """
 
 
@@ -24,7 +24,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_two_processes_fill_it_at_once_and_a_third_compiles_only_what_was_damaged(folder):
-    expected = models.one_estimate(models.fixed_ou())
+    expected = models.one_estimate(models.fixed_ou(guide="off"))
     for process in [models.python(LIKELIHOOD) for _ in range(2)]:
         assert float(models.output_of(process).split()[0]) == expected
     files = sorted(folder.iterdir(), key=lambda file: file.stat().st_size)
@@ -56,7 +56,7 @@ def test_it_is_private_and_unused_once_others_can_write(folder):
 
 def test_a_home_that_cannot_be_written_costs_only_a_compilation(folder):
     folder.write_text("a file where the folder should be")
-    model = models.fixed_ou(drift=lambda x, t: -x - x**7 + x**7, level=1)
+    model = models.fixed_ou(drift=lambda x, t: -x - x**7 + x**7, level=1, guide="off")
     models.assert_likelihood(
         model, models.ou_exact(scheme="heun", level=1).log_likelihood(models.OU_DATA)
     )
@@ -85,7 +85,7 @@ def test_a_tilde_in_the_chosen_folder_is_the_home(tmp_path, monkeypatch):
 def test_it_is_filled_even_with_numbas_jit_disabled(folder):
     code = LIKELIHOOD + "assert machine.numba.config.DISABLE_JIT"
     found = models.output_of(models.python(code, NUMBA_DISABLE_JIT="1"))
-    assert found == f"{models.one_estimate(models.fixed_ou())} 4"
+    assert found == f"{models.one_estimate(models.fixed_ou(guide='off'))} 4"
 
 
 def test_the_key_covers_the_source_and_the_toolchain(monkeypatch):

@@ -66,8 +66,10 @@ from pymc_mlsrk.native import machine
 assert machine.register_lanes() < 8
 for name in maths.ULPS:
     maths.test_error_in_ulps_over_the_whole_range(name)
-print(models.one_estimate(models.fixed_ou(diffusion=lambda x, t: (1 + x * x) ** -0.5)))
+print(models.one_estimate(models.fixed_ou(diffusion=lambda x, t: (1 + x * x) ** -0.5, guide="off")))
 """
     found = models.output_of(models.python(code, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features))
-    here = models.one_estimate(models.fixed_ou(diffusion=lambda x, t: (1 + x * x) ** -0.5))
+    here = models.one_estimate(
+        models.fixed_ou(diffusion=lambda x, t: (1 + x * x) ** -0.5, guide="off")
+    )
     assert float(found) == pytest.approx(here, abs=1e-10)

@@ -34,7 +34,6 @@ def panel(table, form="non-centred", **options):
             "per_subject": {"level": levels},
             "dt": 1,
             "level": 1,
-            "guide": "auto",
         }
         models.declare_ou(**arguments | options)
     return model

@@ -11,9 +11,10 @@ from pymc_mlsrk.filtering.batch import FilterBatch
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.mcmc.panel import shared as shared_update
 from tests import models
-from tests.panels import linear
+from tests.panels import importance, linear
 
 RICH, SPARSE = linear.long_table(12, 30), linear.long_table(15 + 1, 2)
+SMALL, SITES, AGES = linear.long_table(6, 2), [0, 0, 1, 1, 1, 1], np.arange(6)[:, None]
 
 
 def assert_exact(trace, table, **options):
@@ -107,14 +108,15 @@ def test_threads_change_nothing():
 
 
 def structure_of(effects):
-    table = linear.long_table(6, 3)
+    """Each subject has two effects: the mean of its errors, and the log of their sd."""
     with pm.Model() as model:
         models.declare_ou(
             observation=lambda x, t, e: pm.Normal.dist(x + e[0], pt.exp(e[1])),
-            subjects=table["id"],
-            times=table["time"],
-            observed=table["y"],
-            per_subject={"e": effects()},
+            subjects=SMALL["id"],
+            times=SMALL["time"],
+            observed=SMALL["y"],
+            per_subject={"e": pm.Deterministic("effects", effects())},
+            dt=1,
         )
     return model, ml.MLSRK(model=model)._target.structure
 
@@ -124,36 +126,58 @@ def lkj():
 
 
 @pytest.mark.parametrize(
-    ("effects", "shared", "own"),
+    ("effects", "prior", "shared", "own"),
     [
-        (lambda: pm.MvNormal("e", pm.Normal("m", shape=2), chol=lkj(), shape=(6, 2)), 5, 2),
         (
-            lambda: (
-                (lkj() @ pm.Normal("z", shape=(2, 6))).T
-                + np.arange(6)[:, None] * pm.Normal("b", 0, 0.1)
-            ),
+            lambda: pm.MvNormal("e", pm.Normal("m", shape=2), chol=lkj(), shape=(6, 2)),
+            lambda prior: prior.normal(1, 2) + prior.lkj(),
+            5,
+            2,
+        ),
+        (
+            lambda: (lkj() @ pm.Normal("z", shape=(2, 6))).T + AGES * pm.Normal("b", 0, 0.1),
+            lambda prior: prior.lkj() + AGES * 0.1 * prior.normal(1, 1),
             4,
             2,
         ),
         (
-            lambda: (
-                pm.Normal("site", shape=(2, 2))[[0, 0, 1, 1, 1, 1]] + pm.Normal("z", shape=(6, 1))
-            ),
+            lambda: pm.Normal("site", shape=(2, 2))[SITES] + pm.Normal("z", shape=(6, 1)),
+            lambda prior: prior.normal(2, 2)[:, SITES] + prior.normal(6, 1),
             4,
             1,
         ),
-        (lambda: pt.stack([pm.ZeroSumNormal("a", shape=6), pm.Normal("b", shape=6)], 1), 5, 1),
-        (lambda: pt.stack([pm.Bernoulli("kind", 0.5, shape=6), pm.Normal("b", shape=6)], 1), 6, 1),
-        (lambda: pm.Normal("all", shape=2) * np.ones((6, 1)), 2, 0),
+        (
+            lambda: pt.stack([pm.ZeroSumNormal("a", shape=6), pm.Normal("b", shape=6)], 1),
+            lambda prior: np.dstack([prior.zero_sum(), prior.normal(6)]),
+            5,
+            1,
+        ),
+        (
+            lambda: pt.stack([pm.Bernoulli("kind", 0.5, shape=6), pm.Normal("b", shape=6)], 1),
+            lambda prior: np.dstack([prior.normal(6) > 0, prior.normal(6)]),
+            6,
+            1,
+        ),
+        (
+            lambda: pm.Normal("all", shape=2) * np.ones((6, 1)),
+            lambda prior: prior.normal(1, 2) * np.ones((6, 1)),
+            2,
+            0,
+        ),
     ],
     ids=["LKJ", "LKJ and a covariate", "sites", "a zero sum", "classes", "no effects"],
 )
-def test_what_is_a_subjects_own_is_found_and_can_be_sampled(effects, shared, own):
+def test_what_is_a_subjects_own_is_found_and_gives_the_posterior(effects, prior, shared, own):
     model, structure = structure_of(effects)
     assert len(structure.shared) == shared
     assert ((structure.specific >= 0).sum(axis=1) == own).all()
-    trace = models.sample(model, 60, tune=60, chains=1)
+    # Non-centred LKJ effects have the heaviest tails, so their spread takes the most draws.
+    trace = models.sample(model, 2000 if {"chol", "z"} <= set(model.named_vars) else 600, chains=1)
     assert all(each.std("draw").max() > 0 for each in trace.posterior.values())
+    mean, deviation = importance.moments(SMALL, prior(importance.Prior()))
+    scores = (trace.posterior["effects"].values - mean) / deviation
+    models.assert_mean(scores, np.zeros(12), error_below=0.15)
+    models.assert_mean(abs(scores), np.ones(12), error_below=0.1)  # Squares have heavy tails.
 
 
 def test_a_move_runs_only_the_filters_that_it_changes(monkeypatch):
@@ -178,6 +202,7 @@ def test_separate_sdes_gain_the_same():
                 observed=rows["y"],
                 dt=1,
                 level=1,
+                guide="off",
             )
         assert ml.MLSRK()._target.structure.specific.ravel().tolist() == list(range(2, 8))
     assert_exact(models.sample(model, 1500), table)
@@ -195,7 +220,6 @@ def test_a_vague_hierarchy_far_from_its_prior():
             times=table["time"],
             observed=table["y"],
             per_subject={"level": levels},
-            guide="auto",
         )
     draws = linear.draws_of(models.sample(model, 300, chains=3))
     mean, variance = linear.moments(RICH)

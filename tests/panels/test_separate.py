@@ -11,8 +11,8 @@ TIMES = np.arange(1.0, 7)
 DATA = [models.ou_exact(times=TIMES).simulate(n) + n for n in range(3)]
 
 
-@pytest.fixture(scope="module")
-def model():
+@pytest.fixture(scope="module", params=["auto", "off"])
+def model(request):
     with pm.Model(coords={"subject": ["a", "b", "c"]}) as model:
         levels = pm.Normal("levels", pm.Normal("centre", 0, 2), 0.7, dims="subject")
         for n, y in enumerate(DATA):
@@ -23,6 +23,7 @@ def model():
                 observed=y,
                 scheme="euler",
                 level=2,
+                guide=request.param,
             )
     return model
 

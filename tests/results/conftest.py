@@ -5,12 +5,13 @@ from tests import models
 
 @pytest.fixture(scope="package")
 def model():
-    return models.oscillator(scheme="euler", level=1)
+    """Its likelihood is noisy, so a replay that uses the wrong key or weight is seen."""
+    return models.oscillator(scheme="euler", level=1, guide="off")
 
 
 @pytest.fixture(scope="package")
 def trace(model):
-    return models.sample(model)
+    return models.sample_coarse(model)
 
 
 @pytest.fixture(scope="package")

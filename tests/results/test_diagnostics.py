@@ -13,7 +13,7 @@ def legend(axes):
 def test_the_filter_diagnostic_finds_the_outlier():
     y = np.where(models.TIMES == 12, 5.0, models.OU_DATA)
     table = ml.filter_diagnostics(
-        {}, particles=20_000, random_seed=0, model=models.fixed_ou(observed=y)
+        {}, particles=20_000, random_seed=0, model=models.fixed_ou(observed=y, guide="off")
     )
     assert table["ess"].idxmin() == table["log_likelihood"].idxmin() == 12
     exact = [
@@ -30,7 +30,10 @@ def test_the_filter_diagnostic_finds_the_outlier():
 def test_the_diagnostic_shows_where_every_particle_died():
     y = np.where(models.TIMES == 3, -1.0, 1.0)
     table = ml.filter_diagnostics(
-        {}, model=models.fixed_ou(observation=lambda x, t: pm.LogNormal.dist(x), observed=y)
+        {},
+        model=models.fixed_ou(
+            observation=lambda x, t: pm.LogNormal.dist(x), observed=y, guide="off"
+        ),
     )
     assert table.loc[3].tolist() == [-np.inf, 0, 0]
     assert table.loc[4:].isna().all(axis=None)

@@ -40,7 +40,7 @@ def test_paths_and_forecasts_match_the_kalman_smoother_and_predictor(model, sour
 @pytest.mark.parametrize("options", [{}, {"antithetic": True}, {"coupling": "max"}], ids=str)
 def test_expectations_of_the_path_use_its_own_weights(options):
     times, y = models.TIMES[:5], models.OU_DATA[:5]
-    model = models.ou(scheme="euler", times=times, observed=y)
+    model = models.noisy_ou(scheme="euler", times=times, observed=y)
     first = 2 if options.get("coupling") else 0
     result = models.multilevel(model, levels=(first, first + 1), draws=5000, **options)
     table = ml.expectation(result, lambda draw: [*draw["y"], *draw["y"] ** 2], model=model)
@@ -97,10 +97,11 @@ def test_each_distinct_state_is_replayed_once(model, result, monkeypatch):
     assert len(calls) == len(np.unique(part.posterior["y_key"])) < 300
 
 
+@models.coarse_step
 def test_a_changed_model_or_a_missing_key_is_noticed(trace, result, model):
     part = trace.sel(draw=slice(3))
     with pytest.warns(ml.MLSRKWarning, match="cannot be trusted"):
-        ml.sample_paths(part, model=models.oscillator(scheme="euler", level=2))
+        ml.sample_paths(part, model=models.oscillator(scheme="euler", level=2, guide="off"))
     with pytest.raises(ValueError, match=r"lacks \['y_key'\]"):
         ml.sample_paths(models.sample(model, 10, tune=10, var_names=models.NAMES), model=model)
     with pytest.raises(ValueError, match="mixture of two posteriors"):

@@ -30,6 +30,7 @@ def chaotic(**options):
             times=np.arange(1, 151),
             observed=y,
             scheme="euler",
+            guide="off",
             **{"level": 0, "particles": 400} | options,
         )
     return model
@@ -84,10 +85,11 @@ def test_rounding_in_a_chaotic_trace_is_not_blamed_on_the_model(chaotic_fit):
 
 
 @pytest.mark.parametrize("source", ["trace", "posterior", "coupled"])
+@models.coarse_step
 def test_paths_that_are_drawn_afresh_follow_the_smoother(source, monkeypatch):
     """So few particles give a biased path, unless their keys follow the chain's law."""
     times, y, level = models.TIMES[:2], np.array([1.8, -0.8]), int(source == "coupled")
-    model = models.ou(times=times, observed=y, particles=16, scheme="euler", level=0)
+    model = models.noisy_ou(times=times, observed=y, particles=16, scheme="euler", level=0)
     if source == "coupled":
         trace = models.multilevel(model, levels=(0, 1), draws=1500)
     else:
@@ -104,10 +106,11 @@ def test_paths_that_are_drawn_afresh_follow_the_smoother(source, monkeypatch):
     models.assert_close(table["mean"], exact.states()[0].ravel(), table["mcse"], error_below=0.035)
 
 
-def test_the_models_logp_is_the_chains():
+@models.each_guide
+def test_the_models_logp_is_the_chains(guide):
     with pm.Model() as model:
         rate, start = pm.LogNormal("rate", 0, 0.5), pm.Normal("start")
-        models.declare_ou(rate, pm.Data("sigma", 1.1), x0=start, level=1)
+        models.declare_ou(rate, pm.Data("sigma", 1.1), x0=start, level=1, guide=guide)
     step, point = ml.MLSRK(model=model, rng=0), model.initial_point()
     logp = model.compile_logp(model["y"])
     for _ in range(20):
@@ -117,7 +120,7 @@ def test_the_models_logp_is_the_chains():
 
 def test_single_precision_replays_to_the_bit():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
-        models.declare_ou(pm.LogNormal("rate", 0, 0.5), x0=pm.Normal("start"), level=1)
+        models.declare_ou(pm.LogNormal("rate", 0, 0.5), x0=pm.Normal("start"), level=1, guide="off")
         trace = models.sample(model, 30, tune=30)
         assert trace.posterior["rate"].dtype == np.float32
         assert not misses(trace, model).any()
@@ -127,8 +130,9 @@ def test_single_precision_replays_to_the_bit():
 
 
 @pytest.mark.parametrize("other", [pm.Metropolis, pm.Slice])
+@models.coarse_step
 def test_a_later_step_is_not_blamed_on_the_model(other):
-    with models.ou(level=1, particles=200) as model:
+    with models.noisy_ou(level=1, particles=200) as model:
         trace = models.sample(
             model, 20, tune=20, step=[ml.MLSRK([model["log_rate"]]), other([model["log_sigma"]])]
         )
@@ -168,6 +172,7 @@ def test_dated_paths_can_be_saved(times, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["time", "state", "channel"])
+@models.coarse_step
 def test_an_sde_may_be_named_like_a_dimension(name):
     model = models.oscillator(name=name, level=0)
     trace = models.sample(model, 5, tune=5)

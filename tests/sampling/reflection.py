@@ -26,6 +26,7 @@ def model(y, **options):
             "t0": 0.0,
             "times": np.arange(1.0, len(y) + 1),
             "observed": y,
+            "scheme": "heun",
             "boundary": "reflect",
             "bounds": {0: (0, 1)},
         }

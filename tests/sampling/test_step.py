@@ -13,14 +13,16 @@ from pymc_mlsrk.filtering.workspace import Workspace
 from tests import models
 
 
-def test_a_bare_sample_matches_its_levels_posterior(caplog):
-    model = models.ou(scheme="euler", level=0)
+@pytest.mark.parametrize(("guide", "most_accepted"), [("auto", 0.9), ("off", 0.7)])
+@models.coarse_step
+def test_a_bare_sample_matches_its_levels_posterior(caplog, guide, most_accepted):
+    model = models.ou(scheme="euler", level=0, guide=guide)
     with caplog.at_level(logging.INFO, "pymc"):
         trace = pm.sample(model=model, chains=2, **models.QUIET)
     assert "MLSRK: [log_rate, log_sigma, y_key]" in caplog.text
     models.assert_posterior(trace, models.posterior(models.ou, "euler", 0))
     assert (az.summary(trace, round_to=4)["r_hat"] < 1.02).all()
-    assert 0.1 < trace.sample_stats["acceptance"].mean() < 0.7
+    assert 0.1 < trace.sample_stats["acceptance"].mean() < most_accepted
 
 
 def test_one_observed_state_of_two():
@@ -29,14 +31,16 @@ def test_one_observed_state_of_two():
     models.assert_posterior(trace, models.posterior(models.oscillator, "heun", 2))
 
 
+@models.coarse_step
 def test_few_particles_are_slow_but_exact():
-    trace = models.sample(models.ou(level=1, particles=24), 1500)
+    trace = models.sample(models.noisy_ou(level=1, particles=24), 1500)
     assert (trace.sample_stats["particles"] == 24).all()
     models.assert_posterior(trace, models.posterior(models.ou, "heun", 1))
 
 
+@models.coarse_step
 def test_warm_up_chooses_a_count_with_noise_near_one_and_then_stops_adapting():
-    model = models.ou(observation=lambda x, t: pm.Normal.dist(x, 0.15), level=1)
+    model = models.noisy_ou(observation=lambda x, t: pm.Normal.dist(x, 0.15), level=1)
     trace = models.sample(model, 100, chains=1)
     [particles] = np.unique(trace.sample_stats["particles"])
     centre = {name: float(trace.posterior[name].mean()) for name in models.NAMES}
@@ -47,6 +51,7 @@ def test_warm_up_chooses_a_count_with_noise_near_one_and_then_stops_adapting():
     assert 0.3 < noise < 2
 
 
+@models.coarse_step
 def test_vector_and_transformed_parameters():
     with pm.Model() as model:
         both = pm.LogNormal("both", 0, 0.5, shape=2)
@@ -56,12 +61,14 @@ def test_vector_and_transformed_parameters():
     models.assert_posterior(models.sample(model), models.posterior(models.ou, "heun", 1))
 
 
-def test_discrete_parameters():
+@models.each_guide
+@models.coarse_step
+def test_discrete_parameters(guide):
     rates, prior = np.array([0.3, 0.6, 1.0, 1.8]), np.array([0.4, 0.0, 0.3, 0.3])
     with pm.Model() as model:
         rate = pt.as_tensor(rates)[pm.Categorical("kind", prior)]
         sigma = 0.5 + 0.1 * pm.Poisson("tenths", 5) + 0.3 * pm.Bernoulli("extra", 0.3)
-        models.declare_ou(rate, sigma, level=1)
+        models.declare_ou(rate, sigma, level=1, guide=guide)
     trace = models.sample(model, 1500)
     kind, tenths, extra = (each.ravel() for each in np.mgrid[:4, :30, :2])
     exact = models.ou_exact(
@@ -83,6 +90,7 @@ def test_discrete_parameters():
         )
 
 
+@models.coarse_step
 def test_beside_nuts_on_unrelated_variables():
     with models.ou(level=1) as model:
         pm.Normal("seen", pm.Normal("other", 0, 1), 1, observed=[2.0])
@@ -95,8 +103,9 @@ def test_beside_nuts_on_unrelated_variables():
     models.assert_mean(trace.posterior["child"], grid.mean[0], error_below=0.05)
 
 
+@models.coarse_step
 def test_a_parameter_may_be_left_to_another_step():
-    with models.ou(level=1, particles=300) as model:
+    with models.noisy_ou(level=1, particles=300) as model:
         steps = [
             ml.MLSRK([model["log_rate"]], updates_per_draw=3),
             pm.Metropolis([model["log_sigma"]]),
@@ -109,11 +118,13 @@ def test_a_parameter_may_be_left_to_another_step():
 @pytest.mark.parametrize(
     "start", [{"log_rate": 6.0, "log_sigma": 0.0}, {"log_rate": -4.0, "log_sigma": -7.0}]
 )
-def test_it_gets_away_from_a_poor_or_impossible_start(start):
-    trace = models.sample(models.ou(level=2), initvals=start, tune=200)
+@models.each_guide
+def test_it_gets_away_from_a_poor_or_impossible_start(start, guide):
+    trace = models.sample(models.ou(level=2, guide=guide), initvals=start, tune=200)
     models.assert_posterior(trace, models.posterior(models.ou, "heun", 2))
 
 
+@models.coarse_step
 def test_scales_a_million_apart():
     with pm.Model() as model:
         rate = pt.exp(pm.Deterministic("log_rate", pm.Normal("tiny", 0, 5e-4) * 1e3))
@@ -150,11 +161,12 @@ def test_a_zero_prior_runs_no_filter(monkeypatch):
     assert 0 <= min(seen) < max(seen) <= 1
 
 
+@models.coarse_step
 def test_one_seed_gives_the_same_draws_on_any_cores():
     def closure(sd):
         return lambda x, t: pm.Normal.dist(x, sd)
 
-    model = models.ou(observation=closure(0.5), level=0, x0=pm.Gamma.dist(2, 4))
+    model = models.noisy_ou(observation=closure(0.5), level=0, x0=pm.Gamma.dist(2, 4))
     first = models.sample(model, 30, tune=30)
     for context in ("fork", "spawn"):
         other = models.sample(model, 30, tune=30, cores=2, mp_ctx=context)
@@ -163,8 +175,9 @@ def test_one_seed_gives_the_same_draws_on_any_cores():
     assert (first.posterior["y_key"][0] != first.posterior["y_key"][1]).all()
 
 
-def test_the_sampling_state_restores_the_next_draw():
-    model = models.ou(level=0)
+@models.each_guide
+def test_the_sampling_state_restores_the_next_draw(guide):
+    model = models.ou(level=0, guide=guide)
     step, point = ml.MLSRK(model=model, rng=0), model.initial_point()
     for _ in range(20):
         point, _ = step.step(point)
@@ -190,8 +203,9 @@ def test_a_step_that_is_reused_sees_new_data():
     )
 
 
+@models.coarse_step
 def test_too_noisy_a_likelihood_is_reported(caplog):
-    model = models.ou(particles=4, level=0, observation=lambda x, t: pm.Normal.dist(x, 0.2))
+    model = models.noisy_ou(particles=4, level=0, observation=lambda x, t: pm.Normal.dist(x, 0.2))
     with pytest.warns(ml.MLSRKWarning) as said:
         models.sample(model, 300, chains=1)
     text = " ".join(str(each.message) for each in said)
@@ -201,8 +215,9 @@ def test_too_noisy_a_likelihood_is_reported(caplog):
     assert "too noisy" in caplog.text
 
 
+@models.coarse_step
 def test_lost_particles_are_reported():
-    model = models.ou(diffusion=lambda x, t: pt.sqrt(x + 1.5), level=1)
+    model = models.noisy_ou(diffusion=lambda x, t: pt.sqrt(x + 1.5), level=1)
     with pytest.warns(ml.MLSRKWarning, match="Particles were lost"):
         trace = models.sample(model, 60, chains=1, tune=50)
     assert trace.sample_stats["lost"].mean() > 0.1

@@ -13,8 +13,6 @@ from pymc_mlsrk.sampling.step_check import StepCheck
 from tests import models
 from tests.sampling import reflection
 
-pytestmark = pytest.mark.filterwarnings("error:The time step is too long")
-
 
 def sample(model, draws=1, **options):
     """Make the shortest of runs, unless told otherwise."""
@@ -62,7 +60,7 @@ def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_i
 @pytest.mark.parametrize("tune", [0, 1000])
 def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, findings, tune):
     monkeypatch.setattr(step_check, "_FIRST_CALLS", 512)  # More than a verdict needs.
-    level = advised_level(models.ou(scheme="euler", level=1, guide="auto"), tune=tune)
+    level = advised_level(models.ou(scheme="euler", level=1), tune=tune)
     coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
     exact, (sizes, errors) = abs(limit.mean - coarse.mean) / coarse.sd, findings[0].shifts
     models.assert_close(sizes[0, 1], exact[1], errors[0, 1], error_below=exact[1] / 4)
@@ -70,19 +68,19 @@ def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, f
     assert 1 / 50 < (abs(advised.mean - limit.mean) / limit.sd).max() < 1 / 5
 
 
-@pytest.mark.parametrize("guide", ["off", "auto"])
+@models.each_guide
 def test_a_short_step_passes_at_an_early_look(findings, guide):
     sample(models.ou(guide=guide), tune=1000)
     assert findings[0].calls <= 32
 
 
 def test_each_worker_checks_its_short_run(caplog):
-    sample(models.ou(scheme="euler", level=0, guide="auto"), 2, chains=2, cores=2)
+    sample(models.ou(scheme="euler", level=0), 2, chains=2, cores=2)
     assert caplog.text.count("The time step is too long: ") == 2
 
 
 def test_a_variable_that_another_step_samples_is_checked():
-    with models.ou(scheme="euler", level=1, guide="auto") as model:
+    with models.ou(scheme="euler", level=1) as model:
         steps = [ml.MLSRK([model["log_rate"]]), pm.Metropolis([model["log_sigma"]])]
     advised_level(model, "'log_sigma'", step=steps)
 
@@ -122,7 +120,9 @@ def test_a_change_point_is_reported_and_the_level_advised_finds_it():
     models.assert_mean(trace.posterior["s"], exact, error_below=0.003)
 
 
-@pytest.mark.parametrize("declare", [lambda: models.ou(scheme="euler", level=4), lambda: panel(4)])
+@pytest.mark.parametrize(
+    "declare", [lambda: models.noisy_ou(scheme="euler", level=4), lambda: panel(4)]
+)
 def test_the_draws_are_left_alone(monkeypatch, declare):
     model = declare()
     checked = sample(model, 30, tune=10)
@@ -133,7 +133,7 @@ def test_the_draws_are_left_alone(monkeypatch, declare):
 
 def test_too_noisy_a_filter_leaves_a_doubt_that_is_reported(monkeypatch, findings):
     monkeypatch.setattr(step_check, "_SPARE_WORK", 0)
-    model = models.ou(particles=4, observation=lambda x, t: pm.Normal.dist(x, 0.1))
+    model = models.noisy_ou(particles=4, observation=lambda x, t: pm.Normal.dist(x, 0.1))
     with pytest.warns(ml.MLSRKWarning) as said:
         sample(model)
     assert any("could not tell" in str(each.message) for each in said)
@@ -151,7 +151,7 @@ def test_each_sde_is_compared_with_its_own_next_level():
 
 def test_one_finer_level_will_do_where_no_more_fit(monkeypatch):
     monkeypatch.setattr("pymc_mlsrk.model.inputs.grid.MAX_STEPS", 25 * 2)
-    advised_level(models.ou(scheme="euler", level=0, guide="auto"))
+    advised_level(models.ou(scheme="euler", level=0))
 
 
 def test_a_next_level_with_too_many_steps_is_reported_as_unchecked(monkeypatch):

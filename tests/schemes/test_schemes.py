@@ -65,7 +65,7 @@ def test_the_likelihood_is_that_levels_exact_one(scheme, level):
     ):
         expected = exact(**params, scheme=scheme, level=level).log_likelihood(y)
         models.assert_likelihood(
-            model(scheme=scheme, level=level), expected, params, particles=3000
+            model(scheme=scheme, level=level, guide="off"), expected, params, particles=3000
         )
 
 

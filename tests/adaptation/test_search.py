@@ -215,7 +215,7 @@ def test_a_distant_ridge_is_sampled_along_its_length(driver):
 
 def test_an_easy_model_takes_few_filter_calls(monkeypatch):
     calls, run = [], Workspace.run
-    model = models.ou(level=1)
+    model = models.noisy_ou(level=1)
     target = target_of(model)
     monkeypatch.setattr(Workspace, "run", lambda *given: calls.append(1) or run(*given))
     chains(model, target, range(10))
@@ -242,7 +242,10 @@ def test_a_noisy_estimate_is_told_where_to_set_how_many_particles():
 
 def test_a_filter_that_seldom_survives_is_told_so_too():
     model = models.fixed_ou(
-        observation=lambda x, t: pm.Uniform.dist(x - 1.2, x + 1.2), particles=1, level=1
+        observation=lambda x, t: pm.Uniform.dist(x - 1.2, x + 1.2),
+        particles=1,
+        level=1,
+        guide="off",
     )
     with pytest.raises(NoStartError, match=r"with 1 particles.*particles=510 in ObservedSDE"):
         chains(model, target_of(model), [0])

@@ -18,7 +18,7 @@ PRECISE = models.ou_exact(R=1e-4).simulate(1)
 
 def precise(**options):
     observation = {"observation": lambda x, t: pm.Normal.dist(x, 0.01), "observed": PRECISE}
-    return models.ou(**observation | {"guide": "auto", "level": 2} | options)
+    return models.ou(**observation | {"level": 2} | options)
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +45,7 @@ def test_a_guided_trace_replays_from_a_file_whatever_the_model_now_declares(fit,
 
 
 @pytest.mark.parametrize("guide", ["next", "all"])
+@models.coarse_step
 def test_paths_and_forecasts_under_a_guide_match_the_kalman_smoother(guide):
     model = models.oscillator(scheme="euler", level=1, guide=guide)
     trace = models.sample(model, 700)
@@ -77,6 +78,7 @@ def test_a_guided_run_resumes_from_its_checkpoint_on_any_cores(tmp_path):
     models.assert_same_run(longer, models.multilevel(precise(), **plan, draws=600, cores=2))
 
 
+@models.coarse_step
 def test_sdes_with_different_guides_share_a_chain():
     with pm.Model() as model:
         rate, sigma = (pt.exp(pm.Normal(name, 0, 0.5)) for name in models.NAMES)
