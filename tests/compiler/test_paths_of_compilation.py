@@ -44,6 +44,7 @@ def test_the_general_path_agrees_with_the_fast_one(scheme, boundary):
             level=1,
             scheme=scheme,
             boundary=boundary,
+            guide="off",
         )
 
     with pytest.warns(
@@ -63,6 +64,7 @@ def test_an_op_without_a_derivative_still_gets_its_correction():
             times=[1, 2],
             observed=[1, 0],
             level=1,
+            guide="off",
         )
 
     with pytest.warns(ml.MLSRKWarning, match="Opaque"):

@@ -155,7 +155,11 @@ def test_an_observation_has_pymcs_density(name):
     reference = interpreted([x], [pm.logp(family(x), y)], rewrite=True)
     with pm.Model() as model:
         models.declare_ou(
-            x0=pm.Flat("x"), observation=lambda x, t: family(x), times=[0], observed=[y]
+            x0=pm.Flat("x"),
+            observation=lambda x, t: family(x),
+            times=[0],
+            observed=[y],
+            guide="off",
         )
     for value in (1e-3, 0.4, 3.0, 45.0):
         assert models.one_estimate(model, {"x": value}) == pytest.approx(
