@@ -11,6 +11,7 @@ from pymc_mlsrk.checking.simulation import simulate
 from pymc_mlsrk.errors import MLSRKWarning
 from pymc_mlsrk.model.distribution import ObservedSDE
 from pymc_mlsrk.model.inputs.covariates import Held
+from pymc_mlsrk.model.inputs.lags import Lagged
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
 from pymc_mlsrk.multilevel.refine import refine
@@ -30,6 +31,7 @@ from pymc_mlsrk.version import __version__
 __all__ = [
     "MLSRK",
     "Held",
+    "Lagged",
     "MLSRKWarning",
     "ObservedSDE",
     "Tableau",

@@ -3,10 +3,12 @@
 A key fixes a likelihood estimate only together with the model's time steps. If a release lays out
 a declaration's steps differently, stored draws therefore belong to a *former form* of the model.
 `CHANGES` says how to undo each such change, and `former_forms` undoes one after another. The first
-form that reproduces the stored run is used, with a warning.
+form that reproduces the stored run is used, with a warning. One change needs no such search, since
+keys and checkpoints say whether they predate it: see `before_fitted_steps`.
 
 | Release | How it differed |
 |---|---|
+| ceb75b9 | Heun at level 3 was the default for linear dynamics too; steps straddled change points |
 | ceb75b9 | an event whose time differed from a row's only by float32 rounding kept its own time |
 | 8718cc1 | steps did not end at switches or corners; there were no guides, panels or reweighting |
 """
@@ -21,6 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_mlsrk.compiler import graphs
 from pymc_mlsrk.compiler.graphs import Graph
@@ -28,13 +31,17 @@ from pymc_mlsrk.errors import MLSRKWarning, warn
 from pymc_mlsrk.model.inputs.covariates import Covariate, Covariates
 from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.tables import TimeTable
+from pymc_mlsrk.model.key import choice_in
+from pymc_mlsrk.model.numerics import STEPPING_LEVEL
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde
 from pymc_mlsrk.posterior.target import Target
+from pymc_mlsrk.schemes.tableau import HEUN
 
 #: Stats of Metropolis, Slice and their kin. In a trace of 8718cc1, only these stats show that
 #: another step method sampled some of an SDE's parameters.
 STATS_OF_OTHER_STEPS = frozenset({"accept", "nstep_in", "p_jump"})
+_KEYS_TO_READ = 64
 
 
 def upgraded_checkpoint_entry(entry: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,7 +78,7 @@ def former_forms(series: Sequence[Series]) -> list[FormerForm]:
     forms: list[FormerForm] = []
     for change in CHANGES:
         groups = by_sde(forms[-1].series if forms else series).values()
-        undone = [_undone(change, group) for group in groups]
+        undone = [_undone(change.undo, group) for group in groups]
         if any(undone):
             pairs = zip(undone, groups, strict=True)
             forms.append(FormerForm([s for old, new in pairs for s in old or new], change.origin))
@@ -97,6 +104,30 @@ def find_former_form(
     return present
 
 
+def before_fitted_steps(series: Sequence[Series]) -> list[Series]:
+    """Return the series as they were stepped before exact steps and moving change points."""
+    groups = by_sde(series).values()
+    return [each for group in groups for each in _undone(_with_plain_steps, group) or group]
+
+
+def has_former_keys(series: Series, draws: xr.Dataset) -> bool:
+    """Return whether a trace's keys show that it predates the steps that a series now takes.
+
+    Such keys lack the mark, and were drawn from a positive prior or name a filter.
+    """
+    if not (mark := series.sde.key_mark):
+        return False
+    keys = draws[series.key_name].values.ravel()[:_KEYS_TO_READ].tolist()
+    is_marked = (choice_in(key, mark) and not choice_in(key) for key in keys)
+    return not all(is_marked) and all(key >= 0 or choice_in(key) for key in keys)
+
+
+def form_of_keys(series: Sequence[Series], draws: xr.Dataset) -> list[Series]:
+    """Return the series in the form that a trace's keys belong to."""
+    is_former = any(has_former_keys(group[0], draws) for group in by_sde(series).values())
+    return before_fitted_steps(series) if is_former else list(series)
+
+
 def resume_first_release(target: Target) -> None:
     """Keep a format 1 checkpoint's steps, and its joint update of all the series."""
     target.structure = None
@@ -105,9 +136,11 @@ def resume_first_release(target: Target) -> None:
         forms[-1].warn("checkpoint")
 
 
-def _undone(change: Change, group: Sequence[Series]) -> list[Series] | None:
+def _undone(
+    undo: Callable[[Sequence[Series]], SDE | None], group: Sequence[Series]
+) -> list[Series] | None:
     """Return the series of one SDE before a change, or None if there were no others."""
-    if (sde := change.undo(group)) is None:
+    if (sde := undo(group)) is None:
         return None
     try:
         # Advice on this form's steps would reach users whose runs never had them.
@@ -116,6 +149,21 @@ def _undone(change: Change, group: Sequence[Series]) -> list[Series] | None:
     except ValueError:  # The earlier release refused this model, so it stored no run of it.
         return None
     return [replace(s, sde=sde, timeline=t) for s, t in zip(group, timelines, strict=True)]
+
+
+def _with_plain_steps(group: Sequence[Series]) -> SDE | None:
+    """Take Heun's steps by default, and let steps straddle the change points."""
+    sde, numerics = group[0].sde, group[0].sde.numerics
+    # A lag, or a scheme that is exact by name, was never stored by an earlier release.
+    has_lags = sde.equations.shifts is not None and sde.events.change_points.start > 0
+    if not sde.key_mark or has_lags or (sde.has_exact_steps and not numerics.is_default):
+        return None
+    if numerics.is_default:
+        numerics = replace(numerics, scheme=HEUN, level=STEPPING_LEVEL)
+    drift, diffusion = sde.with_known_switches
+    equations = replace(sde.equations, drift=drift, diffusion=diffusion, shifts=None)
+    events = replace(sde.events, change_points=range(0))
+    return replace(sde, equations=equations, events=events, numerics=numerics)
 
 
 def _with_unaligned_events(group: Sequence[Series]) -> SDE | None:

@@ -17,6 +17,7 @@ LAYERS = [
     "memory",
     "weights",
     "native",
+    "linear",
     "filtering",
     "likelihood",
     "schemes",

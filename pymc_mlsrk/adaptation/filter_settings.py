@@ -32,7 +32,7 @@ def guides_for(target: Target, level: Level) -> list[str]:
 
 def chooses_particles(target: Target) -> bool:
     """Return whether some SDE leaves its particle count to warm-up."""
-    return any(series.sde.numerics.particles is None for series in target.series)
+    return any(series.sde.particles is None for series in target.series)
 
 
 def for_search(density: Density, position: np.ndarray, rng: np.random.Generator) -> Density:

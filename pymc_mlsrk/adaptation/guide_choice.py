@@ -122,7 +122,7 @@ class Comparison:
     ) -> None:
         self._series, self._level, self._points, self._rng = series, level, points, rng
         self._given = particles
-        self._is_declared = not particles and all(s.sde.numerics.particles for s in series)
+        self._is_declared = not particles and all(s.sde.particles for s in series)
 
     @classmethod
     def in_groups(

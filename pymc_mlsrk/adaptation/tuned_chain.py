@@ -15,6 +15,7 @@ from pymc_mlsrk.mcmc.base import Info, Kernel
 from pymc_mlsrk.mcmc.chain import Chain
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK, Mixture
 from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
@@ -147,9 +148,10 @@ class TunedChain(Chain, ABC):
         they visit the same modes. Under `coupling="max"` the distant modes belong to neither
         level's posterior, and only trap a chain.
         """
+        levels = stepping_levels(self.target.series)
         if self.level.number is None:
-            return any(each.sde.numerics.level <= _COARSE_LEVEL for each in self.target.series)
-        return self.level.selection != Selection.MAX
+            return any(level <= _COARSE_LEVEL for level in levels)
+        return bool(levels) and self.level.selection != Selection.MAX
 
     def _density_for(self, tuning: Tuning) -> Density:
         self.density = Density(

@@ -29,9 +29,13 @@ class Equations:
     exact: dict[int, Graph]  #: The value of each channel that is seen without error, by column.
     x0: Graph  #: May hold random variables, drawn for each particle.
     amounts: Graph | None  #: The sizes of all the impulses.
+    shifts: Graph | None  #: The lags and the change points, which place the moving events.
+    #: For a stationary start, zeros that keep room for its `Law`. `x0` is then only a stand-in.
+    stationary: Graph | None
 
     stratonovich: bool
     event_states: tuple[int, ...]  #: The states that are reset, or get impulses.
+    accumulators: tuple[int, ...]
     boundaries: tuple[Boundary, ...]
 
     @property

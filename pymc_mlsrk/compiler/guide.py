@@ -22,8 +22,9 @@ from pymc_mlsrk.compiler.expression import (
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.source import write_inline
 from pymc_mlsrk.compiler.squares import as_squares
+from pymc_mlsrk.compiler.start import first_state
 from pymc_mlsrk.guiding.model import ExactChannel, GuideModel, Inline
-from pymc_mlsrk.pymc_mlsrk.compiler.start import first_state
+from pymc_mlsrk.linear.routines import law_size
 from pymc_mlsrk.schemes.base import Scheme
 
 #: States, or normals in a step. A guide's cost grows as their cube, and its memory as their square.
@@ -73,7 +74,11 @@ class Derivation:
             raise UnsupportedError(f"more than {MAX_DIMENSION} states, or normals in a step")
         self._x, self._z = fast.rows_of("x", equations.states), fast.rows_of("z", count)
         self._step = fast.one_step(equations, scheme, layout)
-        self._mean = fast.one_step(equations, scheme, layout, mean=True)
+        self._law_size = law_size(equations.states) if scheme.is_exact else 0
+        if scheme.is_exact:
+            self._mean = substitute(self._step, dict.fromkeys(self._z, 0))
+        else:
+            self._mean = fast.one_step(equations, scheme, layout, mean=True)
         self._by_noise = jacobian(self._step, self._z)
         at_zero = substitute(self._by_noise.flat, dict.fromkeys(self._z, 0))
         #: The derivative of a step in its normals, where they are zero.
@@ -117,6 +122,7 @@ class Derivation:
             states=given.states,
             normals=len(self._z),
             start_normals=len(self.start_normals),
+            law_size=self._law_size,
             channels=given.y.type.shape[0],
             measured=tuple(self._measured),
             volatile=self._volatile,

@@ -61,6 +61,11 @@ class Layout:
         """Return the symbols of a table's offset and size."""
         return self._symbols(graph, True, 2)
 
+    def place(self, graph: Graph) -> int:
+        """Return where in the vector a parameter's first element stands."""
+        self.elements(graph)
+        return self._places[graph, False]
+
     def offset_place(self, graph: Graph) -> int:
         """Make a variable a table, and return where in the vector its offset stands."""
         self.table(graph)

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.expression import ZERO, UnsupportedError, symbol
+from pymc_mlsrk.compiler.fast import rows_of
 from pymc_mlsrk.compiler.general import ArraySystem
+from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.scalarise import Scalariser
 
 
 class Noise:
@@ -59,3 +63,14 @@ class Noise:
         valid = np.isfinite(ab).all(axis=0) & np.isfinite(ba).all(axis=0)
         ab, ba = ab[:, valid], ba[:, valid]
         return bool(valid.any() and (abs(ab - ba) <= 1e-6 * abs(ab).max(axis=0)).all())
+
+
+def has_no_noise(equations: Equations) -> bool:
+    """Return whether the diffusion is zero whatever the state, the time and the parameters are."""
+    x = rows_of("x", equations.states)
+    inputs = {equations.x: x, equations.t: symbol("t"), equations.midpoint: symbol("midpoint")}
+    try:
+        [diffusion] = Scalariser(inputs, Layout()).unroll([equations.diffusion])
+    except UnsupportedError:
+        return False
+    return all(entry is ZERO for entry in diffusion.flat)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 
@@ -13,14 +13,17 @@ from pymc_mlsrk.compiler.expression import ZERO, UnsupportedError
 from pymc_mlsrk.compiler.graphs import replace
 from pymc_mlsrk.compiler.guide import Derivation
 from pymc_mlsrk.compiler.layout import Layout, Reader
+from pymc_mlsrk.compiler.linear import LinearDynamics
+from pymc_mlsrk.compiler.start import start_source
+from pymc_mlsrk.compiler.stationary import stationary_dynamics
 from pymc_mlsrk.compiler.vector_function import VectorFunction
-from pymc_mlsrk.filtering.compiled_model import CompiledModel, EntryPoint, Guide
+from pymc_mlsrk.filtering.compiled_model import CompiledModel, EntryPoint, Guide, LawRoutines
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.module import GuideRoutine, scratch_size
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
 from pymc_mlsrk.guiding.work import count_work
+from pymc_mlsrk.linear.routines import LinearRoutine
 from pymc_mlsrk.native.routine import Routine
-from pymc_mlsrk.pymc_mlsrk.compiler.start import start_source
 from pymc_mlsrk.schemes.base import Scheme
 
 
@@ -58,18 +61,16 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         weigh = general.Weigh(equations, layout)
         slow_because.append(f"observation has {reason}")
 
-    amounts_place = _amounts_place(equations, layout)
     compiled = CompiledModel(
-        _precomputation(equations, layout),
-        start,
-        move,
-        weigh,
+        **_once_a_call(equations, scheme, layout),
+        start=start,
+        move=move,
+        weigh=weigh,
         states=equations.states,
         start_noises=start_noises,
         step_noises=scheme.normals_per_step(equations.brownian_motions),
         brownian_motions=equations.brownian_motions,
         bounds=equations.bounds,
-        amounts_place=amounts_place,
         step_operations=operations,
         calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
     )
@@ -95,17 +96,8 @@ def compile_guided(equations: Equations, scheme: Scheme, blind: CompiledModel) -
         count_work(model, *derivation.operations),
     )
     start, _ = _start(equations, layout)
-    amounts_place = _amounts_place(equations, layout)
-    precompute = _precomputation(equations, layout)
-    compiled = dataclasses.replace(
-        blind,
-        precompute=precompute,
-        start=start,
-        move=move,
-        weigh=weigh,
-        amounts_place=amounts_place,
-        guide=guide,
-    )
+    once = _once_a_call(equations, scheme, layout)
+    compiled = dataclasses.replace(blind, **once, start=start, move=move, weigh=weigh, guide=guide)
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
     return GuidedProgram(compiled, model, sum(derivation.operations), has_noise)
 
@@ -118,8 +110,20 @@ def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
     return Routine(source), normals
 
 
-def _amounts_place(equations: Equations, layout: Layout) -> int:
-    return -1 if equations.amounts is None else layout.offset_place(equations.amounts)
+def _once_a_call(equations: Equations, scheme: Scheme, layout: Layout) -> dict[str, Any]:
+    """Return the fields of a `CompiledModel` that precede the particles. This ends the layout."""
+    transition = stationary = None
+    if scheme.is_exact:
+        source = LinearDynamics(equations, layout).source()
+        transition = LawRoutines(Routine(source), LinearRoutine("transition", equations.states))
+    if equations.stationary is not None:
+        source = stationary_dynamics(equations, layout).source()
+        stationary = LawRoutines(Routine(source), LinearRoutine("stationary", equations.states))
+    tables = {"amounts_place": equations.amounts, "shifts_place": equations.shifts}
+    places = {n: -1 if table is None else layout.offset_place(table) for n, table in tables.items()}
+    places["stationary_place"] = layout.place(equations.stationary) if stationary else -1
+    precompute = _precomputation(equations, layout)
+    return {"transition": transition, "stationary": stationary, "precompute": precompute, **places}
 
 
 def _precomputation(equations: Equations, layout: Layout) -> VectorFunction:

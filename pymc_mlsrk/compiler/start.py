@@ -16,6 +16,7 @@ from pymc_mlsrk.compiler.graphs import Graph, is_random, rewrite_each, shape_of
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_function
+from pymc_mlsrk.compiler.stationary import stationary_dynamics
 
 _FROM_NORMALS: dict[type, Any] = {
     random.NormalRV: lambda z, mu, sigma: mu + sigma * z,
@@ -28,6 +29,10 @@ _FROM_NORMALS: dict[type, Any] = {
 
 def first_state(equations: Equations, layout: Layout) -> tuple[list[Expr], list[Expr]]:
     """Return the first state, and the normals that it is made from."""
+    if equations.stationary is not None:
+        sparsity = stationary_dynamics(equations, layout).sparsity()
+        z = rows_of("z", len(sparsity.noisy))
+        return sparsity.draw(list(layout.elements(equations.stationary)), z), z
     normals: dict[Graph, np.ndarray] = {}
 
     def from_normals(node: Any) -> Graph | None:

@@ -40,9 +40,15 @@ class FilterBatch:
         self._filters, self._sources, self._threads = filters, sources, threads
         self._parameters = [np.zeros(size) for size in sizes]
         self._outcome = np.zeros((len(filters), 2, paths + 1))
+        memos = [each.job.memo for each in filters]
+        if threads == 1:  # Subjects with the same dynamics then share their exponentials.
+            largest = {memo.shape[1]: memo for memo in sorted(memos, key=len)}
+            memos = [largest[memo.shape[1]] for memo in memos]
         self._jobs = [
-            each.packed_for(self._parameters[source], *outcome)
-            for each, source, outcome in zip(filters, sources, self._outcome, strict=True)
+            each.packed_for(self._parameters[source], memo, *outcome)
+            for each, source, memo, outcome in zip(
+                filters, sources, memos, self._outcome, strict=True
+            )
         ]
         unprepared = [not each.prepares_itself for each in filters]
         self._unprepared = np.array(unprepared) if any(unprepared) else None

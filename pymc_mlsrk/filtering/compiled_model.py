@@ -59,6 +59,13 @@ class Guide(NamedTuple):
     work: Work
 
 
+class LawRoutines(NamedTuple):
+    """What finds a Gaussian `Law` of linear dynamics."""
+
+    coefficients: EntryPoint  #: From the parameters, at one time.
+    law: EntryPoint  #: From the coefficients.
+
+
 @dataclass(frozen=True)
 class CompiledModel:
     """The routines that start, move and weigh the particles, with the sizes that they need."""
@@ -75,8 +82,12 @@ class CompiledModel:
     #: Where the offset of the impulses' amounts stands among the precomputed values. With no
     #: impulses it is -1, since the last precomputed value is a zero.
     amounts_place: int
+    shifts_place: int  #: The same for the shifts of the moving events.
     step_operations: int  #: Arithmetic operations for one step of one particle.
     calls_python: bool
+    transition: LawRoutines | None  #: For exact steps. `move` then reads its step's `Law` as `p`.
+    stationary: LawRoutines | None  #: For a first state that is drawn from the stationary law.
+    stationary_place: int  #: Where that `Law` is written among the precomputed values.
     guide: Guide | None = None
     loop_code: machine.PortableCode = field(
         default_factory=lambda: machine.PortableCode(LOOP_SOURCE)
@@ -86,4 +97,4 @@ class CompiledModel:
         """Return how many floats one level's guide takes."""
         if self.guide is None:
             return 0
-        return self.guide.step_size * grid.all_steps + self.guide.row_size * grid.rows
+        return self.guide.step_size * grid.most_steps + self.guide.row_size * grid.rows

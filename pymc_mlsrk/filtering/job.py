@@ -36,6 +36,11 @@ class Job(NamedTuple):
     build: int  #: Address of the routine that builds a guide; 0 for the bootstrap filter.
     restart: int
     kalman: int  #: Address of the routine that is tried in place of the particles, or 0.
+    # Addresses of the `LawRoutines`, each 0 if it is not used.
+    transition_coefficients: int
+    transition: int
+    stationary_coefficients: int
+    stationary: int
     horizon: int
     may_skip_resampling: int
     pause: int  #: Address of what a waiting thread calls; 0 if there is only one thread.
@@ -50,6 +55,8 @@ class Job(NamedTuple):
     #: How many of a step's normals are increments; the rest give time integrals.
     brownian_motions: int
     amounts_place: int
+    shifts_place: int
+    stationary_place: int
 
     source: Vector  #: The model's parameters, for all subjects.
     places: Integers  #: The index in `source` of each of the `inputs`.
@@ -58,7 +65,7 @@ class Job(NamedTuple):
     parameters: Vector
     observations: Matrix
     bounds: Matrix
-    # The fine level's `Grid`.
+    # The fine level's `Grid`, with the moving events in their places.
     times: Vector
     edges: Vector
     first_intervals: Integers
@@ -66,6 +73,24 @@ class Job(NamedTuple):
     first_events: Integers
     event_states: Integers
     event_amounts: Integers
+    # That `Grid` without its moving events, and then its `MovingEvents`.
+    fixed_edges: Vector
+    fixed_first_intervals: Integers
+    fixed_first_events: Integers
+    fixed_event_states: Integers
+    fixed_event_amounts: Integers
+    moving_times: Vector
+    moving_shifts: Integers
+    moving_states: Integers
+    moving_amounts: Integers
+    moving_required: Integers
+    moved_times: Vector  #: Where the moving events fall in this call.
+    moved_order: Integers
+
+    linear: Vector  #: The coefficients of linear dynamics at one time.
+    linear_scratch: Vector
+    transitions: Matrix  #: The `Law` of each exact step.
+    memo: Matrix  #: Flows that have been found, for equal steps to share.
 
     #: By path: the states; under a guide, the log weight since resampling; and last the weight
     #: carried over from resampling.

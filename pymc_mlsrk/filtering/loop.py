@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numba import types
 
-from pymc_mlsrk.filtering import resampling, stepping, stream, threads, weighting
+from pymc_mlsrk.filtering import preparation, resampling, stepping, stream, threads, weighting
 from pymc_mlsrk.filtering.intrinsics import OPTIONS, call, compiled
 from pymc_mlsrk.filtering.job import LOG_LIKELIHOOD, Job, unpack
 from pymc_mlsrk.filtering.randomness import word
@@ -26,7 +26,10 @@ def _run_filters(calls: Any, count: int) -> None:
             for place in range(len(job.places)):
                 job.inputs[place] = job.source[job.places[place]]
             call(job.precompute, job.inputs, job.constants, job.parameters)
-        if job.kalman == 0 or not _run_kalman(job):
+        if not job.is_helper and not preparation.prepare(job):
+            preparation.give_zero_density(job)
+            threads.dismiss(job)
+        elif job.kalman == 0 or not _run_kalman(job):
             _run_filter(job, calls[2 * number + 1])
 
 
@@ -38,7 +41,7 @@ def _run_kalman(job: Job) -> bool:
         if np.isnan(job.start_records[level, 0]):
             return False
     for path in range(len(job.cloud)):
-        job.log_likelihoods[path] = job.start_records[stepping.level_of(path), 0]
+        job.log_likelihoods[path] = job.start_records[stepping.level_of(job, path), 0]
         job.lost[path] = 0.0
     job.log_likelihoods[len(job.cloud)] = 0.0
     for row in range(len(job.report)):
@@ -93,7 +96,7 @@ def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
             if job.build == 0:
                 call(job.weigh, x, out, count, job.parameters, y, t, float(row))
             else:
-                record = job.row_records[stepping.level_of(path), row]
+                record = job.row_records[stepping.level_of(job, path), row]
                 call(
                     job.weigh, x, out, count, job.parameters, y, t, float(row), record, job.scratch
                 )

@@ -22,11 +22,12 @@ class Recorder(Workspace):
         grid, paths, states = setup.grid, setup.paths, setup.model.states
         slots, width = grid.rows, padded(setup.particles)
         if every_step:
-            slots += grid.all_steps + len(grid.edges) - 1
+            slots += grid.most_steps + len(grid.with_room().edges) - 1
             what = f"{setup.particles:,} particles at each of {grid.all_steps:,} steps"
             check_memory(slots * paths * states * width, what, "Leave out every_step.")
         self._states = np.zeros((slots * paths, states, width))
         self._points = grid.points() if every_step else None
+        self._points_move = every_step and len(grid.moving.times) > 0
         history, trail = np.split(self._states, [grid.rows * paths])
         genealogy = aligned(grid.rows, paths, width + WIDTH).view(np.int64)
         super().__init__(setup, history=history, trail=trail, genealogy=genealogy, **fields)
@@ -42,5 +43,5 @@ class Recorder(Workspace):
             job.genealogy,
             weights[:paths],
             weights[paths if paths > 1 else FINE],
-            self._points,
+            self.placed_grid().points() if self._points_move else self._points,
         )

@@ -46,9 +46,9 @@ def pass_over_rows(job: Job, routine: int, level: int) -> None:
     call(
         routine, job.cloud[FINE], job.particles, p, p[_first_amount(job) :], job.times, job.edges,
         job.first_intervals, job.first_steps, job.first_events, job.event_states,
-        job.event_amounts, level, job.observations[0], len(job.observations), job.horizon,
-        job.start_records[level], job.row_records[level, 0], job.step_records[level, 0],
-        job.scratch,
+        job.event_amounts, job.transitions[0], level, job.observations[0], len(job.observations),
+        job.horizon, job.start_records[level], job.row_records[level, 0],
+        job.step_records[level, 0], job.scratch,
     )  # fmt: skip
 
 
@@ -63,14 +63,14 @@ def _start_guided(job: Job, stream: int) -> None:
         count = min(job.chunk, cloud.shape[2] - first)
         fill_normals(job.noise, job.start_noises * count, word(stream, first))
         for path in range(len(cloud)):
-            state, record = cloud[path, :, first:], job.start_records[level_of(path)]
+            state, record = cloud[path, :, first:], job.start_records[level_of(job, path)]
             call(job.restart, state, job.noise, count, count, p, record, job.scratch)
 
 
 @compiled
-def level_of(path: int) -> int:
+def level_of(job: Job, path: int) -> int:
     """Return the level, fine or coarse, whose guide a path follows."""
-    return COARSE if path == COARSE else FINE
+    return COARSE if path == COARSE and job.transition == 0 else FINE
 
 
 @compiled
@@ -79,11 +79,12 @@ def _move(
 ) -> None:
     """Take one step. `place` holds its level, its row, and its number among all fine steps."""
     level, row, step = place
+    p = job.parameters if job.transition == 0 else job.transitions[step]
     if job.build == 0:
-        call(job.move, x, noise, count, count, job.parameters, t, h)
+        call(job.move, x, noise, count, count, p, t, h)
     else:
         of_step, of_row = job.step_records[level, step >> level], job.row_records[level, row]
-        call(job.move, x, noise, count, count, job.parameters, t, h, of_step, of_row, job.scratch)
+        call(job.move, x, noise, count, count, p, t, h, of_step, of_row, job.scratch)
 
 
 @vector_loop(returns=0)
@@ -135,6 +136,7 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
     """Move the chunk of particles that begins at `first` across the gap before a row."""
     paths, per_step = len(cloud), job.step_noises * count
     increments = job.brownian_motions * count
+    is_exact = job.transition != 0  # Then all levels are one, and all paths take the same steps.
     fine, before_row = cloud[FINE, :, first:], job.first_steps[job.first_intervals[row]]
 
     for interval in range(job.first_intervals[row], job.first_intervals[row + 1]):
@@ -153,12 +155,22 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
             for step in range(length):
                 t, place = start + (begun + step) * h, (FINE, row, before + begun + step)
                 _move(job, fine, job.noise[step * per_step :], count, t, h, place)
-                if paths > TWIN:
+                for path in range(1, paths if is_exact else 1):
+                    _move(
+                        job,
+                        cloud[path, :, first:],
+                        job.noise[step * per_step :],
+                        count,
+                        t,
+                        h,
+                        place,
+                    )
+                if paths > TWIN and not is_exact:
                     twin, swapped = cloud[TWIN, :, first:], job.noise[(step ^ 1) * per_step :]
                     _move(job, twin, swapped, count, t, h, place)
                 if len(job.trail):  # Only the fine paths' entries are meaningful.
                     record(job.trail, place[2] + interval + 1, cloud, first, count)
-            for step in range(0, length if paths > COARSE else 0, 2):
+            for step in range(0, length if paths > COARSE and not is_exact else 0, 2):
                 t, place = start + (begun + step) * h, (COARSE, row, before + begun + step)
                 noise = job.noise[step * per_step :]
                 _join_steps(noise, noise[per_step:], increments, per_step - increments)

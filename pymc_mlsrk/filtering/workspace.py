@@ -17,12 +17,15 @@ from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.job import Job, pack
 from pymc_mlsrk.filtering.records import Estimate, Horizon, RowReport, Selection
 from pymc_mlsrk.filtering.threads import OPENED
+from pymc_mlsrk.linear import routines as linear
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import WIDTH
 
 # Threads pay from this many particle-steps in a row, and in a call.
 _SHARED_ROW, _SHARED_CALL = 2**13, 2**20
+# The table of flows is hashed, so it needs spare slots for its lengths to stay apart.
+_SLOTS_PER_LENGTH, _MOST_SLOTS = 8, 256
 _LOOP_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 
 
@@ -43,6 +46,11 @@ class FilterSetup(NamedTuple):
     places: np.ndarray | None = None
     #: The most threads to use, where a run is large enough for them to pay.
     threads: int = 1
+
+    @property
+    def levels(self) -> int:
+        """How many different step lengths the paths take."""
+        return 1 if self.model.transition else min(self.paths, 2)
 
 
 def compiled_loop() -> Callable[[Any, int], None]:
@@ -73,10 +81,47 @@ def aligned(*shape: int) -> np.ndarray:
     return memory[skip : skip + size].reshape(shape)
 
 
+def _grid_fields(grid: Grid) -> dict[str, Any]:
+    """Return the fields of a `Job` that hold its times and events."""
+    fields, count = grid.with_room()._asdict(), len(grid.moving.times)
+    del fields["moving"]
+    fixed = ("edges", "first_intervals", "first_events", "event_states", "event_amounts")
+    return {
+        **fields,
+        **{f"fixed_{name}": getattr(grid, name) for name in fixed},
+        **{f"moving_{name}": each for name, each in grid.moving._asdict().items()},
+        "moved_times": np.zeros(count),
+        "moved_order": np.argsort(grid.moving.times, kind="stable"),
+    }
+
+
+def _linear_fields(model: CompiledModel, grid: Grid) -> dict[str, Any]:
+    """Return the fields of a `Job` that serve exact steps and a stationary start."""
+    states = model.states if model.transition or model.stationary else 0
+    steps, slots = 0, 0
+    if model.transition:
+        steps, cure = grid.most_steps, "Lower the level, or use scheme='heun'."
+        check_memory(steps * linear.law_size(states), f"{steps:,} exact steps", cure)
+        lengths = np.unique(np.diff(grid.edges) / np.diff(grid.first_steps))
+        slots = min(1 << (_SLOTS_PER_LENGTH * len(lengths)).bit_length(), _MOST_SLOTS)
+    addresses = {}
+    for name, routines in (("transition", model.transition), ("stationary", model.stationary)):
+        addresses[name] = routines.law.address() if routines else 0
+        addresses[f"{name}_coefficients"] = routines.coefficients.address() if routines else 0
+    return {
+        **addresses,
+        "stationary_place": model.stationary_place,
+        "linear": np.zeros(linear.coefficients_size(states)),
+        "linear_scratch": np.empty(linear.scratch_size(states)),
+        "transitions": np.zeros((steps, linear.law_size(states))),
+        "memo": np.zeros((slots, linear.memo_size(states))),
+    }
+
+
 def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, threads: int) -> Job:
     """Allocate a job that filters, and keeps only its latest particles."""
     model, grid, paths = setup.model, setup.grid, setup.paths
-    guide, rows, width, levels = model.guide, grid.rows, padded(setup.particles), min(paths, 2)
+    guide, rows, width, levels = model.guide, grid.rows, padded(setup.particles), setup.levels
     chunk = stream.chunk_size(width, model.states, model.calls_python)
     batch = stream.batch_size(chunk, model.step_noises)
     cure = "Lower the level, or use guide='off'."
@@ -109,7 +154,9 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
         parameters=precomputed,
         amounts_place=model.amounts_place,
         bounds=model.bounds,
-        **grid._asdict(),
+        shifts_place=model.shifts_place,
+        **_grid_fields(grid),
+        **_linear_fields(model, grid),
         observations=np.array(setup.observations, dtype=float, order="C"),
         cloud=aligned(paths, entries, width),
         spare_cloud=aligned(paths, entries, width),
@@ -121,7 +168,7 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
         tickets=aligned(width).view(np.int64),
         start_records=np.zeros((levels, guide.start_size if guide else 0)),
         row_records=np.zeros((levels, rows, guide.row_size if guide else 0)),
-        step_records=np.zeros((levels, grid.all_steps, guide.step_size if guide else 0)),
+        step_records=np.zeros((levels, grid.most_steps, guide.step_size if guide else 0)),
         scratch=np.empty(guide.scratch_size if guide else 0),
         counters=np.zeros((3, rows), np.int64),
         log_likelihoods=np.zeros(paths + 1),
@@ -177,6 +224,16 @@ class Workspace:
             table[row + 1 :] = np.nan
         return RowReport(*table.T)
 
+    def placed_grid(self) -> Grid:
+        """Return the last run's grid, with the moving events where they fell."""
+        job = self.job
+        edges = job.first_intervals[-1] + 1
+        steps, events = job.first_steps[:edges], job.first_events[:edges]
+        return Grid(
+            job.times, job.edges[:edges], job.first_intervals, steps, events,
+            job.event_states[: events[-1]], job.event_amounts[: events[-1]],
+        )  # fmt: skip
+
     def prepare(self, parameters: np.ndarray) -> None:
         """Compute all that does not depend on the state."""
         self._parameters[:] = parameters if self._places is None else parameters[self._places]
@@ -188,12 +245,16 @@ class Workspace:
         return self._model.precompute.native() is not None
 
     def packed_for(
-        self, parameters: np.ndarray, log_likelihoods: np.ndarray, lost: np.ndarray
+        self,
+        parameters: np.ndarray,
+        memo: np.ndarray,
+        log_likelihoods: np.ndarray,
+        lost: np.ndarray,
     ) -> np.ndarray:
         """Return the job for a batch, set to read and write these arrays."""
         address, constants = self._model.precompute.native() or (0, np.zeros(0))
         job = self.job._replace(precompute=address, constants=constants, source=parameters)
-        return pack(job._replace(pause=0, log_likelihoods=log_likelihoods, lost=lost))
+        return pack(job._replace(pause=0, memo=memo, log_likelihoods=log_likelihoods, lost=lost))
 
     def _run_with_helpers(self, key: int) -> None:
         # Threads live for one call, so a fork between calls has none to lose.

@@ -35,6 +35,7 @@ class Step(NamedTuple):
     """One step of a gap."""
 
     record: StepRecord
+    p: Buffer  #: What the step reads: the parameters, or an exact step's own `Law`.
     t: Lanes
     h: Lanes
     is_last: Lanes
@@ -64,6 +65,7 @@ class Call:
     first_events: Buffer
     event_states: Buffer
     event_amounts: Buffer
+    transitions: Buffer
 
     halvings: Lanes  #: 1 for the coarse level, and 0 for the fine.
     observations: Buffer
@@ -110,7 +112,12 @@ class Call:
             for number in _ordered(count, backwards):
                 record = StepRecord(self.model, self.space, self.step_array, first + number)
                 is_last = (number == count - 1) & (n == row.intervals - 1)
-                yield Step(record, start + number.as_float() * h, h, is_last)
+                p = self.p
+                if size := self.model.law_size:
+                    p = Buffer(
+                        self.space.builder, self.transitions.address((first + number) * size)
+                    )
+                yield Step(record, p, start + number.as_float() * h, h, is_last)
             if backwards:
                 self._meet_events(interval, meet, backwards)
 

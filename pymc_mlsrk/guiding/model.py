@@ -47,6 +47,7 @@ class GuideModel:
     states: int
     normals: int  #: How many standard normals one step takes.
     start_normals: int  #: Zero where the first state is fixed, or is drawn by NumPy.
+    law_size: int  #: The floats in an exact step's `Law`; zero under any other scheme.
     channels: int
     measured: tuple[int, ...]  #: The states that the noisy channels depend on.
     volatile: tuple[int, ...]  #: The hidden states that the exact channels' noise depends on.

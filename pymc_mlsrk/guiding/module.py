@@ -21,7 +21,7 @@ from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, REAL, ROWS, functio
 _MOST_MATRICES = 100  # In one function.
 _GRID = (FLOATS, FLOATS, *[INTEGERS] * 5)
 #: The particles, their count, the fields of a `Call`, and its work space.
-_OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, INT, FLOATS, INT, INT, *[FLOATS] * 4)
+_OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, FLOATS, INT, FLOATS, INT, INT, *[FLOATS] * 4)
 
 
 def scratch_size(model: GuideModel) -> int:

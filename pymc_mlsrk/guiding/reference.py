@@ -122,7 +122,7 @@ def _linearise(
     """Return a step's mean, and its derivatives in the state and in the noise."""
     space, (d, m) = call.space, (call.model.states, call.model.normals)
     mean, by_state, by_noise = space.empty(d), space.empty(d, d), space.empty(d, m)
-    call.model.transition(x, call.p, step.t, step.h, mean, by_noise, by_state)
+    call.model.transition(x, step.p, step.t, step.h, mean, by_noise, by_state)
     if not call.model.step_is_linear:
         by_state, by_noise = tamed(by_state), tamed(by_noise)
     if record:

@@ -39,7 +39,7 @@ class KalmanFilter(Likelihood):
     @property
     def work(self) -> float:
         """The cost of a run. A coarse level has half the steps, and a twin needs no run."""
-        guide, grid, levels = self.setup.model.guide, self.setup.grid, min(self.setup.paths, 2)
+        guide, grid, levels = self.setup.model.guide, self.setup.grid, self.setup.levels
         assert guide is not None
-        steps, rows = (1, 1.5)[levels - 1] * grid.all_steps, levels * grid.rows
+        steps, rows = (1, 1.5)[levels - 1] * grid.most_steps, levels * grid.rows
         return guide.work.kalman_step * steps + guide.work.kalman_row * rows

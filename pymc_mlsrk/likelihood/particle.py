@@ -34,10 +34,10 @@ class ParticleFilter(Likelihood):
         """The cost of a run. The coefficients were fitted to timings."""
         model, grid, paths = self.setup.model, self.setup.grid, self.setup.paths
         # A coarse path takes half the steps of a fine one or its twin.
-        moves, steps, rows = (1, 1.5, 2.5)[paths - 1], float(grid.all_steps), grid.rows
+        moves, steps, rows = (1, 1.5, 2.5)[paths - 1], float(grid.most_steps), grid.rows
         width = padded(self.setup.particles)
         if model.guide is not None:
-            work, levels = model.guide.work, min(paths, 2)
+            work, levels = model.guide.work, self.setup.levels
             building = (1, 1.5)[levels - 1] * work.step * steps + levels * work.row * rows
             moving = moves * work.particle_step * steps + paths * work.particle_row * rows
             return building + width * moving

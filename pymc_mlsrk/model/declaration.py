@@ -9,9 +9,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variables
+from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.stationary import stationary_dynamics
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.dims import check_channel_labels
-from pymc_mlsrk.model.event_advice import warn_if_resets_end, warn_of_missed_impulses
+from pymc_mlsrk.model.event_advice import (
+    warn_if_resets_end,
+    warn_of_missed_impulses,
+    warn_of_unknown_history,
+)
 from pymc_mlsrk.model.exact_inverse import check_invertible
 from pymc_mlsrk.model.exact_start import check_exact_start
 from pymc_mlsrk.model.grid_advice import warn_of_pulses, warn_of_waste, warn_of_windows
@@ -32,7 +38,10 @@ def check_declaration(
     timelines = sde.timelines(times)
     max(timelines, key=lambda each: each.coarsest.all_steps).grid(sde.numerics.level)
     _check_start(sde)
+    if sde.equations.stationary is not None:
+        stationary_dynamics(sde.equations, Layout(), sde.states.names)
     warn_of_missed_impulses(sde, timelines)
+    warn_of_unknown_history(model.root, sde, timelines)
     warn_if_resets_end(sde, timelines)
     table = np.full((len(times), len(sde.observation.lowest_count)), np.nan)
     values = table[:, 0] if table.shape[1] == 1 else table
@@ -53,9 +62,10 @@ def check_declaration(
         check_exact_start(sde, times, table, examples)
     guide = sde.numerics.guide
     sde.compiled("off" if guide == "auto" else guide)  # Raises if the guide cannot be compiled.
-    if traced.switches.moving:
-        warn_of_pulses(sde, timelines, traced.switches.moving, map(example, _SHIFTS))
-    warn_of_waste(sde, timelines)
+    if traced.switches.unplaced:
+        warn_of_pulses(sde, timelines, traced.switches.unplaced, map(example, _SHIFTS))
+    if not sde.has_exact_steps:
+        warn_of_waste(sde, timelines)
     _warn_if_slow(sde)
     return values
 

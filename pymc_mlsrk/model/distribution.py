@@ -17,23 +17,23 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, shape_of
 from pymc_mlsrk.compiler.xtensors import lowered
-from pymc_mlsrk.errors import one_of
 from pymc_mlsrk.model.declaration import check_declaration
 from pymc_mlsrk.model.dims import declare_dims, declare_subjects, labels_of_x0
 from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels
-from pymc_mlsrk.model.inputs.grid import check_level, check_particles
 from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.labels import (
     warn_if_reordered,
 )
+from pymc_mlsrk.model.inputs.lags import Lags
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.randomness import refuse_stray_randomness
 from pymc_mlsrk.model.inputs.subjects import Subjects
-from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, KEY_SUFFIX, KeyRV
+from pymc_mlsrk.model.key import KEY_LIMIT, KEY_SUFFIX, KeyRV
+from pymc_mlsrk.model.numerics import Numerics, NumericsRequest
 from pymc_mlsrk.model.ops import SDERandomVariable
-from pymc_mlsrk.model.sde import SDE, Numerics
+from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Events
 from pymc_mlsrk.model.tracing.equations import (
     Functions,
@@ -43,7 +43,6 @@ from pymc_mlsrk.model.tracing.equations import (
     trace_equations,
 )
 from pymc_mlsrk.model.tracing.state_space import StateSpace
-from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
 
 
@@ -68,10 +67,11 @@ class ObservedSDE(pm.Distribution):
         `observation(x, t)` returns a `.dist()` for one row of `observed`, or a list of them for
         channels of different families. `pm.DiracDelta.dist(value)`, or an sd of zero, is a channel
         without error: a linear combination of states, or a monotone function of one.
-    x0 : array_like or TensorVariable
+    x0 : array_like, TensorVariable or "stationary"
         The state at `t0`, a scalar or `(d,)`: numbers, an expression of the model's variables, or
         a `.dist()`, which is drawn for each particle. With `subjects`, it may be a function that
-        names some of `per_subject`.
+        names some of `per_subject`. "stationary" is the stationary law of linear dynamics; the
+        state is then a scalar unless `states` names several.
     times : array_like
         The observation times, in order: numbers, a `pm.Data`, or dates with a `time_unit`.
     observed : array_like, optional
@@ -79,13 +79,16 @@ class ObservedSDE(pm.Distribution):
     t0 : float or date, optional
         The time of `x0`, which is fixed. By default it is `times[0]`, whose row then observes it.
         With `subjects`, it may have a value for each, and is by default each one's first time.
-    scheme : str or Tableau, default "heun"
-        "euler", "milstein", "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`.
-    level : int, default 3
+    scheme : str or Tableau, optional
+        "exact" for linear dynamics, "implicit" for a stiff drift, "euler", "milstein",
+        "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`. With no `scheme`, `level` or
+        `dt`, it is "exact" where that applies. Otherwise the default is "heun".
+    level : int, optional
         A gap between times takes `ceil(gap / dt) * 2**level` equal steps. Events cut it
-        into intervals, each of which is divided in that way.
+        into intervals, each of which is divided in that way. By default 3, or 0 under "exact".
     dt : float or timedelta, optional
-        The longest step at level 0. By default it is the median positive gap.
+        The longest step at level 0. By default it is the median positive gap; under "exact" there
+        is then no limit.
     particles : int, optional
         The filter's size. By default, warm-up chooses it.
     calculus : {"ito", "stratonovich"}, default "ito"
@@ -115,6 +118,7 @@ class ObservedSDE(pm.Distribution):
     impulses : dict, optional
         Amounts that are added to states at given times, such as doses: for each state, a table as
         for a covariate. An observation at the same time sees the state before. One at `t0` counts.
+        `Lagged` moves a table's times.
     bounds : dict, optional
         `(low, high)` for some states; by default `(0, inf)` where there is a `boundary`. Bounds
         without a `boundary` truncate.
@@ -151,8 +155,8 @@ class ObservedSDE(pm.Distribution):
         times: Any,
         observed: Any = None,
         t0: Any = None,
-        scheme: str | Tableau = "heun",
-        level: int = 3,
+        scheme: str | Tableau | None = None,
+        level: int | None = None,
         dt: Any = None,
         particles: int | None = None,
         calculus: str = "ito",
@@ -187,27 +191,27 @@ class ObservedSDE(pm.Distribution):
         panel = None if subjects is None else Subjects(subjects, clock, t0, model)
         by_subject = panel.read(per_subject, model) if panel else {}
         start = read_x0(x0, by_subject)
-        space = StateSpace(shape_of(start), states, accumulators, boundary, bounds)
+        space = StateSpace(
+            None if start is None else shape_of(start), states, accumulators, boundary, bounds
+        )
         warn_if_reordered("x0", labels_of_x0(model, x0), "states", space.names)
+        lags = Lags(model, clock, panel)
         inputs = Inputs(
-            covariates=Covariates(covariates, clock, panel),
+            covariates=Covariates(covariates, clock, panel, lags),
             per_observation=PerObservation(per_observation, clock, column_labels(observed), panel),
             per_subject=by_subject,
-            impulses=Impulses(impulses, space, clock, panel),
+            impulses=Impulses(impulses, space, clock, panel, lags),
+            lags=lags,
             subjects=panel,
             origin=panel.origin(clock) if panel else None,
         )
-        numerics = Numerics(
-            scheme=resolve_scheme(scheme),
-            level=check_level(level),
-            dt=None if dt is None else clock.span("dt", dt),
-            particles=None if particles is None else check_particles(particles, space.count),
-            guide=one_of("guide", guide, ("auto", *GUIDES)),
-        )
+        request = NumericsRequest(scheme, level, dt, particles, guide)
+        stepping = request.stepping(clock, space.count)
 
         functions = Functions(drift, diffusion, observation)
         traced = trace_equations(model, functions, start, space, inputs, calculus)
         refuse_stray_randomness(model, _traced_parts(model, traced))
+        numerics = request.settle(stepping, traced.equations, space.names)
         sde = _assemble(model.name_for(name), traced, inputs, space, clock, numerics)
         values = check_declaration(
             model, sde, traced, inputs, _current_value("observed", observed), dims
@@ -247,10 +251,13 @@ def _assemble(
         states=space,
         clock=clock,
         subjects=inputs.subjects,
-        events=Events(inputs.covariates, inputs.impulses, traced.switches.known, known),
+        events=Events(
+            inputs.covariates, inputs.impulses, traced.switches.known, known, traced.change_points
+        ),
         numerics=numerics,
         fixed_rows=len(clock.labels) if is_tied else None,
         as_written=traced.as_written,
+        with_known_switches=traced.with_known_switches,
     )
 
 

@@ -1,15 +1,17 @@
-"""Warn of impulses that a subject misses, and of reset times that run out."""
+"""Warn of impulses that a subject misses, and of tables that begin late or end early."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.inputs.grid import same_time
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Timeline
+from pymc_mlsrk.model.tracing.equations import initial_parameters
 
 
 def warn_of_missed_impulses(sde: SDE, timelines: Sequence[Timeline]) -> None:
@@ -25,6 +27,22 @@ def warn_of_missed_impulses(sde: SDE, timelines: Sequence[Timeline]) -> None:
                 f"impulse at {sde.clock.describe(first)}, which is before their t0: that of "
                 f"{sde.subjects.name(late[0].subject)} is {sde.clock.describe(late[0].times[0])}. "
                 "Give an earlier t0, or index the table by (subject, time) to say who gets which."
+            )
+
+
+def warn_of_unknown_history(model: pm.Model, sde: SDE, timelines: Sequence[Timeline]) -> None:
+    """Warn if a lag reaches back before a held table that begins with an input already on."""
+    for name in sde.events.covariates.lagged:
+        table = sde.events.covariates.by_name[name].table
+        firsts = np.array([table.rows(each.subject)[0] for each in timelines])
+        begins_late = table.times[firsts] >= [each.times[0] - _slack(each) for each in timelines]
+        values = table.values if table.is_known else initial_parameters(model, table.values, 0.1)
+        if values[firsts[begins_late]].any():
+            warn(
+                f"{table.label} is Lagged, but does not say what held before t0, so its first "
+                "value is taken to hold from t0, with no lag. If the input was off until then, as "
+                "an infusion is, begin the table with a 0 at an earlier time. Otherwise move its "
+                "first time earlier."
             )
 
 

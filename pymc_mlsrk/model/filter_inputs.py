@@ -19,7 +19,7 @@ from pymc_mlsrk.model.sde import SDE
 def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
     """Return the largest subexpressions that depend on `varying`, but not on state or time."""
     outputs = [given.drift, given.diffusion, given.log_density, given.x0, *given.exact.values()]
-    outputs += [] if given.amounts is None else [given.amounts]
+    outputs += [each for each in (given.amounts, given.shifts) if each is not None]
     sources = [given.x, given.t, given.midpoint, given.y, given.row, *random_variables(outputs)]
     moving = set(dependents(outputs, sources))
     used = [

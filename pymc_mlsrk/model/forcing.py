@@ -261,7 +261,8 @@ class Forcing:
         found, first = [], 0
         for group in by_sde(series).values():
             given = group[0].sde.equations
-            if inputs_among([given.drift, given.diffusion], [given.t]):
+            uses_time = inputs_among([given.drift, given.diffusion], [given.t])
+            if uses_time and not group[0].sde.has_exact_steps:
                 found.append(cls(group, [parameters[first] for parameters in draws]))
             first += len(group)
         return found

@@ -84,10 +84,10 @@ def warn_of_pulses(
     step = timelines[0].dt / 2**sde.numerics.level
     if max(widths) < _STEPS_TO_SEE * step:
         warn(
-            f"{sde.name!r} has switches in time that depend on variables or pm.Data, so its steps "
-            f"cannot end at them. At the initial point two are {widths[0]:.3g} apart, and a step "
-            f"is up to {step:.3g} long, so the pulse between them can be missed. Give fixed times, "
-            "with ml.Held or impulses, whose amounts may be variables; or lower dt."
+            f"{sde.name!r} has repeating or curved switches in time that depend on variables or "
+            "pm.Data, and its steps cannot end at those. At the initial point two are "
+            f"{widths[0]:.3g} apart, and a step is up to {step:.3g} long, so the pulse between "
+            "them can be missed. Write each as (t > start), or use ml.Lagged; or lower dt."
         )
 
 

@@ -37,6 +37,9 @@ PARTICLE_COUNTS = (
 #: From the least guided. Stored keys index this too.
 GUIDES = ("off", "next", "all")
 
+#: Set in the keys of an SDE with exact steps or change points, which ceb75b9 stepped differently.
+NEW_STEPS_MARK = 2**14
+
 _COUNT_BITS, _FIRST_CODE, _CODES_PER_GUIDE = 16, 2**15, 2**8
 _FEWEST_GUIDED = 8  # Eight particles fill one SIMD vector, so fewer would take as long.
 
@@ -81,11 +84,11 @@ def holds_keys(draws: Any) -> bool:
     return str(draws.name).endswith(KEY_SUFFIX) and draws.dtype.kind == "i"
 
 
-def with_choice(keys: np.ndarray, choice: FilterChoice) -> np.ndarray:
+def with_choice(keys: np.ndarray, choice: FilterChoice, marks: Any = 0) -> np.ndarray:
     """Write a choice, whose count is among `counts_for` its guide, into random keys."""
     guide, particles = choice
     code = _FIRST_CODE + _CODES_PER_GUIDE * GUIDES.index(guide) + counts_for(guide).index(particles)
-    return (keys >> _COUNT_BITS << _COUNT_BITS | code) * (1 if guide == "off" else -1)
+    return (keys >> _COUNT_BITS << _COUNT_BITS | code | marks) * (1 if guide == "off" else -1)
 
 
 def redrawn(key: int, rng: np.random.Generator) -> int:
@@ -94,9 +97,9 @@ def redrawn(key: int, rng: np.random.Generator) -> int:
     return -size if key < 0 else size
 
 
-def choice_in(key: int) -> FilterChoice | None:
-    """Return the choice that a key names, if it names one."""
-    guide, count = divmod(abs(key) % 2**_COUNT_BITS - _FIRST_CODE, _CODES_PER_GUIDE)
+def choice_in(key: int, mark: int = 0) -> FilterChoice | None:
+    """Return the choice that a key names, if it names one, with or without a `mark`."""
+    guide, count = divmod((abs(key) & ~mark) % 2**_COUNT_BITS - _FIRST_CODE, _CODES_PER_GUIDE)
     if guide in (range(1, len(GUIDES)) if key < 0 else [0]):
         counts = counts_for(GUIDES[guide])
         return FilterChoice(GUIDES[guide], counts[count]) if count < len(counts) else None

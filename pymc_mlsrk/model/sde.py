@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
-from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.compiler.graphs import Graph, random_variables
 from pymc_mlsrk.compiler.layout import Reader
-from pymc_mlsrk.compiler.noise import Noise
+from pymc_mlsrk.compiler.noise import Noise, has_no_noise
 from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equations, compile_guided
 from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
@@ -25,11 +25,11 @@ from pymc_mlsrk.model.inputs.clock import Clock, check_times
 from pymc_mlsrk.model.inputs.data import check_observed, to_floats
 from pymc_mlsrk.model.inputs.grid import check_particles, same_time, typical_gap
 from pymc_mlsrk.model.inputs.subjects import Subjects
-from pymc_mlsrk.model.key import DEFAULT_PARTICLES, GUIDES, FilterChoice, choice_in
+from pymc_mlsrk.model.key import DEFAULT_PARTICLES, GUIDES, NEW_STEPS_MARK, FilterChoice, choice_in
+from pymc_mlsrk.model.numerics import Numerics
 from pymc_mlsrk.model.timeline import Events, Timeline
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
-from pymc_mlsrk.schemes.base import Scheme
 
 # Beyond these, compiling a guide takes more than a few seconds, so "auto" does not try one.
 _MOST_STATES_TO_TRY, _MOST_OPERATIONS_TO_TRY = 32, 10_000
@@ -38,17 +38,6 @@ MOST_FLOATS_TO_TRY = 2**26  # In a guide that is not asked for by name: half a g
 
 class NoGuideError(ValueError):
     """A model's guide cannot be compiled."""
-
-
-@dataclass(frozen=True)
-class Numerics:
-    """How an SDE is stepped and filtered. None leaves the choice to the data, or to warm-up."""
-
-    scheme: Scheme
-    level: int
-    dt: float | None
-    particles: int | None
-    guide: str
 
 
 @dataclass(eq=False, repr=False)
@@ -68,12 +57,31 @@ class SDE:
     events: Events
     numerics: Numerics
     fixed_rows: int | None  #: The length that `per_observation` ties the data to.
-    #: The drift and the diffusion before `Switches.settle`. Only `legacy.py` reads them.
+    # Earlier stages of the drift and the diffusion, as in `Traced`. Only `legacy.py` reads them.
     as_written: tuple[Graph, Graph]
+    with_known_switches: tuple[Graph, Graph]
     _timelines: dict[bytes, list[Timeline]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
         return self.name
+
+    @property
+    def has_exact_steps(self) -> bool:
+        """Whether it has no time-step bias, so that all levels are one."""
+        return self.numerics.scheme.is_exact
+
+    @functools.cached_property
+    def particles(self) -> int | None:
+        """The filter's size, unless warm-up is to choose it. With nothing random, one will do."""
+        given = self.equations
+        has_fixed_start = given.stationary is not None or not random_variables([given.x0])
+        return self.numerics.particles or (1 if has_fixed_start and has_no_noise(given) else None)
+
+    @property
+    def key_mark(self) -> int:
+        """The bits that set its keys apart from those of releases that stepped it differently."""
+        is_new = self.has_exact_steps or self.events.change_points
+        return NEW_STEPS_MARK if is_new else 0
 
     @functools.cached_property
     def noise(self) -> Noise:
@@ -140,8 +148,8 @@ class SDE:
         if declared == "auto":
             # Stored traces hold positive keys that name no filter, and mean the bootstrap filter.
             declared = "all" if key < 0 and self.is_exact_by_default else "off"
-        guide, particles = choice_in(key) or (declared, DEFAULT_PARTICLES)
-        return FilterChoice(self.at_most(guide, guide), self.numerics.particles or particles)
+        guide, particles = choice_in(key, self.key_mark) or (declared, DEFAULT_PARTICLES)
+        return FilterChoice(self.at_most(guide, guide), self.particles or particles)
 
     def compiled(self, guide: str) -> CompiledModel:
         """Return the routines that a guide uses."""
@@ -151,7 +159,7 @@ class SDE:
     def weak_order(self) -> float:
         """The order p in `bias = O(step**p)`. At a boundary it can be a half."""
         has_boundary = self.states.boundaries
-        if self.equations.exact and not has_boundary:
+        if self.equations.exact and not (has_boundary or self.has_exact_steps):
             return 1  # A gap's last step is taken to be Gaussian.
         return 0.5 if has_boundary else self.numerics.scheme.weak_order(self.noise)
 
@@ -205,7 +213,12 @@ class SDE:
         starts = [times[rows[0]] for rows in groups] if given is None else given
         each_times = [np.append(t0, times[rows]) for t0, rows in zip(starts, groups, strict=True)]
         dt = self.numerics.dt or typical_gap(np.concatenate(list(map(np.diff, each_times))))
-        timelines = [Timeline(t, dt, precision, self.events, n) for n, t in enumerate(each_times)]
+        is_exact = self.has_exact_steps
+        divides = not is_exact or self.numerics.dt is not None
+        timelines = [
+            Timeline(own, dt, precision, self.events, subject, is_exact, divides)
+            for subject, own in enumerate(each_times)
+        ]
         for subject, timeline in enumerate(timelines):
             with self.naming(subject):
                 slack = same_time(timeline.times, dt, precision)

@@ -19,6 +19,7 @@ from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.likelihood import Likelihood, likelihood_for
 from pymc_mlsrk.likelihood.total import TotalLikelihood
 from pymc_mlsrk.model.exact_inverse import check_under_prior
+from pymc_mlsrk.model.inputs.grid import check_level
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.rounding import Case
@@ -73,7 +74,7 @@ class Series:
         """Return this series' filter: the tuned one, except where the SDE declares otherwise."""
         guide = self.nearest_guide(level, tuned.guide)
         fewest = counts_for(guide)[0]
-        return FilterChoice(guide, self.sde.numerics.particles or max(tuned.particles, fewest))
+        return FilterChoice(guide, self.sde.particles or max(tuned.particles, fewest))
 
     def setup(self, level: int | None, choice: FilterChoice) -> FilterSetup:
         """Return the setup of its filter; a level of None is the declared one."""
@@ -93,7 +94,9 @@ class Series:
 
     def grid(self, level: int | None, ahead: np.ndarray | None = None) -> Grid:
         """Return the steps through the rows, or from the last of them through times `ahead`."""
-        return self.timeline.grid(self.sde.numerics.level if level is None else level, ahead)
+        declared = self.sde.numerics.level
+        asked = declared if level is None else check_level(level)
+        return self.timeline.grid(declared if self.sde.has_exact_steps else asked, ahead)
 
     @property
     def labels(self) -> pd.Index:
@@ -113,6 +116,11 @@ def series_of(sde: SDE, key_name: str, times: np.ndarray, table: np.ndarray) -> 
 def by_sde(series: Sequence[Series]) -> dict[str, list[Series]]:
     """Group series by the name of their SDE."""
     return {name: list(group) for name, group in itertools.groupby(series, lambda s: s.name)}
+
+
+def stepping_levels(series: Sequence[Series]) -> set[int]:
+    """Return the declared levels of the series that have a time-step bias."""
+    return {each.sde.numerics.level for each in series if not each.sde.has_exact_steps}
 
 
 def are_many(series: Sequence[Series]) -> bool:

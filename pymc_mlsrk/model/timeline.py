@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.grid import Grid, MovingEvents
 from pymc_mlsrk.model.inputs.covariates import Covariates
-from pymc_mlsrk.model.inputs.grid import at_level, make_grid, same_time
+from pymc_mlsrk.model.inputs.grid import at_level, make_grid, same_time, step_by_step
 from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.tracing.switch_times import flips
@@ -28,6 +28,7 @@ class Events:
     switches: Sequence[Switch]  #: The switches whose times are known.
     #: By subject, the values of the constants that those switches may depend on.
     known_values: Mapping[Graph, np.ndarray]
+    change_points: range  #: The places among the shifts of the switches that each call finds.
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,16 @@ class Timeline:
     precision: float
     events: Events
     subject: int = 0
+    is_exact: bool = False  #: Whether a step must end at every knot of a linear covariate.
+    divides: bool = True  #: Whether steps are at most `dt` long, or each spans a whole interval.
 
     def grid(self, level: int, ahead: np.ndarray | None = None) -> Grid:
         """Return the steps through the rows, or from the last of them through times `ahead`."""
         if ahead is None:
             return at_level(self.coarsest, level, self.dt)
-        return at_level(self._grid(np.r_[self.times[[-1, -1]], ahead]), level, self.dt)
+        grid = self._grid(np.r_[self.times[[-1, -1]], ahead])
+        grid.moving.required[:] = 0  # What falls before a forecast's start has already happened.
+        return at_level(grid, level, self.dt)
 
     @functools.cached_property
     def coarsest(self) -> Grid:
@@ -54,11 +59,14 @@ class Timeline:
     @functools.cached_property
     def uncut(self) -> Grid:
         """The grid at level zero, ignoring all events."""
-        return make_grid(self.times, self.dt, self.precision)
+        return make_grid(self.times, self.dt, self.precision, divides=self.divides)
 
     def corners(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """Return the knots of each linear covariate at which a step must end."""
         covariates = self.events.covariates.by_name
+        if self.is_exact:
+            linear = {name: c for name, c in covariates.items() if not c.is_held}
+            return {name: c.knots[c.table.rows(self.subject)] for name, c in linear.items()}
         return {name: c.corners(self.subject, times, self.dt) for name, c in covariates.items()}
 
     def flips(
@@ -80,7 +88,7 @@ class Timeline:
 
     @property
     def _jumps(self) -> list[np.ndarray]:
-        return [each.jumps(self.subject) for each in self.events.covariates.by_name.values()]
+        return self.events.covariates.jumps(self.subject)
 
     def _grid(self, times: np.ndarray) -> Grid:
         events = self.events
@@ -91,7 +99,15 @@ class Timeline:
         cuts += self.flips(events.switches, {}, times) if events.switches else []
         changes = list(events.impulses.events(self.subject, times[1:]))
         self._warn_if_unaligned(times, [*self._jumps, *(each.times for each in changes)])
-        return make_grid(times, self.dt, self.precision, cuts, changes)
+        grid = make_grid(times, self.dt, self.precision, cuts, changes, divides=self.divides)
+        moving = MovingEvents.joined(
+            [
+                *events.impulses.moving(self.subject, times[0]),
+                *events.covariates.moving(self.subject),
+                MovingEvents.of(0.0, events.change_points),
+            ]
+        )
+        return step_by_step(grid)._replace(moving=moving) if len(moving.times) else grid
 
     def _warn_if_unaligned(self, times: np.ndarray, events: list[np.ndarray]) -> None:
         """Warn if `pm.set_data` has put a row within float32 rounding of an event."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -190,7 +191,10 @@ def drive(
         target.series = series
         return _accepts(execution.checkpoint, identify())
 
-    if resumable and first_format(execution.checkpoint) == 1:
+    stored_format = first_format(execution.checkpoint) if resumable else None
+    if stored_format in (1, 2):
+        target.series = legacy.before_fitted_steps(target.series)
+    if stored_format == 1:
         legacy.resume_first_release(target)
         may_reweight = False  # Its draws are those of coupled chains.
     elif resumable:
@@ -284,7 +288,7 @@ def _run(plan: Plan, max_seconds: float) -> str | None:
 def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
     """Return the levels' draws, with the settings as `docs/formats.md` lays them out."""
     used, checks = ([ladder.record(chains) for chains in part] for part in plan.outcome())
-    chosen = describe_levels(used[0].level, used[-1].level)
+    chosen = describe_levels(used[0].level, used[-1].level, _weak_order(ladder.target))
     settings = asdict(ladder.settings) | {
         "rmse": request.rmse,
         "plan": "Fixed by the caller." if request.draws else chosen,
@@ -293,7 +297,7 @@ def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
         },
         "variables": ladder.quantities.names,
         "free_variables": ladder.quantities.free_names,
-        "weak_order": _weak_order(ladder.target),
+        "weak_order": None if (order := _weak_order(ladder.target)) == math.inf else order,
         "cost": ladder.work * 1e-9,
         **({} if request.draws else asdict(request.limits)),
     }

@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_mlsrk import compat
+from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.adaptation.chains import kind_of_chain
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
-from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
 from pymc_mlsrk.multilevel.estimation.estimator import effective_size
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
@@ -61,12 +61,15 @@ def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
     """Return the keys by chain, draw and series."""
     if any(series.key_name not in draws for series in target.series):
         raise _UnusableError("the trace has no keys")
+    if any(legacy.has_former_keys(series, draws) for series in target.series):
+        raise _UnusableError("an earlier release made it, with coarser steps")
     return np.dstack([draws[name].values for name in target.key_places])
 
 
 def _density_for(target: Target, level: Level, keys: np.ndarray) -> Density:
     """Return the density with the filters that a chain's keys, by draw and series, all name."""
-    named = {tuple(map(choice_in, each)) for each in keys.tolist()}
+    marks = [series.sde.key_mark for series in target.series]
+    named = {tuple(map(choice_in, each, marks)) for each in keys.tolist()}
     if len(named) == 1 and None not in (choices := named.pop()):
         ran = [
             s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
@@ -118,7 +121,7 @@ class Inheritance:
 
     def _as_chains(self, ladder: Ladder, max_level: int) -> ChainLevel:
         target, positions = ladder.target, self.positions
-        number, *others = {series.sde.numerics.level for series in target.series}
+        number, *others = stepping_levels(target.series) or {0}
         if others or number > max_level:
             raise _UnusableError("its SDEs do not share one level up to max_level")
         needed = ("log_likelihood_estimate", "updates", "lost")

@@ -54,7 +54,8 @@ def _target_machine() -> llvm.TargetMachine:
 def _toolchain() -> str:
     """Describe all that shapes machine code, apart from a model's own source."""
     package = Path(__file__).parents[1]
-    files = sorted(f for n in ("native", "filtering", "guiding") for f in package.glob(f"{n}/*.py"))
+    writers = ("native", "linear", "filtering", "guiding")
+    files = sorted(file for name in writers for file in package.glob(f"{name}/*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     versions = (numba.__version__, llvmlite.__version__, np.__version__)
     return repr((digest, versions, llvm.get_process_triple(), _processor()))

@@ -73,6 +73,7 @@ class Density:
             s.resolve(level.number, c) for s, c in zip(series, self._tuned, strict=True)
         ]
         self.most_used = _most_of(self.choices)
+        self._key_marks = np.array([each.sde.key_mark for each in series])
         setups = [level.setup(s, c) for s, c in zip(series, self.choices, strict=True)]
         self.likelihood = total_likelihood(series, setups, target.threads)
 
@@ -80,7 +81,7 @@ class Density:
         """Return so many fresh sets of keys. Each key names its series' filter."""
         keys = rng.integers(KEY_LIMIT, size=(count, len(self.choices)))
         for named, columns in self._columns.items():
-            keys[:, columns] = with_choice(keys[:, columns], named)
+            keys[:, columns] = with_choice(keys[:, columns], named, self._key_marks[columns])
         return keys.tolist()
 
     @functools.cached_property

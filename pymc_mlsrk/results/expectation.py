@@ -175,4 +175,4 @@ def expectation(
     _check_shapes({shape for _, shape in (*levels, *checks)})
     terms, checked = ([term for term, _ in part] for part in (levels, checks))
     labels = [f"value{list(index) or ''}" for index in np.ndindex(levels[0][1])]
-    return tabulate(TelescopingSum(terms, checked, run.settings["weak_order"]), labels)
+    return tabulate(TelescopingSum(terms, checked, run.weak_order), labels)

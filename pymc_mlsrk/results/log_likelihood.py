@@ -38,7 +38,7 @@ def choose_filters(
     """
     sde = group[0].sde
     if particles is None:
-        particles = sde.numerics.particles or DEFAULT_PARTICLES
+        particles = sde.particles or DEFAULT_PARTICLES
     particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
     nearest = {series.nearest_guide(level, guide) for series in group}
     # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.

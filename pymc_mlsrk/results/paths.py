@@ -49,7 +49,8 @@ def sample_paths(
         `az.extract` makes of either will do, and gives `sample` in place of `chain` and `draw`.
     every_step : bool, default False
         Whether to give the same paths at every step as well, from `t0`. The time of an impulse
-        or a reset then stands twice, for before and after it.
+        or a reset then stands twice, for before and after it. Steps that are exact by default are
+        filled in at eight times to a `dt`. Around a moving event, other steps are interpolated.
     model : pymc.Model, optional
         The model that was sampled; by default, that of the enclosing `with`.
 
@@ -100,8 +101,10 @@ def _at_rows(group: Sequence[Series]) -> tuple[Times, np.ndarray]:
 def _at_steps(group: Sequence[Series], replay: Replay) -> tuple[Times, np.ndarray]:
     """Return the times, and the data with NaN between the rows."""
     labels, tables = [], []
-    for series in group:
-        grid = series.grid(replay.level.number)
+    for series, reader in zip(replay.series, replay.readers, strict=True):
+        if series.name != group[0].name:
+            continue
+        grid = reader.grid
         empty_states(replay.shape, grid.all_steps, series)  # Refuses what cannot fit.
         points = grid.points()
         labels.append(series.sde.clock.labels_at(points.times))

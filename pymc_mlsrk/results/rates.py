@@ -93,16 +93,20 @@ def convergence_rates(
     )
     numbers = check_levels(levels, lowest=1)
     paths = whole_number("paths", paths, 10, MAX_PARTICLES_TIMES_STATES // series.sde.states.count)
-    chosen = [
-        resolve_scheme(s) for s in ([schemes] if isinstance(schemes, (str, Tableau)) else schemes)
-    ]
+    named = [schemes] if isinstance(schemes, (str, Tableau)) else list(schemes)
+    if "exact" in named:
+        raise ValueError(
+            f"schemes={schemes!r} has 'exact', which has no error to measure: drop it."
+        )
+    chosen = list(map(resolve_scheme, named))
     if not chosen:
         raise ValueError(f"schemes={schemes!r} is empty: name at least one, such as 'heun'.")
     tables = {}
     for position, scheme in enumerate(chosen):
         sde = replace(series.sde, numerics=replace(series.sde.numerics, scheme=scheme))
+        timeline = sde.timelines(series.all_times)[series.subject]
         rows = [
-            _measure(sde, series.grid(n), parameters, n, paths, antithetic, function, rng)
+            _measure(sde, timeline.grid(n), parameters, n, paths, antithetic, function, rng)
             for n in numbers
         ]
         table = pd.DataFrame(rows, index=numbers)

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import softmax
 
 from pymc_mlsrk import legacy
 from pymc_mlsrk.errors import warn
@@ -29,7 +28,9 @@ from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.results.between import StepReader
 from pymc_mlsrk.sampling.stats import exact_values, may_be_stale
+from pymc_mlsrk.weights import normalised
 
 #: A chain's and a draw's place in a trace.
 Place = tuple[int, int]
@@ -79,6 +80,7 @@ class Replay:
                 "was sampled, and keep the keys and parameters in var_names when sampling."
             )
         check_trace_fits(model, draws, [model[name] for name in needed])
+        self.series = legacy.form_of_keys(self.series, draws)
         attrs = stats.attrs
         self.level = (
             Level(int(attrs["level"]), int(attrs["paths"]), attrs["coupling"])
@@ -148,9 +150,19 @@ class Replay:
             )
         # This generator, and its order of use, is a stored format.
         rng = np.random.default_rng(np.abs(run.keys))
-        path = self._fine_paths[_pick(softmax(run.logs[self._fine_paths]), rng.random())]
+        path = self._fine_paths[_pick(normalised(run.logs[self._fine_paths]), rng.random())]
         histories = (each.history() for each in run.filters)
-        return [each.lineage(_pick(each.weights[path], rng.random()))[path] for each in histories]
+        paths = [each.lineage(_pick(each.weights[path], rng.random()))[path] for each in histories]
+        if not self._every_step:
+            return paths
+        parameters = self.parameters(place)
+        parts = zip(self.readers, paths, run.filters, self.series, strict=True)
+        return [read(own, f.placed_grid(), parameters[s.name], rng) for read, own, f, s in parts]
+
+    @functools.cached_property
+    def readers(self) -> list[StepReader]:
+        """For each series, what reads its paths at every step."""
+        return [StepReader(series, self.level.number) for series in self.series]
 
     def coupled_paths(self, place: Place) -> tuple[list[np.ndarray], np.ndarray]:
         """Return all paths of one particle for each series, and each path's weight.

@@ -30,7 +30,7 @@ from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.model.misuse import refuse_options_for_nuts
-from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
 from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
@@ -284,6 +284,8 @@ class MLSRK(compat.StepWithSetup):
 
     def _check_step(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> str | None:
         """Return a warning if the time step is too long for any variable that an SDE uses."""
+        if not stepping_levels(chain.target.series):
+            return None
         model, variables, draws = self._model, self._sampled, self.warmup.recent(chain)
         if self._target.is_shared:
             # The time step also biases parameters that other step methods sample, so the check uses

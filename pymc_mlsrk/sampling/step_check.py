@@ -239,6 +239,7 @@ class StepCheck:
         return " and ".join(
             f"level={min(group[0].sde.numerics.level + above, MAX_LEVEL)} in {name!r}"
             for name, group in by_sde(self._chain.target.series).items()
+            if not group[0].sde.has_exact_steps
         )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,10 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph
+from pymc_mlsrk.filtering.grid import MovingEvents
 from pymc_mlsrk.model.inputs.clock import Clock, holds_dates
 from pymc_mlsrk.model.inputs.frames import as_pandas, named_tables, row_labels
+from pymc_mlsrk.model.inputs.lags import Lag, Lags
 from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.inputs.tables import TimeTable, read_table
@@ -102,6 +106,7 @@ class Covariate:
         """Return the value at `t`. At a jump, take the limit from the side of the time `side`."""
         table, knots = self.table, self.table.own(self.knots)
         self.knot_graphs.append(knots)
+        side = side if table.lag is None else side - table.lag.value
         row, row_of_side = (
             pt.maximum(pt.searchsorted(knots, each, side="right") - 1, 0) for each in (t, side)
         )
@@ -125,7 +130,7 @@ class Covariate:
         return ends
 
     def jumps(self, subject: int) -> np.ndarray:
-        """Return the times at which the covariate may jump."""
+        """Return the times at which the covariate may jump, before any `table.lag`."""
         table, rows = self.table, self.table.rows(subject)
         if not self.is_held:
             return self.knots[rows[self._jumps[rows]]]
@@ -157,16 +162,34 @@ class Covariate:
         return inner[last > first]
 
 
+def _lagged_from_the_same_start(table: TimeTable, lag: float | Lag) -> TimeTable:
+    """Move a held table later, but let its first value begin no later than it did."""
+    moved, firsts = table.lagged(lag), [row for rows in table.groups for row in rows[:1]]
+    times = moved.times.copy()
+    times[firsts] = np.minimum(times[firsts], table.times[firsts])
+    return replace(moved, times=times, given_times=times)
+
+
 class Covariates:
     """The model's known inputs, by name."""
 
-    def __init__(self, tables: Any, clock: Clock, subjects: Subjects | None) -> None:
+    def __init__(self, tables: Any, clock: Clock, subjects: Subjects | None, lags: Lags) -> None:
         self.by_name: dict[str, Covariate] = {}
+        self.lagged: list[str] = []
         self._clock = clock
         for name, given in named_tables("covariates", _indexed_by_time(tables, clock)).items():
-            is_held = isinstance(given, Held)
             label = f"covariates[{name!r}]"
-            table = read_table(label, given.table if is_held else given, clock, subjects)
+            unlagged, lag = lags.read(label, given)
+            is_held = isinstance(unlagged, Held)
+            if unlagged is not given and not is_held:
+                raise TypeError(
+                    f"{label} is Lagged, but not Held. Give Lagged(Held(times, values), lag), or "
+                    "add a fixed lag to the times of an interpolated table."
+                )
+            table = read_table(label, unlagged.table if is_held else unlagged, clock, subjects)
+            if lag:
+                table = _lagged_from_the_same_start(table, lag)
+                self.lagged.append(name)
             self.by_name[name] = covariate = Covariate(table, clock, is_held=is_held)
             for row in np.flatnonzero(covariate.repeats())[:1]:
                 cure = "keep only one" if is_held else "keep two, for before and after a jump"
@@ -178,6 +201,16 @@ class Covariates:
     def at(self, t: Graph, side: Graph) -> dict[str, Graph]:
         """Return each covariate's value at a time; see `Covariate.at`."""
         return {name: covariate.at(t, side) for name, covariate in self.by_name.items()}
+
+    def jumps(self, subject: int) -> list[np.ndarray]:
+        """Return the fixed times at which each covariate may jump."""
+        return [each.jumps(subject) for each in self.by_name.values() if each.table.lag is None]
+
+    def moving(self, subject: int) -> Iterator[MovingEvents]:
+        """Yield the jumps whose times each call finds."""
+        for each in self.by_name.values():
+            if each.table.lag is not None:
+                yield MovingEvents.of(each.jumps(subject), each.table.lag.place)
 
     def check_span(self, subject: int, first: float, last: float) -> None:
         """Refuse to extrapolate."""

@@ -55,8 +55,10 @@ def make_grid(
     precision: float,
     cuts: Sequence[np.ndarray] = (),
     events: Sequence[StateEvents] = (),
+    *,
+    divides: bool = True,
 ) -> Grid:
-    """Cut the gaps at all events, and give each interval `ceil(length / dt)` steps.
+    """Cut the gaps at all events, and give each interval `ceil(length / dt)` steps, or else one.
 
     `times` begins with t0. Events at one time happen in the order in which they are given.
     """
@@ -75,6 +77,7 @@ def make_grid(
     ratios = np.diff(edges) / dt
     rounding = (1e-7 + 4 * precision * abs(times).max() / dt) * np.maximum(ratios, 1)
     steps = np.maximum(np.ceil(ratios - np.minimum(rounding, 0.01)), 1)
+    steps = steps if divides else np.ones_like(steps)
     check_steps(steps.sum(), dt, 0)
 
     when = np.concatenate([[], *(each.times for each in events)])
@@ -95,9 +98,23 @@ def make_grid(
     )
 
 
+def step_by_step(grid: Grid) -> Grid:
+    """Return the same steps and events, with each step an interval of its own."""
+    counts = np.diff(grid.first_steps)
+    interval = np.repeat(np.arange(len(counts)), counts)
+    step = np.arange(len(interval)) - grid.first_steps[interval]
+    starts = grid.edges[interval] + step * np.diff(grid.edges)[interval] / counts[interval]
+    return grid._replace(
+        edges=np.append(starts, grid.edges[-1]),
+        first_intervals=grid.first_steps[grid.first_intervals],
+        first_steps=np.arange(len(starts) + 1),
+        first_events=np.append(grid.first_events[interval + (step > 0)], grid.first_events[-1]),
+    )
+
+
 def at_level(grid: Grid, level: int, dt: float) -> Grid:
     """Halve each step of a grid so many times."""
-    check_steps(grid.all_steps * 2.0 ** check_level(level), dt, level)
+    check_steps(grid.most_steps * 2.0 ** check_level(level), dt, level)
     return grid._replace(first_steps=grid.first_steps << check_level(level))
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.graphs import Graph, shape_of
-from pymc_mlsrk.filtering.grid import RESET
+from pymc_mlsrk.filtering.grid import RESET, MovingEvents
 from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.grid import StateEvents
+from pymc_mlsrk.model.inputs.lags import Lags
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.inputs.tables import TimeTable, read_table, read_times
 from pymc_mlsrk.model.tracing.state_space import StateSpace
@@ -22,20 +23,22 @@ class Impulses:
     """Amounts that are added to states, and the times at which accumulators return to zero."""
 
     def __init__(
-        self, impulses: Any, states: StateSpace, clock: Clock, subjects: Subjects | None
+        self, impulses: Any, states: StateSpace, clock: Clock, subjects: Subjects | None, lags: Lags
     ) -> None:
         if not isinstance(impulses, (Mapping, type(None))):
             raise TypeError(
                 f"impulses is a {type(impulses).__name__}: give a dict from each state to its "
                 "table, as in {0: (times, amounts)}."
             )
-        self._clock = clock
+        self._clock, self._is_panel = clock, subjects is not None
         #: For each table: the state that it adds to, the table, and its first index in `amounts`.
         self.tables: list[tuple[int, TimeTable, int]] = []
         parts: list[Graph] = []
         for name, given in (impulses or {}).items():
             state = states.index("impulses", name)
-            table = read_table(f"impulses[{name!r}]", given, clock, subjects)
+            label = f"impulses[{name!r}]"
+            unlagged, lag = lags.read(label, given)
+            table = read_table(label, unlagged, clock, subjects).lagged(lag)
             if table.values.ndim != 1:
                 raise ValueError(f"{table.label} has rows of several amounts: give one a time.")
             if len(table.times):
@@ -57,19 +60,33 @@ class Impulses:
         self.states = tuple(sorted({*self.resets, *(state for state, _, _ in self.tables)}))
 
     def events(self, subject: int, rows: np.ndarray) -> Iterator[StateEvents]:
-        """Yield a subject's resets, given the times of its rows, and then its impulses."""
+        """Yield a subject's resets, given the times of its rows, and then its fixed impulses."""
         for state, table in self.resets.items():
             times = np.unique(rows) if table is None else table.times[table.rows(subject)]
             yield StateEvents(state, times, np.full(len(times), RESET))
         for state, table, first in self.tables:
-            times = table.times[table.rows(subject)]
-            yield StateEvents(state, times, first + np.arange(len(times)))
+            if table.lag is None:
+                times = table.times[table.rows(subject)]
+                yield StateEvents(state, times, first + np.arange(len(times)))
+
+    def moving(self, subject: int, t0: float) -> Iterator[MovingEvents]:
+        """Yield a subject's impulses whose times each call finds."""
+        for state, table, first in self.tables:
+            if table.lag is not None:
+                times = table.times[table.rows(subject)]
+                # A subject who enters a panel late may miss a dose that is common to all.
+                may_be_missed = (times < t0) & (self._is_panel and table.subjects is None)
+                amounts = first + np.arange(len(times))
+                yield MovingEvents.of(times, table.lag.place, state, amounts, ~may_be_missed)
 
     def check_start(self, subject: int, t0: float, earliest: float, slack: float) -> None:
         """Refuse an impulse before `t0`, or before the `earliest` t0 if all subjects share it."""
         for _, table, _ in self.tables:
             start = (t0 if table.subjects else earliest) - slack
-            for time in (each for each in table.times[table.rows(subject)][:1] if each < start):
+            first = table.times[table.rows(subject)][:1]
+            if table.lag is not None:
+                first = first[:0] if table.lag.known is None else first + table.lag.known[subject]
+            for time in first[first < start]:
                 raise ValueError(
                     f"{table.name(subject)} has one at {self._clock.describe(time)}, before t0, "
                     f"which is {self._clock.describe(t0)}. Set t0 at or before the first impulse, "

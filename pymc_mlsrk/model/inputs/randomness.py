@@ -20,6 +20,7 @@ from pytensor.tensor.shape import Shape
 
 from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.model.inputs.covariates import Held
+from pymc_mlsrk.model.inputs.lags import Lagged
 
 
 def refuse_stray_randomness(model: pm.Model, arguments: Mapping[str, Any]) -> None:
@@ -51,6 +52,8 @@ def _variables(label: str, value: Any) -> Iterator[tuple[str, Graph]]:
         yield label, value
     elif isinstance(value, Held):
         yield from _variables(label, value.table)
+    elif isinstance(value, Lagged):
+        yield from _variables(label, [value.table, value.lag])
     elif isinstance(value, (Mapping, pd.DataFrame)):
         for key, part in value.items():
             yield from _variables(f"{label}[{key!r}]", part)

@@ -143,21 +143,21 @@ class Subjects:
 
     def read(self, per_subject: Any, model: pm.Model) -> dict[str, Graph]:
         """Return the placeholder for each of the user's tables."""
-        placeholders = {}
-        for name, given in named_tables("per_subject", per_subject).items():
-            label = f"per_subject[{name!r}]"
-            table = self.arranged(label, given)
-            if isinstance(table, pt.TensorVariable):
-                warn_if_variables_cross(label, table, self.labels, model)
-            else:
-                is_whole, table = np.asarray(table).dtype.kind in "iu", to_floats(label, table)
-                for subject in np.flatnonzero(np.isnan(table).reshape(len(self), -1).any(1))[:1]:
-                    raise ValueError(f"{label} is NaN for {self.name(subject)}: fill it in.")
-                if row_labels(given) is None:
-                    warn_if_unlabelled(label, table, self.labels, model)
-                table = table.astype(np.int64) if is_whole else table
-            placeholders[name] = self.own(table)
-        return placeholders
+        tables = named_tables("per_subject", per_subject).items()
+        return {name: self.read_one(f"per_subject[{name!r}]", t, model) for name, t in tables}
+
+    def read_one(self, label: str, given: Any, model: pm.Model) -> Graph:
+        """Return the placeholder for a table that has a row for each subject."""
+        table = self.arranged(label, given)
+        if isinstance(table, pt.TensorVariable):
+            warn_if_variables_cross(label, table, self.labels, model)
+            return self.own(table)
+        is_whole, table = np.asarray(table).dtype.kind in "iu", to_floats(label, table)
+        for subject in np.flatnonzero(np.isnan(table).reshape(len(self), -1).any(1))[:1]:
+            raise ValueError(f"{label} is NaN for {self.name(subject)}: fill it in.")
+        if row_labels(given) is None:
+            warn_if_unlabelled(label, table, self.labels, model)
+        return self.own(table.astype(np.int64) if is_whole else table)
 
     def places(self, shared: int, subject: int) -> np.ndarray:
         """Return a subject's indices in the parameter vector, whose first `shared` are common."""

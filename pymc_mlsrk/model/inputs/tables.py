@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.data import check_rows, refuse_any, to_floats
 from pymc_mlsrk.model.inputs.frames import row_labels
 from pymc_mlsrk.model.inputs.labels import check_not_row_numbers
+from pymc_mlsrk.model.inputs.lags import Lag, Lagged
 from pymc_mlsrk.model.inputs.rounding import Rounded
 from pymc_mlsrk.model.inputs.subjects import Subjects, grouped
 from pymc_mlsrk.model.tracing.functions import as_graph
@@ -32,6 +33,7 @@ class TimeTable:
     values: Any  #: An array, or a graph.
     subjects: Subjects | None  #: None if the table is common to all.
     groups: list[np.ndarray]  #: Each subject's rows, or else all.
+    lag: Lag | None = None  #: What each call adds to the times.
 
     @property
     def is_known(self) -> bool:
@@ -42,6 +44,12 @@ class TimeTable:
     def rounded(self) -> Rounded:
         """The times with their rounding errors."""
         return Rounded(self.times, self.errors)
+
+    def lagged(self, lag: float | Lag) -> TimeTable:
+        """Return the table with its times moved later."""
+        if isinstance(lag, Lag):
+            return replace(self, lag=lag)
+        return replace(self, times=self.times + lag, given_times=self.times + lag) if lag else self
 
     def rows(self, subject: int) -> np.ndarray:
         """Return the rows that hold for a subject."""
@@ -60,6 +68,8 @@ class TimeTable:
 
 def read_table(label: str, table: Any, clock: Clock, subjects: Subjects | None) -> TimeTable:
     """Read a Series that is indexed by time, or a pair of times and values."""
+    if isinstance(table, Lagged):
+        raise TypeError(f"{label} is Lagged twice: give one Lagged, with the sum of the lags.")
     if (index := row_labels(table)) is not None:
         if len(index) and not isinstance(index, pd.MultiIndex):
             check_not_row_numbers(label, index, clock)
@@ -92,8 +102,8 @@ def read_times(
     """Return times as numbers, their rows by subject, and the subjects if they are by subject."""
     if any(isinstance(each, Variable) for each in (times if isinstance(times, list) else [times])):
         raise TypeError(
-            f"{label} are a variable, but the steps end at them, so they must be fixed. For a time "
-            "to be inferred, write a switch such as (t > start) in drift."
+            f"{label} are a variable, but they must be fixed. For a time to be inferred, put the "
+            "table in ml.Lagged(table, lag), or write a switch such as (t > start) in drift."
         )
     numbers = Rounded(np.zeros(0), np.zeros(0))
     if not isinstance(times, pd.MultiIndex):

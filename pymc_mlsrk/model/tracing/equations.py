@@ -28,10 +28,12 @@ from pymc_mlsrk.compiler.graphs import (
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.compiler.xtensors import as_tensor
 from pymc_mlsrk.errors import one_of
+from pymc_mlsrk.linear.routines import law_size
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.data import refuse_any
 from pymc_mlsrk.model.inputs.frames import as_pandas
 from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.inputs.lags import Lags
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.tracing.functions import Caller, as_graph, detach, fit_coefficient
@@ -58,6 +60,7 @@ class Inputs(NamedTuple):
     per_observation: PerObservation
     per_subject: dict[str, Graph]
     impulses: Impulses
+    lags: Lags
     subjects: Subjects | None
     #: The time on the clock at which a subject's `t` is zero, or None if that is zero.
     origin: Graph | None
@@ -69,22 +72,28 @@ class Traced(NamedTuple):
     equations: Equations
     observation: Observation
     switches: Switches
-    as_written: tuple[Graph, Graph]  #: The drift and the diffusion before `Switches.settle`.
+    as_written: tuple[Graph, Graph]  #: The drift and the diffusion with no switch settled.
+    with_known_switches: tuple[Graph, Graph]  #: The same after `Switches.settle_known` alone.
+    change_points: range  #: Their places among the shifts.
     parameters: Graph  #: The vector of the model's variables that they depend on.
 
 
 def trace_equations(
     model: pm.Model,
     functions: Functions,
-    x0: Graph,
+    x0: Graph | None,
     states: StateSpace,
     inputs: Inputs,
     calculus: str,
 ) -> Traced:
-    """Call the user's functions on symbols."""
+    """Call the user's functions on symbols. An `x0` of None is the stationary law."""
     stratonovich = one_of("calculus", calculus, ("ito", "stratonovich")) == "stratonovich"
     x = pt.tensor("x", dtype="float64", shape=(states.count,))
     t, midpoint, row = pt.dscalar("t"), pt.dscalar("midpoint"), pt.lscalar("row")
+    stationary = None
+    if x0 is None:
+        x0 = pm.Normal.dist(shape=states.count)
+        stationary = pt.as_tensor(np.zeros(law_size(states.count)))
     seen, in_step = states.as_seen(x), inputs.covariates.at(t, midpoint)
     caller = Caller(
         seen[0] if states.is_scalar else seen, t if inputs.origin is None else t - inputs.origin
@@ -107,18 +116,24 @@ def trace_equations(
 
     tables = inputs.subjects.tables if inputs.subjects else {}
     amounts = [] if inputs.impulses.amounts is None else [inputs.impulses.amounts]
+    lags = [pt.stack(inputs.lags.values)] if inputs.lags.values else []
     graphs, shared = detach(
-        [x0, *coefficients, *parts, *amounts], model, [x, t, midpoint, row, *tables]
+        [x0, *coefficients, *parts, *amounts, *lags], model, [x, t, midpoint, row, *tables]
     )
-    x0, drift, diffusion, *parts = graphs
+    x0, drift, diffusion, *rest = graphs
+    parts, amounts, lags = ([rest.pop(0) for _ in each] for each in (parts, amounts, lags))
     _check_drawable(x0, [*shared.values(), *tables])
-    observation = Observation(parts[: len(parts) - len(amounts)])
+    observation = Observation(parts)
     as_written = fit_coefficient("drift", drift, x), fit_coefficient("diffusion", diffusion, x)
     fixed = [each for each, table in tables.items() if isinstance(table, pt.TensorConstant)]
     parameters = [*shared.values(), *tables]
     unknown = [each for each in parameters if each not in fixed]
     switches = Switches(t, midpoint, fixed, unknown, set(ancestors(in_step.values())))
-    drift, diffusion = switches.settle(as_written)
+    drift, diffusion = switches.settle_known(as_written)
+    with_known_switches = drift, diffusion
+    drift, diffusion = switches.settle_change_points(with_known_switches)
+    shifts = pt.concatenate(every) if (every := [*lags, *switches.change_points]) else None
+    change_points = range(len(inputs.lags.values), 0 if shifts is None else shape_of(shifts)[0])
     # Exact observations lie inside the bounds, where truncation is the identity.
     exact = replace(list(observation.exact.values()), {} if seen is x else {seen: x})
     equations = Equations(
@@ -133,13 +148,18 @@ def trace_equations(
         log_density=observation.log_density,
         exact=dict(zip(observation.exact, exact, strict=True)),
         x0=pt.cast(x0, "float64").reshape((states.count,)),
-        amounts=parts[-1] if amounts else None,
+        amounts=amounts[0] if amounts else None,
+        shifts=shifts,
+        stationary=stationary,
         stratonovich=stratonovich,
         event_states=inputs.impulses.states,
+        accumulators=states.accumulators,
         boundaries=states.boundaries,
     )
     vector = flatten([_same_shape(each) for each in (*shared, *tables.values())])
-    return Traced(equations, observation, switches, as_written, vector)
+    return Traced(
+        equations, observation, switches, as_written, with_known_switches, change_points, vector
+    )
 
 
 def _check_names(inputs: Inputs, used: set[str]) -> None:
@@ -197,8 +217,14 @@ def initial_parameters(model: pm.Model, parameters: Graph, shift: float = 0.0) -
     )[0]
 
 
-def read_x0(x0: Any, per_subject: Mapping[str, Graph]) -> Graph:
-    """Return the first state as a graph."""
+def read_x0(x0: Any, per_subject: Mapping[str, Graph]) -> Graph | None:
+    """Return the first state as a graph, or None for the stationary law."""
+    if isinstance(x0, str):
+        if x0 != "stationary":
+            raise ValueError(
+                f"x0={x0!r} is not known: give 'stationary', numbers, a variable or a .dist()."
+            )
+        return None
     if callable(x0) and not isinstance(x0, Variable):
         wanted = inspect.signature(x0).parameters.values()
         takes_all = any(each.kind is each.VAR_KEYWORD for each in wanted)

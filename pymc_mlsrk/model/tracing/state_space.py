@@ -22,8 +22,15 @@ class StateSpace:
     """What the user declared about the state."""
 
     def __init__(
-        self, shape: tuple[int, ...], names: Any, accumulators: Any, boundary: Any, bounds: Any
+        self,
+        shape: tuple[int, ...] | None,
+        names: Any,
+        accumulators: Any,
+        boundary: Any,
+        bounds: Any,
     ) -> None:
+        if shape is None:  # With no `x0` to go by, the state is scalar unless several are named.
+            shape = (count,) if (count := len(_listed(names))) > 1 else ()
         if len(shape) > 1 or shape == (0,):
             raise ValueError(f"x0 has shape {shape}: give a scalar or a vector.")
         self.is_scalar = not shape

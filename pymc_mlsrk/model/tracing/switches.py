@@ -31,6 +31,9 @@ _ROUNDINGS = {
 }
 #: Ops whose output is a straight line in time if their inputs are.
 _STRAIGHT = {"Add", "Sub", "Neg", "Cast", "DimShuffle", "Reshape", "Subtensor", "MakeVector"}
+_FAR_OFF = (
+    2.0**64
+)  # A line's slope is measured to this time, so that its intercept costs no digits.
 
 
 @dataclass(frozen=True)
@@ -100,16 +103,22 @@ class Switches:
         self._remainders: set[Graph] = set()
         #: The switches at known times, each after any that its argument depends on.
         self.known: list[Switch] = []
-        #: The switches whose times depend on parameters.
-        self.moving: list[Switch] = []
+        #: For each switch that flips once, at a time that depends on parameters: that time.
+        self.change_points: list[Graph] = []
+        #: The other switches whose times depend on parameters. Steps do not end at them.
+        self.unplaced: list[Switch] = []
 
-    def settle(self, graphs: Sequence[Graph]) -> list[Graph]:
+    def settle_known(self, graphs: Sequence[Graph]) -> list[Graph]:
         """Return graphs in which each known switch is evaluated at the midpoint of the step."""
-        return rewrite_each(graphs, self._settled)
+        return rewrite_each(graphs, self._settled_if_known)
 
-    def _settled(self, node: Any) -> Graph | None:
-        output, t = node.outputs[-1], self._t
-        if output in self._ours or (found := _argument(node)) is None:
+    def settle_change_points(self, graphs: Sequence[Graph]) -> list[Graph]:
+        """Do the same, after `settle_known`, for each change point."""
+        return rewrite_each(graphs, self._settled_if_change_point)
+
+    def _switch_at(self, node: Any) -> Switch | None:
+        t = self._t
+        if node.outputs[-1] in self._ours or (found := _argument(node)) is None:
             return None
         argument, at_whole_numbers = found
         used = [each for each in graph_inputs([argument]) if not isinstance(each, Constant)]
@@ -117,11 +126,30 @@ class Switches:
             return None
         parameters = [each for each in (*self._fixed, *self._unknown) if each in used]
         inputs = (t, self._midpoint, *parameters)
-        switch = Switch(argument, at_whole_numbers, self._is_straight(argument), inputs)
-        if not set(parameters).issubset(self._fixed):
-            self.moving.append(switch)
+        return Switch(argument, at_whole_numbers, self._is_straight(argument), inputs)
+
+    def _is_known(self, switch: Switch) -> bool:
+        return set(self._unknown).isdisjoint(switch.inputs)
+
+    def _settled_if_change_point(self, node: Any) -> Graph | None:
+        if (switch := self._switch_at(node)) is None or self._is_known(switch):
+            return None
+        if switch.at_whole_numbers or switch.follows_jumps or not switch.is_straight:
+            self.unplaced.append(switch)
+            return None
+        at_zero, far_off = (
+            replace([switch.argument], {self._t: pt.as_tensor(np.float64(time))})[0]
+            for time in (0, _FAR_OFF)
+        )
+        root = -at_zero / ((far_off - at_zero) / _FAR_OFF)
+        self.change_points.append(pt.switch(abs(root) < np.inf, root, np.inf).reshape((-1,)))
+        return replace([node.outputs[-1]], {self._t: self._midpoint})[0]
+
+    def _settled_if_known(self, node: Any) -> Graph | None:
+        if (switch := self._switch_at(node)) is None or not self._is_known(switch):
             return None
         self.known.append(switch)
+        output, argument, t = node.outputs[-1], switch.argument, self._t
         if _kind(node) != "Mod":
             return replace([output], {t: self._midpoint})[0]
         value, period = node.inputs

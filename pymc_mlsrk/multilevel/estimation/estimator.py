@@ -212,6 +212,8 @@ class TelescopingSum:
     @functools.cached_property
     def bias(self) -> np.ndarray:
         """The estimated size of the time-step error; NaN if no two levels were compared."""
+        if self.weak_order == math.inf:
+            return np.zeros_like(self.mean)
         if not self.corrections:
             return np.full_like(self.mean, np.nan)
         return remaining_bias(self.terms[-1].level, self.corrections, self.weak_order)

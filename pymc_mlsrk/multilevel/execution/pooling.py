@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
-from pymc_mlsrk.scipy.special import logsumexp
 from pymc_mlsrk.adaptation.filter_settings import chooses_particles, with_best_count
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.multilevel.execution.segments import Segment
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
-from pymc_mlsrk.weights import log_mean_exp
 
 # Of the log-likelihood estimate. It is below the optimum, at little cost: chains then stick less in
 # the tails, so their error bars are sounder.

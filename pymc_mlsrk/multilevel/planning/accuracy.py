@@ -47,6 +47,11 @@ class Accuracy:
         self._terms: dict[OpenLevel, Term] = {}
         self._biases: dict[tuple[object, ...], np.ndarray] = {}
 
+    @property
+    def has_no_bias(self) -> bool:
+        """Whether the steps are exact."""
+        return self.weak_order == np.inf
+
     def term(self, level: OpenLevel) -> Term:
         """Return a level's term in the telescoping sum."""
         if level not in self._terms or self._terms[level].draws != level.draws:
@@ -78,6 +83,8 @@ class Accuracy:
 
     def bias(self, last: int) -> np.ndarray:
         """Return the bias of a ladder that ends at a level."""
+        if self.has_no_bias:
+            return self.telescope().bias
         corrections = self.levels.corrections()
         key = (last, *((level, level.draws) for level in corrections))
         if key not in self._biases:

@@ -6,12 +6,13 @@ import math
 import time
 from collections.abc import Mapping
 
+from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import Accuracy, Bias
 from pymc_mlsrk.multilevel.planning.levels import Levels
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
-from pymc_mlsrk.multilevel.planning.pricing import Choice, choose, wanted_draws
+from pymc_mlsrk.multilevel.planning.pricing import Choice, choose, present_choice, wanted_draws
 from pymc_mlsrk.multilevel.planning.reach import Reach
 from pymc_mlsrk.multilevel.settings import Limits
 
@@ -55,10 +56,13 @@ class AdaptivePlan:
 
     def _pursue(self) -> None:
         ladder, levels, accuracy = self._ladder, self._levels, self._accuracy
-        declared = max(series.sde.numerics.level for series in ladder.target.series)
+        declared = max(stepping_levels(ladder.target.series), default=0)
         levels.scout(min(declared, levels.max_level))
         # Set after the first pilot, which must finish for there to be an answer.
         ladder.deadline = self._deadline
+        if accuracy.has_no_bias:
+            self._pursue_at_one_level()
+            return
         levels.couple(max(levels.first, 1))
         while True:
             goal = accuracy.goal()
@@ -79,14 +83,24 @@ class AdaptivePlan:
             elif levels.guide_holds():
                 return
 
+    def _pursue_at_one_level(self) -> None:
+        while True:
+            goal = self._accuracy.goal()
+            self._reach.check_any_ladder(goal)
+            self._announce(present_choice(self._accuracy, goal))
+            if not (
+                wanted := wanted_draws(self._accuracy, goal, Bias.SMALL, self._reach.most_draws)
+            ):
+                return
+            self._ladder.extend(wanted)
+
     def _announce(self, choice: Choice) -> None:
         done = self._ladder.work
         if done + choice.work > _WORTH_ANNOUNCING * self._announced:
             self._announced = done + choice.work
             seconds = (time.monotonic() - self._began) * choice.work / done
-            self._ladder.display.say(
-                f"{describe_levels(choice.first, choice.last)} About {seconds:,.0f} s to go."
-            )
+            levels = describe_levels(choice.first, choice.last, self._accuracy.weak_order)
+            self._ladder.display.say(f"{levels} About {seconds:,.0f} s to go.")
 
     def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
         """Return the levels in the sum, and those that only check the bias."""
@@ -101,8 +115,10 @@ class AdaptivePlan:
         return self._reach.shortfall(stopped)
 
 
-def describe_levels(first: int, last: int) -> str:
+def describe_levels(first: int, last: int, weak_order: float) -> str:
     """Say which levels a plan uses."""
+    if weak_order == math.inf:
+        return "The steps are exact, so one level has no bias."
     return (
         f"A single level, {first}, is cheapest."
         if first == last

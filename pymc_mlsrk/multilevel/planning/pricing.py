@@ -91,6 +91,12 @@ def _allocate(
     return Choice(float(np.maximum(in_all - spent, 0) @ costs) * chains, first, last, draws)
 
 
+def present_choice(accuracy: Accuracy, goal: np.ndarray) -> Choice:
+    """Return what the levels that are now in the sum still need."""
+    first, last = accuracy.levels.first, accuracy.levels.last
+    return _allocate(accuracy, first, last, accuracy.budgets(goal, last))
+
+
 def choose(accuracy: Accuracy, goal: np.ndarray) -> Choice:
     """Return the cheapest ladder whose bias is small enough."""
     levels = accuracy.levels
@@ -146,12 +152,13 @@ def wanted_draws(
     floors = np.array([max(wanted[level], level.draws) for level in used])
     for level, needed in zip(used, _draws_for_accuracy(accuracy, budgets, floors), strict=True):
         wanted[level] = max(wanted[level], needed)
-    top = levels.ladder.coupled[levels.top]
-    # At `max_level`, a more precise last correction may show that the goal is out of reach, and so
-    # save the other draws.
-    may_end = bias is Bias.TOO_LARGE and top not in used and wanted[used[0]] > used[0].draws
-    if bias is Bias.UNSURE or may_end:  # Measure the last correction more precisely.
-        wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
+    if bias is not Bias.SMALL:
+        top = levels.ladder.coupled[levels.top]
+        # At `max_level`, a more precise last correction may show that the goal is out of reach, and
+        # so save the other draws.
+        may_end = top not in used and wanted[used[0]] > used[0].draws
+        if bias is Bias.UNSURE or may_end:  # Measure the last correction more precisely.
+            wanted[top] = max(wanted.get(top, 0), _GROWTH_FOR_BIAS * top.draws)
     limited = {
         level: math.ceil(min(draws, _GROWTH * level.draws, most // level.stride))
         for level, draws in wanted.items()

@@ -72,10 +72,12 @@ class Reach:
     def _reachable(self) -> np.ndarray:
         """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
         accuracy, last = self._accuracy, self._levels.last
-        levels, nearest = self._levels.outcome()[0], self._levels.corrections()[-1]
+        levels = self._levels.outcome()[0]
         variances = [accuracy.term(level).variance for level in levels]
         costs = [level.work_per_draw for level in levels]
-        bias, best = accuracy.bias(last), np.inf
+        if accuracy.has_no_bias:
+            return self._allowance.least_mcse(variances, costs, self._ladder.chains)
+        bias, best, nearest = accuracy.bias(last), np.inf, self._levels.corrections()[-1]
         for number in range(last + 1, self._levels.max_level + 2):
             mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
             best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / BIAS_SHARE))

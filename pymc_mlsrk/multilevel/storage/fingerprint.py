@@ -54,7 +54,7 @@ def _digest(*arrays: np.ndarray) -> str:
 def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
     """Describe the data and the settings.
 
-    An entry that format 1 lacks is None while its feature is unused, so old checkpoints match.
+    A newer entry is None while its feature is unused, so that old checkpoints match.
     """
     sde, grids = group[0].sde, [series.timeline.coarsest for series in group]
     numerics, boundaries = sde.numerics, sde.states.boundaries
@@ -63,6 +63,7 @@ def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
     has_cuts = any(
         len(s.timeline.uncut.edges) < len(g.edges) for s, g in zip(group, grids, strict=True)
     )
+    has_moving = sde.equations.shifts is not None
     has_events = has_cuts or impulses.tables or any(impulses.resets.values())
     return {
         "data (times)": _digest(*(grid.times for grid in grids)),
@@ -73,6 +74,10 @@ def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
         "subjects": _digest(sde.subjects.codes) if sde.subjects else None,
         "dt": _digest(*(series.timeline.uncut.steps for series in group)),
         "events": _event_marks(grids) if has_events else None,
+        "moving events": _digest(*(part for g in grids for part in g.moving))
+        if has_moving
+        else None,
+        "stationary start": sde.equations.stationary is not None or None,
         "scheme": repr(numerics.scheme)
         if type(numerics.scheme) is Tableau
         else numerics.scheme.name,
@@ -112,6 +117,7 @@ def _model_marks(
     functions = batched(list(outputs.values()), varying, given.parameters)
     fixed = {"x0": rewrite_each([given.x0], _stand_in)[0]}
     fixed |= {} if given.amounts is None else {"impulses": given.amounts}
+    fixed |= {} if given.shifts is None else {"lags and change points": given.shifts}
     constants = interpreted(given.parameters, list(fixed.values()), rewrite=True)
     totals = {name: np.zeros((len(parameters), 2)) for name in (*outputs, *fixed)}
     for series in group:

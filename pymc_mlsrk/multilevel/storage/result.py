@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
@@ -21,7 +22,7 @@ from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
 from pymc_mlsrk.version import __version__
 from pymc_mlsrk.weights import systematic_resample
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,17 @@ class Run:
     checks: Sequence[LevelDraws]
     settings: dict[str, Any]  #: As they are stored, in JSON.
 
+    @property
+    def weak_order(self) -> float:
+        """The order of the bias. Exact steps have an infinite one, which is stored as null."""
+        return self.settings["weak_order"] or math.inf
+
     def telescope(self, names: Sequence[str]) -> TelescopingSum:
         """Return the estimator for some variables."""
         terms, checks = (
             [record.term(names) for record in part] for part in (self.levels, self.checks)
         )
-        return TelescopingSum(terms, checks, self.settings["weak_order"])
+        return TelescopingSum(terms, checks, self.weak_order)
 
 
 def _resampled(record: LevelDraws, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
