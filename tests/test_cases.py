@@ -6,6 +6,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_mlsrk as ml
+from benchmarks import cases
 from tests import models
 
 
@@ -168,3 +169,61 @@ def test_the_building(inputs, known):
         logs = ml.log_likelihood({}, repeats=2, particles=16, random_seed=0)
     # The estimates are published to about five digits.
     np.testing.assert_allclose(logs, known, atol=0.02)
+
+
+def test_the_defaults_give_the_published_figures_for_the_building_and_the_nile():
+    models.case("armadillo")
+    building, estimates = cases.build(cases.building)
+    assert models.one_estimate(building, estimates) == pytest.approx(331.0576, abs=5e-5)
+    data = models.case("nile").iloc[1:]
+    nile = models.fixed_ou(
+        rate=0,
+        sigma=1469.1**0.5,
+        observation=lambda x, t: pm.Normal.dist(x, 15099**0.5),
+        x0=pm.Normal.dist(1120, 15099**0.5),
+        t0=1871,
+        times=data["year"],
+        observed=data["volume"],
+        scheme=None,
+    )
+    assert models.one_estimate(nile) == pytest.approx(-632.5456, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "A", "G", "mean", "factor", "offsets", "published", "digits"),
+    [
+        (
+            "oscillating",
+            [[0, 1], [-39.450641, -0.505263]],
+            [[0], [0.996292]],
+            [0.056843, 0.876399],
+            [[1.006090, 0], [0.062318, 1.032487]],
+            [0.0],
+            1730.968,
+            3,
+        ),
+        (
+            "anomauth",
+            [[-0.447282, 0.232498], [0.043293, -0.117466]],
+            [[0.687926, 0], [-0.006701, 0.393020]],
+            [-0.184014, -0.020659],
+            [[0.795526, 0], [0.307634, 0.602444]],
+            [2.687443, 2.863382],
+            -11707.9645,
+            4,
+        ),
+    ],
+)
+def test_and_for_ctsems_panels(name, A, G, mean, factor, offsets, published, digits):
+    data = models.case(name)
+    model = models.fixed_ou(
+        drift=lambda x, t: np.array(A, float) @ x,
+        diffusion=lambda x, t: np.array(G, float),
+        observation=lambda x, t: [pm.DiracDelta.dist(x[n] + mu) for n, mu in enumerate(offsets)],
+        x0=pm.MvNormal.dist(mean, chol=np.array(factor)),
+        times=data["time"],
+        observed=data.filter(like="y"),
+        subjects=data["id"],
+        scheme=None,
+    )
+    assert round(models.one_estimate(model), digits) == published
