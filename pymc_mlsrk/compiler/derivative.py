@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, UnsupportedError, apply, in_order, where
+from pymc_mlsrk.compiler.source import MAX_OPERATIONS
 
 STEPWISE = {"floor", "trunc", "rint", "count_below", "count_up_to", "lookup"}
 _LOGICAL = {"<", "<=", "==", "!=", "&", "|", "~"}
@@ -102,9 +103,14 @@ def differentiate(
 
 
 def jacobian(outputs: Iterable[Expr], inputs: Sequence[Expr]) -> np.ndarray:
-    """Return the derivatives that a guide uses, by output and input."""
-    outputs = list(outputs)
-    columns = [differentiate(outputs, {each: ONE}, _rule_for_guides) for each in inputs]
+    """Return the derivatives that a guide or Newton's method uses, by output and input."""
+    outputs, columns = list(outputs), []
+    seen: set[Expr] = set()
+    for each in inputs:
+        columns.append(differentiate(outputs, {each: ONE}, _rule_for_guides))
+        seen.update(in_order(columns[-1], skip=seen))
+        if len(seen) > MAX_OPERATIONS:  # They could not be written out, so do not build the rest.
+            raise UnsupportedError(f"over {MAX_OPERATIONS:,} operations in its derivatives")
     return np.array(columns, dtype=object).reshape(len(inputs), len(outputs)).T
 
 

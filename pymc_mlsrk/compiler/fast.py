@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.compiler.derivative import differentiate
+from pymc_mlsrk.compiler.derivative import differentiate, is_smooth, jacobian
+from pymc_mlsrk.compiler.elimination import solve
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import (
+    ONE,
     ZERO,
     Expr,
     apply,
@@ -24,10 +26,12 @@ from pymc_mlsrk.compiler.expression import (
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_function
-from pymc_mlsrk.schemes.base import Scheme, Sparse, System, Vector
+from pymc_mlsrk.schemes.base import Increments, Scheme, Sparse, System, Vector
 from pymc_mlsrk.schemes.boundary import step_within_bounds
 
 _MIDPOINT = symbol("midpoint")
+#: Operations that occur in the infinite slopes of finite functions, such as a root's at zero.
+_STEEP = {"rsqrt", "pow", "log"}
 
 
 def rows_of(name: str, count: int, first: int = 0) -> list[Expr]:
@@ -38,6 +42,12 @@ def rows_of(name: str, count: int, first: int = 0) -> list[Expr]:
 def into_state(values: Iterable[Any]) -> dict[str, Expr]:
     """Return the assignments that store these values as a particle's state."""
     return {f"x[{row}, i]": as_expr(value) for row, value in enumerate(values)}
+
+
+def _finite_or_zero(slope: Expr) -> Expr:
+    if any(e.varying and e.op in _STEEP for e in in_order([slope])):
+        return where(apply("<", abs(slope), math.inf), slope, 0)
+    return slope
 
 
 class _SymbolicSystem(System):
@@ -90,6 +100,25 @@ class _SymbolicSystem(System):
         return apply("floor", value)
 
     @functools.cached_property
+    def _jacobian(self) -> np.ndarray:
+        return np.frompyfunc(_finite_or_zero, 1, 1)(jacobian(self._drift, self.x))
+
+    @functools.cached_property
+    def has_linear_drift(self) -> bool:
+        is_affine = is_smooth(self._drift) and not any(e.varying for e in self._jacobian.flat)
+        return is_affine and (self.additive or not self.stratonovich)
+
+    def own_slopes(self, x: Vector, t: Any) -> Vector:
+        return self._at(list(self._jacobian.diagonal()), x, t)
+
+    def solve_linearised(
+        self, x: Vector, t: Any, length: Any, right: Vector
+    ) -> tuple[Vector, Vector]:
+        slopes = np.array(self._at(list(self._jacobian.flat), x, t), dtype=object)
+        identity = np.where(np.eye(self.states, dtype=bool), np.array(ONE), np.array(ZERO))
+        return solve(identity - slopes.reshape(identity.shape) * length, right)
+
+    @functools.cached_property
     def _correction(self) -> list[Expr]:
         # Column by column over the entries that exist, so that diagonal noise costs O(d).
         columns: dict[int, dict[int, Expr]] = {}
@@ -115,6 +144,9 @@ class _WithoutNoise(_SymbolicSystem):
         return [ZERO] * self.states
 
     def derivative(self, x: Vector, t: Any, weights: Sparse, direction: Vector) -> Vector:
+        return [ZERO] * self.states
+
+    def milstein_term(self, x: Vector, t: Any, noise: Increments) -> Vector:
         return [ZERO] * self.states
 
 

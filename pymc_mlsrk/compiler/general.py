@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError, grad
 
 from pymc_mlsrk.compiler.draws import RandomFunction
+from pymc_mlsrk.compiler.elimination import coupled_blocks
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, batched, inputs_among, replace
 from pymc_mlsrk.compiler.layout import Layout, Reader, flatten
@@ -73,6 +74,21 @@ class ArraySystem(System):
         return self._batched(change, self._weights, direction)
 
     @functools.cached_property
+    def _drift_derivative(self) -> Callable[..., Vector]:
+        drift, x = self._equations.drift, self._equations.x
+        direction = x.type()
+        if not inputs_among([drift], [x]):
+            return self._batched(pt.zeros_like(x), direction)
+        return self._batched(_directional_derivative(drift, x, direction), direction)
+
+    def _jacobian(self, x: Vector, t: Any) -> np.ndarray:
+        """Return the declared drift's slopes, by particle, row and column."""
+        points = np.transpose(x)
+        directions = (np.broadcast_to(unit, points.shape) for unit in np.eye(self.states))
+        columns = [self._drift_derivative(points, each, t, *self.values)[0] for each in directions]
+        return np.nan_to_num(np.stack(columns, axis=-1), posinf=0.0, neginf=0.0)
+
+    @functools.cached_property
     def _variances(self) -> Callable[..., Vector]:
         squares = self._equations.diffusion**2
         return self._batched(squares if squares.ndim == 1 else squares.sum(1))
@@ -105,7 +121,26 @@ class ArraySystem(System):
 
     def if_any_negative(self, tests: Vector, then: Vector, otherwise: Vector) -> Vector:
         """Choose between two vectors, particle by particle."""
-        return list(np.where((np.array(tests) < 0).any(axis=0), then, otherwise))
+        found = (np.array(tests) < 0).any(axis=0)
+        return [np.where(found, a, b) for a, b in zip(then, otherwise, strict=True)]
+
+    def own_slopes(self, x: Vector, t: Any) -> Vector:
+        """Return the diagonal of the declared drift's Jacobian."""
+        return list(self._jacobian(x, t).diagonal(axis1=1, axis2=2).T)
+
+    def solve_linearised(
+        self, x: Vector, t: Any, length: Any, right: Vector
+    ) -> tuple[Vector, Vector]:
+        """Solve `(I - length J) v = right`; return v, and the signs of the blocks' determinants."""
+        matrices = np.eye(self.states) - np.reshape(length, (-1, 1, 1)) * self._jacobian(x, t)
+        blocks = coupled_blocks(matrices.any(axis=0))
+        signs = [np.linalg.slogdet(matrices[:, block[:, None], block])[0] for block in blocks]
+        # NumPy would raise an error for all particles if one's matrix were singular.
+        singular = np.prod(signs, axis=0) == 0
+        matrices[singular] = np.eye(self.states)
+        solution = np.linalg.solve(matrices, np.transpose(right)[..., None])[..., 0]
+        solution[singular] = np.nan
+        return list(solution.T), signs
 
     def floor(self, value: Any) -> Any:
         """Round down."""

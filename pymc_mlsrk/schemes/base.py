@@ -74,6 +74,30 @@ class System(ABC):
     def floor(self, value: Any) -> Any:
         """Round down."""
 
+    @property
+    def has_linear_drift(self) -> bool:
+        """Whether the Itô drift is known to be the declared one, and affine in the state."""
+        return False
+
+    @abstractmethod
+    def own_slopes(self, x: Vector, t: Any) -> Vector:
+        """Return the diagonal of the declared drift's Jacobian."""
+
+    @abstractmethod
+    def solve_linearised(
+        self, x: Vector, t: Any, length: Any, right: Vector
+    ) -> tuple[Vector, Vector]:
+        """Solve `(I - length J) v = right`, where J is the declared drift's Jacobian.
+
+        Return v, and the matrix's determinant (or its sign) for each group of states that all act
+        on each other. An infinite slope, such as a root's at zero, counts as zero.
+        """
+
+    def milstein_term(self, x: Vector, t: Any, noise: Increments) -> Vector:
+        """Return what Milstein's step, without Lévy areas, adds to Euler's. Its mean is zero."""
+        bend = self.derivative(x, t, noise.brownian, self.diffusion(x, t, noise.brownian))
+        return combine(scaled(0.5, bend), [(-0.5, scaled(noise.h, self.correction(x, t)))])
+
     def correction(self, x: Vector, t: Any) -> Vector:
         """Return `sum_p (d sigma_p / dx) sigma_p`, over the diffusion's columns `sigma_p`.
 
@@ -129,6 +153,14 @@ class Scheme(ABC):
     @abstractmethod
     def step(self, system: System, x: Vector, t: Any, noise: Increments) -> Vector:
         """Return the state one step on."""
+
+    def step_near_bounds(
+        self, system: System, x: Vector, t: Any, noise: Increments, margins: Vector
+    ) -> Vector:
+        """Return the state one step on, by Euler's scheme where a margin is negative."""
+        drift = scaled(noise.h, system.drift(x, t))
+        euler = combine(x, [(1.0, combine(drift, [(1, system.diffusion(x, t, noise.brownian))]))])
+        return system.if_any_negative(margins, euler, self.step(system, x, t, noise))
 
     def check(self, noise: NoiseStructure) -> None:  # noqa: B027
         """Raise an error if the scheme does not suit the noise."""

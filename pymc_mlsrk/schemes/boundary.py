@@ -33,16 +33,17 @@ def step_within_bounds(
     low. Euler's scheme converges there (Lord, Koekkoek and van Dijk, 2010). The choice is made
     before the noise is seen, so it adds no drift.
     """
-    new = list(scheme.step(system, x, t, noise))
-    if scheme is not EULER and system.boundaries:
-        safe, variances = EULER.step(system, x, t, noise), system.variances(x, t)
+    if scheme is EULER or not system.boundaries:
+        new = list(scheme.step(system, x, t, noise))
+    else:
+        variances = system.variances(x, t)
         margins = [
             room * abs(room) - _MARGIN**2 * noise.h * variances[row]
             for row, low, high, _ in system.boundaries
             for bound, room in ((low, x[row] - low), (high, high - x[row]))
             if math.isfinite(bound)
         ]
-        new = list(system.if_any_negative(margins, safe, new))
+        new = list(scheme.step_near_bounds(system, x, t, noise, margins))
     for boundary in (each for each in system.boundaries if each.reflects):
         new[boundary.state] = reflected(new[boundary.state], boundary, system.floor)
     return new
