@@ -102,7 +102,8 @@ def log_likelihood(
                 collapse = collapse or describe_collapse(name, likelihood, parameters[name])
         if not warn_of_rounding(by_particles, parameters[name]) and collapse:
             collapses.append(collapse)
-    losses = describe_losses(lost / len(totals))
+    schemes = (series.sde.numerics.scheme.name for series in all_series)
+    losses = describe_losses(lost / len(totals), schemes)
     for message in [losses] if losses else collapses:  # Lost particles explain a collapse.
         warn(message)
     return totals

@@ -21,7 +21,7 @@ from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import find_series, pick_series
 from pymc_mlsrk.results.regime import asymptotic_levels, evidence
-from pymc_mlsrk.schemes import resolve_scheme
+from pymc_mlsrk.schemes import advise_implicit, resolve_scheme
 from pymc_mlsrk.schemes.tableau import Tableau
 
 
@@ -145,7 +145,7 @@ def _measure(
             warn(
                 f"Under {sde.numerics.scheme.name!r}, {broken:.2%} of the paths at levels "
                 f"{level - 1} and {level} turned NaN or infinite, so that row is NaN. Use higher "
-                "levels, or set boundary."
+                f"levels, or set boundary.{advise_implicit([sde.numerics.scheme.name])}"
             )
             gaps[:] = np.nan
         return {

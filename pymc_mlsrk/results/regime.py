@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.schemes import advise_implicit
 
 #: The share of a level's error that its worst few paths may carry. Beyond it they inflate the
 #: error tenfold; the heavy tails of geometric Brownian motion give them up to about half.
@@ -60,7 +61,7 @@ def asymptotic_levels(scheme: str, levels: pd.DataFrame) -> list[int]:
             f"Under {scheme!r}, beta and alpha leave out {_named(too_coarse)}: the error there is "
             "large and does not fall steadily, as when paths diverge or a chaotic pair drifts "
             f"apart. Use higher levels, such as levels=({first}, {first + 4}), or a shorter span "
-            "of times."
+            f"of times.{advise_implicit([scheme.removesuffix(', antithetic')])}"
         )
     return list(levels.index[usable & ~too_coarse])
 

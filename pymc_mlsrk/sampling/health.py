@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 from pymc_mlsrk.adaptation.particle_count import TOO_NOISY, advise_particles
+from pymc_mlsrk.schemes import advise_implicit
 
 #: Losing a total share s of the particles lowers the log-likelihood by about s.
 LOSS_THAT_MATTERS = 0.1
 
 
-def describe_losses(lost: float) -> str | None:
-    """Return a warning if the share of particles that turned NaN, summed over rows, is large."""
+def describe_losses(lost: float, schemes: Iterable[str] = ()) -> str | None:
+    """Return a warning if the share of particles that turned NaN, summed over rows, is large.
+
+    The names of the `schemes` in use decide whether it suggests the implicit one.
+    """
     if lost <= LOSS_THAT_MATTERS:
         return None
     return (
@@ -19,6 +24,7 @@ def describe_losses(lost: float) -> str | None:
         f"allows, and got zero weight. The shares lost at each observation add up to {lost:.2g}, "
         "enough to bias the answer. If the scheme is unstable, raise level; if a state must stay "
         "positive, set boundary='truncate'. filter_diagnostics shows where it happens."
+        f"{advise_implicit(schemes)}"
     )
 
 

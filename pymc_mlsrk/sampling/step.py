@@ -317,10 +317,11 @@ class MLSRK(compat.StepWithSetup):
             return None
         tuning, updates = chain.tuning, max(record.draws, 500) * record.updates_per_draw
         guide, particles = chain.density.most_used
+        schemes = (series.sde.numerics.scheme.name for series in chain.target.series)
         messages = {
             "variance": describe_variance(tuning.estimator_variance, particles),
             "guide": describe_shortfall(guide, tuning.shortfall),
-            "lost": describe_losses(record.lost / max(record.draws, 10)),
+            "lost": describe_losses(record.lost / max(record.draws, 10), schemes),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
             "step": record.step_warning,
         }

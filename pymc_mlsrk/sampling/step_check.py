@@ -21,6 +21,7 @@ from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.sampling.finer_levels import FinerLevels
 from pymc_mlsrk.sampling.shifts import GROUP, Convergence, Shifts, regressors_of, winsorised
 from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_positions
+from pymc_mlsrk.schemes import advise_implicit
 
 _SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
 _SHIFT_TO_ADVISE = 0.1  # In sds: about the Monte Carlo error of a default run's quantiles.
@@ -137,7 +138,8 @@ class StepCheck:
         else:
             return None
         advised = self._named(self._levels_to_advise(finding, draws))
-        return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}"
+        stiff = advise_implicit(s.sde.numerics.scheme.name for s in self._chain.target.series)
+        return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}{stiff}"
 
     def _describe_forcing(self, draws: np.ndarray) -> str | None:
         """Return a warning if a function varies with time faster than the finer levels see."""

@@ -14,6 +14,7 @@ from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run
 from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
+from pymc_mlsrk.schemes import advise_implicit
 from pymc_mlsrk.weights import pareto_error, pareto_limit
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
@@ -108,10 +109,11 @@ def describe_run(run: Run) -> list[str]:
     for record in run.checks:
         if text := describe_weights(record):
             messages.append(f"The check of the bias at level {record.level} failed. {text}")
+    schemes = run.settings.get("schemes", {}).values()
     # Coarser levels' losses cancel in the sum.
     finest = records[-1]
     lost = finest.stats["lost"].values * finest.term(finest.free_names).fine.weights
-    if text := describe_losses(float(np.nan_to_num(lost.mean()))):
+    if text := describe_losses(float(np.nan_to_num(lost.mean())), schemes):
         messages.append(f"Level {finest.level}: {text}")
     for below, top in list(itertools.pairwise(telescope.corrections))[-1:]:
         growing = np.flatnonzero(
@@ -124,6 +126,6 @@ def describe_run(run: Run) -> list[str]:
                 f"The corrections do not shrink from level {below.level} to {top.level} for "
                 f"{[labels[n] for n in growing[:_MOST_NAMED]]}, so the bias may be larger than "
                 "estimated. Add finer levels; a stiff drift or a state near a boundary can need "
-                "several."
+                f"several.{advise_implicit(schemes)}"
             )
     return messages
