@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.expression import Expr, symbol
-from pymc_mlsrk.compiler.graphs import Graph, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, interpreted, shape_of
 
 
 def flatten(graphs: Sequence[Graph]) -> Graph:
@@ -70,6 +70,18 @@ class Layout:
         """Make a variable a table, and return where in the vector its offset stands."""
         self.table(graph)
         return self._places[graph, True]
+
+    def constants(self, parameters: Sequence[Graph]) -> dict[Expr, float]:
+        """Return the value of each symbol that depends on none of the model's `parameters`."""
+        graphs = [
+            g for g, is_table in self._places if not (is_table or inputs_among([g], parameters))
+        ]
+        pairs = zip(map(self.elements, graphs), interpreted([], graphs)(), strict=True)
+        return {
+            s: float(v)
+            for symbols, values in pairs
+            for s, v in zip(symbols.flat, np.ravel(values), strict=True)
+        }
 
     def vector(self) -> Graph:
         """Return the graph that computes the vector."""

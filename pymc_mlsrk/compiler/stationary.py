@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import structural_rank
 
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.expression import ZERO, as_expr
+from pymc_mlsrk.compiler.expression import ZERO, as_expr, substitute
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.linear import LinearDynamics, NotLinearError, is_present
 
@@ -39,11 +39,18 @@ def stationary_dynamics(
     rates = dynamics.rates
     if structural_rank(csr_matrix(is_present(rates))) < len(rates):
         raise _refusal("the drift does not pull every state back, as in a random walk")
-    if all(rate.op == "number" for rate in rates.flat):
-        growth = np.linalg.eigvals([[rate.value for rate in row] for row in rates]).real.max()
-        if growth >= 0:
-            raise _refusal(f"the drift's matrix has an eigenvalue whose real part is {growth:.3g}")
     return dynamics
+
+
+def check_stationary(equations: Equations, names: Sequence[Any]) -> None:
+    """Raise an error if no parameters give the dynamics a stationary law."""
+    layout = Layout()
+    rates = stationary_dynamics(equations, layout, names).rates
+    known = substitute(rates.flat, layout.constants(equations.parameters))
+    if all(rate.op == "number" for rate in known):
+        matrix = np.reshape([rate.value for rate in known], rates.shape)
+        if (growth := np.linalg.eigvals(matrix).real.max()) >= 0:
+            raise _refusal(f"the drift's matrix has an eigenvalue whose real part is {growth:.3g}")
 
 
 def _refusal(fault: str) -> ValueError:

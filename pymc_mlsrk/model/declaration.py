@@ -9,8 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variables
-from pymc_mlsrk.compiler.layout import Layout
-from pymc_mlsrk.compiler.stationary import stationary_dynamics
+from pymc_mlsrk.compiler.stationary import check_stationary
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.model.dims import check_channel_labels
 from pymc_mlsrk.model.event_advice import (
@@ -39,7 +38,7 @@ def check_declaration(
     max(timelines, key=lambda each: each.coarsest.all_steps).grid(sde.numerics.level)
     _check_start(sde)
     if sde.equations.stationary is not None:
-        stationary_dynamics(sde.equations, Layout(), sde.states.names)
+        check_stationary(sde.equations, sde.states.names)
     warn_of_missed_impulses(sde, timelines)
     warn_of_unknown_history(model.root, sde, timelines)
     warn_if_resets_end(sde, timelines)

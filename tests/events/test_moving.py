@@ -176,7 +176,7 @@ def test_paths_at_every_step_have_the_same_times_in_every_draw(lagged_fit):
 def test_a_forecast_gives_the_doses_that_are_still_to_come(lagged_fit):
     model, trace, s = lagged_fit
     ahead = ml.forecast(trace, times=[6.05, 7.0], model=model, random_seed=0)
-    np.testing.assert_allclose(ahead["y_state"], dosed(np.array([6.05, 7.0]), s), atol=1e-5)
+    np.testing.assert_allclose(ahead["y"], dosed(np.array([6.05, 7.0]), s), atol=1e-5)
 
 
 @models.each_guide
@@ -190,7 +190,7 @@ def test_a_lag_that_moves_a_dose_before_t0_has_zero_density(guide):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"impulses": {0: ml.Lagged(([0.5], 1.0), -1)}}, ValueError, "at -0.5, before t0"),
+        ({"impulses": {0: ml.Lagged(([0.5], 1.0), -1)}}, ValueError, "at t=-0.5, before t0"),
         ({"impulses": {0: ml.Lagged(([0.5], 1.0), np.nan)}}, ValueError, "lag of .* finite"),
         ({"impulses": {0: ml.Lagged(([0, 1], 1.0), [1, 2])}}, ValueError, "give one number"),
         ({"impulses": {0: ml.Lagged(([0], 1.0), pm.Normal.dist())}}, TypeError, "frozen"),

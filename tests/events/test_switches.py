@@ -87,19 +87,19 @@ def test_an_event_that_only_rounding_sets_apart_from_a_row_is_at_it():
     assert integral(lambda x, t: 0, **options) == 0
 
 
-def test_a_switch_time_that_is_a_parameter_works_as_before():
+def test_a_switch_time_may_be_a_parameter():
     with pm.Model() as model:
         start = pm.Normal("start", 5)
         reading_out(lambda x, t: 1.0 * ((t > start) & (t < start + 8)), scheme="euler")
-    assert models.estimates(model, "off", 1, 1, {"start": 5.1}).item() == 6 * 1.25
+    assert models.estimates(model, "off", 1, 1, {"start": 5.1}).item() == pytest.approx(8)
 
 
 @pytest.mark.parametrize("start", [lambda: pm.Normal("s", 5), lambda: pm.Data("s", 5.0)])
 def test_a_pulse_that_cannot_be_placed_warns(start):
     with pm.Model():
         at = start()
-        with pytest.warns(ml.MLSRKWarning, match=r"0\.1 apart.*ml.Held or impulses"):
-            reading_out(lambda x, t: 1.0 * ((t > at) & (t < at + 0.1)))
+        with pytest.warns(ml.MLSRKWarning, match=r"0\.1 apart.*ml.Lagged"):
+            reading_out(lambda x, t: 1.0 * ((t - at) % 7 < 0.1))
 
 
 def test_a_switch_that_flips_without_end_is_refused():

@@ -78,13 +78,13 @@ def test_rates_far_apart(fast, is_seen):
     assert models.closed_form(model) == pytest.approx([exact], abs=1e-12)
 
 
-def with_every_input(**options):
+def with_every_input(error=0.5, **options):
     knots, rain = [0, 0.6, 2.0, 2.0, 3.1, 9], [0.0, 1.5, -1.0, 0.5, 0.4, 2.0]
     with pm.Model(model=None) as model:
         models.declare_ou(
             drift=lambda x, t, rain, rate: [x[1], rain - rate * x[1] + 0.1 * t + (t > 6.5)],
             diffusion=lambda x, t, rate: [0, 0.5 * rate],
-            observation=lambda x, t: pm.Normal.dist(x[0], 0.5),
+            observation=lambda x, t: pm.Normal.dist(x[0], error),
             x0=[0.0, 1.0],
             times=TIMES,
             observed=Y,
@@ -100,7 +100,9 @@ def with_every_input(**options):
         return [[0, 1], [0, -rate]], [0, inflow], [[0], [0.5 * rate]]
 
     events = {"cuts": [*knots, 1.3, 6.5], "doses": [(0, 1, 0.5), (1.7, 1, 1), (3.3, 1, -2)]}
-    return model, moments.log_likelihood(coefficients, TIMES, Y, mean=[0, 1], resets=[0], **events)
+    return model, moments.log_likelihood(
+        coefficients, TIMES, Y, mean=[0, 1], resets=[0], error=error, **events
+    )
 
 
 @pytest.mark.parametrize(
@@ -113,10 +115,10 @@ def test_covariates_switches_impulses_and_accumulators_at_any_level(options):
 
 @pytest.mark.parametrize("guide", ["off", "next", "all"])
 def test_the_particle_filter_takes_the_same_steps_on_every_coupled_path(guide):
-    model, exact = with_every_input()
-    logs = models.estimates(model, guide, 2000, 100, paths=3, level=2)
+    model, exact = with_every_input(error=5.0)
+    logs = models.estimates(model, guide, 500, 100, paths=3, level=2)
     np.testing.assert_allclose(logs, logs[:, [0, 0, 0]], rtol=1e-12)
-    models.assert_unbiased(logs, exact, error_below=0.05)
+    models.assert_unbiased(logs, exact, error_below=0.01)
 
 
 @models.each_guide

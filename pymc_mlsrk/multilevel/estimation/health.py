@@ -23,6 +23,7 @@ _COLLAPSED = 0.1  # The weights' ESS, as a share; a balanced mixture never has l
 _LOPSIDED = 0.1  # The least share of the mixture for either level; warm-up aims at a third.
 _FEW_CHANGES = 30  # Moves between the mixture's components. Fewer measure their shares too roughly.
 _DRAWS_PER_CHANGE = 20  # A very short run is held to this rate instead.
+_ROUNDING = 1e-8  # Of the sd. Where a scheme happens to be exact, its corrections are only this.
 _LEAST_SHRINKAGE = 1.1  # From level to level; even a weak order of a half gives 1.4.
 _CLEAR_ERRORS = 4  # Standard errors from zero, so that many quantities raise no false alarm.
 _MOST_NAMED = 5  # Quantities in one message.
@@ -118,7 +119,7 @@ def describe_run(run: Run) -> list[str]:
     for below, top in list(itertools.pairwise(telescope.corrections))[-1:]:
         growing = np.flatnonzero(
             (shrink_factor(below, top)[1] < _LEAST_SHRINKAGE)
-            & (abs(top.value) > _CLEAR_ERRORS * top.mcse)
+            & (abs(top.value) > _CLEAR_ERRORS * top.mcse + _ROUNDING * telescope.sd)
         )
         # Level 0 is often far from the limit, so the first correction can be small by chance.
         if growing.size and below.level > 1:
