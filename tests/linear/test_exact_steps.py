@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.model.series import find_series
 from tests import models, moments
 
@@ -262,8 +263,8 @@ def test_paths_are_filled_in_between_the_rows():
             observed=Y[:3],
             scheme=None,
         )
-        draws = pm.sample_prior_predictive(1000, random_seed=0).prior
-        paths = ml.sample_paths(getattr(draws, "ds", draws).copy(), every_step=True)["y"]
+        draws = groups_of(pm.sample_prior_predictive(1000, random_seed=0))["prior"]
+        paths = ml.sample_paths(draws, every_step=True)["y"]
     fine = paths["time"].values[1:]
     assert len(fine) == 32
     y = pd.Series(Y[:3], [1.0, 2.0, 4.0]).reindex(fine).to_numpy()

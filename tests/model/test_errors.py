@@ -74,7 +74,7 @@ BAD = [
     ({"drift": lambda x, t: pm.Normal.dist() * x}, "drift(x, t) holds a random variable"),
     ({"x0": np.nan}, "x0 is nan"),
     ({"x0": np.zeros((2, 2))}, "x0 has shape (2, 2)"),
-    ({"scheme": "runge"}, "scheme='runge' is not known: choose one of 'euler'"),
+    ({"scheme": "runge"}, "scheme='runge' is not known: choose one of 'exact'"),
     ({"calculus": "Itô"}, "calculus='Itô' is not known"),
     ({"level": 40}, "level=40 is not allowed: give a whole number from 0 to 20"),
     ({"level": 1.5}, "level=1.5"),

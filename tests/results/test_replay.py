@@ -51,7 +51,7 @@ def changed(trace, **groups):
 def chaotic_fit():
     model = chaotic()
     step = ml.MLSRK(model=model, updates_per_draw=4)
-    return model, models.sample(model, 40, tune=20, chains=1, step=step)
+    return model, models.sample_coarse(model, 40, tune=20, chains=1, step=step)
 
 
 def test_a_chaotic_trace_replays_to_the_bit(chaotic_fit):

@@ -102,7 +102,7 @@ def test_reflection_that_is_exact_at_every_level_passes_though_its_coupling_fail
     sample(reflection.model(y, observation=lambda x, t: pm.Normal.dist(x, 0.05), level=1))
 
 
-def test_a_change_point_is_reported_and_the_level_advised_finds_it():
+def test_a_steep_rise_is_reported_and_the_level_advised_finds_it():
     times, grid = np.arange(1.0, 21), np.linspace(6, 6.7, 701)
     noise = stats.multivariate_normal(cov=0.01 * (np.minimum.outer(times, times) + np.eye(20)))
     y = 5 * np.maximum(times - 6.3, 0) + noise.rvs(random_state=np.random.default_rng(0))
@@ -111,7 +111,8 @@ def test_a_change_point_is_reported_and_the_level_advised_finds_it():
     def declared(**options):
         with pm.Model() as model:
             s = pm.Uniform("s", 0, 20)
-            options |= {"drift": lambda x, t: 5.0 * (t > s), "times": times, "observed": y}
+            options |= {"drift": lambda x, t: 5 * pm.math.sigmoid((t - s) / 1e-4)}
+            options |= {"times": times, "observed": y}
             seen = {"observation": lambda x, t: pm.Normal.dist(x, 0.1), "guide": "all"}
             models.declare_ou(sigma=0.1, **options | seen)
         return model

@@ -241,6 +241,7 @@ def test_the_general_path_agrees_with_the_fast_one(boundary):
             level=2,
             scheme="implicit",
             boundary=boundary,
+            guide="off",
         )
 
     with pytest.warns(ml.MLSRKWarning, match="general path"):
