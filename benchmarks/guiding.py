@@ -1,11 +1,10 @@
-"""What guides gain, against the first release and two peers: `python -m benchmarks.guiding`.
+"""What guides gain, against blind filters and two peers: `python -m benchmarks.guiding`.
 
-Name some of `PARTS` to run only those. It needs the data in `../shared/cases`, and the git history.
+Name some of `PARTS` to run only those. It needs the data in `../shared/cases`.
 """
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,33 +19,12 @@ import pytensor.tensor as pt
 
 from benchmarks import cases, multiplicative_cases
 from benchmarks.filters import mean_likelihood
-from benchmarks.fit import fit, least_ess, measure
+from benchmarks.fit import MODELS, fit, least_ess, measure
 from benchmarks.harness import quiet_pymc, race, show, use_one_core
 from benchmarks.workloads import bare_filter
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "8718cc1"
 ONE_EULER_STEP = {"scheme": "euler", "level": 0}
-
-
-def in_both_releases(*arguments):
-    """Run `benchmarks.fit` here and on the first release, each with an empty cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        old = Path(folder) / "old"
-        archive = subprocess.check_output(
-            ["git", "archive", "--format=zip", FIRST_RELEASE], cwd=ROOT
-        )
-        (Path(folder) / "old.zip").write_bytes(archive)
-        shutil.unpack_archive(Path(folder) / "old.zip", old)
-        for name in ("cases.py", "panel_cases.py", "fit.py"):
-            shutil.copy(ROOT / "benchmarks" / name, old / "benchmarks")
-        (Path(folder) / "shared").symlink_to(cases.FOLDER.parent)
-        command = [sys.executable, "-m", "benchmarks.fit", *map(str, arguments)]
-        environment = os.environ | {"PYMC_MLSRK_CACHE": f"{folder}/cache"}
-        return [
-            json.loads(subprocess.check_output(command, cwd=tree, env=environment))
-            for tree in (ROOT, old)
-        ]
 
 
 def noise():
@@ -72,11 +50,9 @@ def noise():
                 yield row | {"needed": needed, "log-likelihood": f"{mean:.4f} ± {error:.4f}"}
 
 
-def against_the_first_release():
-    for name, seeds in (("gbm", 5), ("nonlinear", 5), ("GBP/USD", 3), ("Lotka-Volterra", 1)):
-        now, then = in_both_releases(name, seeds)
-        ratio = now["ESS/s"] / then["ESS/s"]
-        yield {"case": name, **now, **{f"{k} then": v for k, v in then.items()}, "ratio": ratio}
+def default_fits():
+    for name, seeds in (("gbm", 5), ("nonlinear", 5), ("GBP/USD", 3)):
+        yield {"case": name, **measure(MODELS[name](), seeds)}
 
 
 def where_guides_fail():
@@ -206,14 +182,18 @@ def growth():
 
 
 def compiling():
+    """Seconds to compile a new model, each in a process of its own with an empty cache."""
     for states in (0, 2, 10, 30):
-        now, then = in_both_releases("compile", states)
-        yield {"model": f"{states} states" if states else "Lotka-Volterra", "s": now, "then": then}
+        command = [sys.executable, "-m", "benchmarks.fit", "compile", str(states)]
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"PYMC_MLSRK_CACHE": cache}
+            seconds = json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
+        yield {"model": f"{states} states" if states else "Lotka-Volterra", "s": seconds}
 
 
 PARTS = [
     noise,
-    against_the_first_release,
+    default_fits,
     against_nutpie,
     cholera_against_pypomp,
     where_guides_fail,
