@@ -226,6 +226,14 @@ def test_the_driver_runs_one_level_and_reports_no_bias(fitted, refines):
     )
 
 
+def test_refine_extends_a_short_trace_before_it_has_done_any_work(fitted):
+    model, trace = fitted
+    result = ml.refine(trace.sel(draw=slice(299)), rmse=0.005, model=model, **models.QUIET)
+    assert models.settings(result)["trace"] == "The trace's draws are reused."
+    table, exact = ml.summary(result), models.posterior(models.ou).mean
+    models.assert_close(table["mean"], exact, table["rmse"], error_below=0.0052)
+
+
 def test_a_goal_out_of_reach_is_said(fitted):
     with pytest.warns(ml.MLSRKWarning, match="out of reach.*About rmse"):
         models.multilevel(fitted[0], rmse=1e-7)

@@ -17,6 +17,7 @@ from pymc_mlsrk.multilevel.planning.reach import Reach
 from pymc_mlsrk.multilevel.settings import Limits
 
 _WORTH_ANNOUNCING = 2  # The forecast of the time is repeated only when the work has doubled.
+_SECONDS_A_UNIT = 1e-9  # Of counted work, roughly.
 
 
 class AdaptivePlan:
@@ -98,7 +99,9 @@ class AdaptivePlan:
         done = self._ladder.work
         if done + choice.work > _WORTH_ANNOUNCING * self._announced:
             self._announced = done + choice.work
-            seconds = (time.monotonic() - self._began) * choice.work / done
+            # A trace's draws cost nothing here, so there may be no work yet to time.
+            pace = (time.monotonic() - self._began) / done if done else _SECONDS_A_UNIT
+            seconds = pace * choice.work
             levels = describe_levels(choice.first, choice.last, self._accuracy.weak_order)
             self._ladder.display.say(f"{levels} About {seconds:,.0f} s to go.")
 
