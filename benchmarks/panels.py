@@ -103,6 +103,7 @@ def events():
             times=np.arange(1, 101),
             observed=np.zeros(100),
             impulses={0: (np.linspace(0, 100, doses, endpoint=False), 1e-3)},
+            scheme="heun",
             dt=dt,
         )
 

@@ -64,6 +64,7 @@ class Workload:
                 "t0": 0.0,
                 "times": self.times,
                 "observed": self.data() if observed is True else observed,
+                "scheme": "heun",
                 "level": self.level,
                 "particles": self.particles,
             }

@@ -25,11 +25,9 @@ def main():
             drift=lambda h, t: pull * (centre - h),
             diffusion=lambda h, t: spread * pm.math.sqrt(2 * pull),
             observation=lambda h, t: pm.StudentT.dist(8, sigma=pm.math.exp(h / 2)),
-            x0=pm.Normal.dist(centre, spread),
+            x0="stationary",
             times=quarters,
             time_unit="365.25D",
-            dt="92D",
-            level=1,
             observed=changes,
         )
         trace = pm.sample(200 if SMALL else 1000, random_seed=1)

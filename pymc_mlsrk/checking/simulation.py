@@ -15,6 +15,7 @@ from pymc_mlsrk.checking.points import read_points
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.simulator import PathSimulator
+from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
 from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states
@@ -92,7 +93,7 @@ def simulate(
                 warn(
                     f"{broken:.1%} of the simulations of {name!r} have NaN values: a path "
                     "diverged, or left the range that its functions allow. Raise level, set "
-                    "boundary, or tighten the priors."
+                    f"boundary, or tighten the priors.{describe_impossible(group[0].sde)}"
                 )
             result[name] = labels.by_state(states)
             result[name + OBSERVED_SUFFIX] = labels.by_channel(np.array(observed))

@@ -1,4 +1,4 @@
-"""Warn of impulses that a subject misses, and of tables that begin late or end early."""
+"""Advice on impulses that are missed, tables that begin late or end early, and impossible draws."""
 
 from __future__ import annotations
 
@@ -44,6 +44,16 @@ def warn_of_unknown_history(model: pm.Model, sde: SDE, timelines: Sequence[Timel
                 "an infusion is, begin the table with a 0 at an earlier time. Otherwise move its "
                 "first time earlier."
             )
+
+
+def describe_impossible(sde: SDE) -> str:
+    """Return sentences on the parameters that leave an SDE with no paths at all, if any can."""
+    text = ""
+    if any(table.lag is not None for _, table, _ in sde.events.impulses.tables):
+        text += " A lag that moves an impulse before t0 gives no path: keep the lag positive."
+    if sde.equations.stationary is not None:
+        text += " Parameters with no stationary law give no path: keep the drift stable."
+    return text
 
 
 def warn_if_resets_end(

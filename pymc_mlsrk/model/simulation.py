@@ -11,6 +11,7 @@ import numpy as np
 from pymc_mlsrk.compiler.draws import RandomFunction
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.simulator import PathSimulator
+from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.sde import SDE
 
 
@@ -77,6 +78,6 @@ class Simulator:
             warn(
                 f"Some simulated values of {self._sde.name!r} are NaN: a path diverged, or left "
                 "the range that its functions allow. Raise level, set boundary, or tighten the "
-                "priors."
+                f"priors.{describe_impossible(self._sde)}"
             )
         return path, draws

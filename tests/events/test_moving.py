@@ -187,6 +187,42 @@ def test_a_lag_that_moves_a_dose_before_t0_has_zero_density(guide):
     assert np.isfinite(logp(model.initial_point() | {"s": 0.01}))
 
 
+def test_simulations_from_such_a_lag_are_nan_with_a_warning():
+    with pm.Model():
+        declare(pm.Normal("s"), "dose")
+        with pytest.warns(ml.MLSRKWarning, match="moves an impulse before t0"):
+            draws = pm.sample_prior_predictive(20, random_seed=0)
+        with pytest.warns(ml.MLSRKWarning, match="moves an impulse before t0"):
+            ml.simulate({"s": -0.5}, random_seed=0)
+    is_nan = np.isnan(draws.prior_predictive["y"].values)
+    assert (is_nan == (draws.prior["s"].values < 0)[..., None]).all()
+
+
+def test_threads_share_a_filter_whose_density_is_often_zero():
+    def draws(threads):
+        with pm.Model() as model:
+            declare(pm.Normal("s", 0, 0.1), "dose", guide="off", particles=20_000)
+        step = ml.MLSRK(threads=threads, model=model)
+        return models.sample(model, 20, tune=20, chains=1, step=step).posterior["s"].values
+
+    alone = draws(1)
+    assert alone.min() >= 0 < np.ptp(alone)
+    np.testing.assert_array_equal(draws(2), alone)
+
+
+def test_a_bare_pm_sample_finds_each_subject_s_lag():
+    data = np.array([Y, Y[::-1]])
+    with pm.Model():
+        long = {"times": np.tile(TIMES, 2), "observed": data.ravel()}
+        lags = pm.Normal("s", 0.8, 0.7, shape=2)
+        declare(lags, "dose", diffusion=lambda x, t: 0.0, subjects=np.repeat([0, 1], 6), **long)
+        draws = pm.sample(chains=2, **models.QUIET).posterior["s"].values
+    s = np.linspace(0, 5, 5001)[:, None]
+    fits = stats.norm.pdf(data[:, None], dosed(TIMES, s), 0.5).prod(axis=2)
+    weights = fits * stats.norm.pdf(s[:, 0], 0.8, 0.7)
+    models.assert_mean(draws, weights @ s[:, 0] / weights.sum(axis=1), error_below=0.03)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
+import pymc_mlsrk as ml
 from tests import models, moments
 from tests.linear.test_exact_steps import TIMES, G, Y, pair
 
@@ -99,3 +100,12 @@ def test_simulation_starts_from_it():
         )
     first = pm.draw(y, 2000, random_seed=0)[None, :, 0]
     models.assert_mean(np.dstack([first, (first - 3) ** 2]), [3, 5.25], error_below=0.2)
+
+
+def test_prior_draws_with_no_law_are_nan_with_a_warning():
+    with pm.Model():
+        models.declare_ou(pm.Normal("rate"), x0="stationary", scheme=None)
+        with pytest.warns(ml.MLSRKWarning, match="no stationary law"):
+            draws = pm.sample_prior_predictive(20, random_seed=0)
+    is_nan = np.isnan(draws.prior_predictive["y"].values)
+    assert (is_nan == (draws.prior["rate"].values < 0)[..., None]).all()
