@@ -35,12 +35,11 @@ def test_a_scalar_start_under_particles(guide):
 
 
 def test_an_accumulator_starts_at_zero():
-    A, noise = [[0, 1], [0, -0.5]], [[0], [1]]
-    model = pair(
-        A, drift=lambda x, t: [x[1], 1 - 0.5 * x[1]], noise=noise, accumulators=["u"], **STATIONARY
-    )
+    A, noise = [[0, 1], [0, -0.5]], [[0.3, 0], [0, 1]]
+    drift = {"drift": lambda x, t: [0.4 + x[1], 1 - 0.5 * x[1]]}
+    model = pair(A, noise=noise, accumulators=["u"], **drift | STATIONARY)
     start = {"mean": [0, 2], "covariance": np.diag([0, 1]), "resets": [0]}
-    exact = moments.log_likelihood(lambda t: (A, [0, 1], noise), TIMES, Y, **start)
+    exact = moments.log_likelihood(lambda t: (A, [0.4, 1], noise), TIMES, Y, **start)
     assert models.closed_form(model) == pytest.approx([exact], abs=1e-9)
 
 
