@@ -244,6 +244,13 @@ def test_bad_lags_are_refused(options, error, message):
         models.fixed_ou(**options)
 
 
+def test_a_prior_that_allows_only_such_lags_is_named_as_the_cause():
+    with pm.Model() as model:
+        declare(pm.Uniform("s", -2, -1), "dose")
+    with pytest.raises(Exception, match="A lag that moves an impulse before t0 gives no path"):
+        models.multilevel(model)
+
+
 def test_a_held_input_that_is_on_at_t0_has_no_known_history():
     rate = ml.Lagged(ml.Held([0, 2], [5.0, 0]), 0.5)
     with pytest.warns(ml.MLSRKWarning, match="does not say what held before t0"):

@@ -13,6 +13,7 @@ from pymc_mlsrk.adaptation.filter_settings import guides_for
 from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES, TOO_NOISY, advise_particles
 from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
@@ -110,6 +111,7 @@ def _why_not(target: Target, level: Level, position: np.ndarray, particles: int)
             return (
                 f"{at} every particle of {series} died at observation {row}, time "
                 f"{series.labels[row]}, value {series.table[row].squeeze()}. {cause}"
+                f"{describe_impossible(series.sde)}"
             )
     # No estimate is finite, so there is no noise to measure but that it is too high.
     advice = advise_particles(max(particles, FIRST_PARTICLES), TOO_NOISY)
