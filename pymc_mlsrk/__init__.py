@@ -3,6 +3,7 @@
 The names here are the public interface. The subpackages are internal, and may change.
 """
 
+from pymc_mlsrk.approximation.model import approximate
 from pymc_mlsrk.checking.evidence import log_evidence
 from pymc_mlsrk.checking.residual_plot import plot_residuals
 from pymc_mlsrk.checking.residuals import one_step
@@ -36,6 +37,7 @@ __all__ = [
     "ObservedSDE",
     "Tableau",
     "__version__",
+    "approximate",
     "convergence_rates",
     "expectation",
     "filter_diagnostics",

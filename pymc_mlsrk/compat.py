@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.model import fgraph
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 
@@ -43,6 +45,13 @@ def drop_repeated_observed(model: pm.Model) -> None:
     That lists each observed variable twice, and the model's logp then counts each twice.
     """
     list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
+
+
+def model_potential(value: Any, name: str) -> Any:
+    """Return what marks a value as a Potential, in the graph of a model."""
+    value.name = name
+    takes_name = inspect.isfunction(fgraph.model_potential)
+    return fgraph.model_potential(value, *[name] * takes_name)
 
 
 def step_methods() -> list[type]:

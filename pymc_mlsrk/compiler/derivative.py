@@ -86,6 +86,25 @@ def _rule_for_guides(y: Expr, changes: list[Expr]) -> Expr:
     return _chain_rule(y, changes)
 
 
+def precise_rule(y: Expr, changes: list[Expr]) -> Expr:
+    """Differentiate any operation to rounding, as the gradient of a likelihood needs."""
+    if y.op not in ("lgamma", "tgamma"):
+        return _rule_for_guides(y, changes)
+    # The asymptotic series of digamma, at an argument that its recurrence has made large.
+    a, large = y.args[0], y.args[0] + 8
+    square, series = 1 / (large * large), ZERO
+    for coefficient in (-691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) * square
+    steps = sum((2 * a + 7) / ((a + n) * (a + (7 - n))) for n in range(4))
+    digamma = apply("log", large) - 0.5 / large - series - steps
+    return digamma * changes[0] * (y if y.op == "tgamma" else 1)
+
+
+def is_flat(expr: Expr) -> bool:
+    """Return whether an operation's derivative in its arguments is zero, wherever it has one."""
+    return expr.op in _FLAT
+
+
 def differentiate(
     outputs: Sequence[Expr],
     direction: Mapping[Expr, Expr],

@@ -68,6 +68,19 @@ class Expr:
     def __abs__(self) -> Expr:
         return apply("abs", self)
 
+    def __lt__(self, other: Any) -> Expr:
+        return apply("<", self, other)
+
+    def __le__(self, other: Any) -> Expr:
+        return apply("<=", self, other)
+
+    def __gt__(self, other: Any) -> Expr:
+        return apply("<", other, self)
+
+    def choose(self, if_true: Any, if_false: Any) -> Expr:
+        """Return one of two values, by this condition."""
+        return apply("where", self, if_true, if_false)
+
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -104,7 +117,8 @@ def apply(op: str, *arguments: Any) -> Expr:
         with np.errstate(all="ignore"):
             return as_expr(FOLD[op](*(arg.value for arg in args)))
     simpler = _RULES[op](*args) if op in _RULES else None
-    return simpler or _make(op, args, None, any(arg.varying for arg in args))
+    # A sum is over the SIMD lanes, and leaves one value.
+    return simpler or _make(op, args, None, op != "sum" and any(arg.varying for arg in args))
 
 
 def _factored(a: Expr) -> tuple[Expr, Expr]:

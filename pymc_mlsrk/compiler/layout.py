@@ -83,8 +83,19 @@ class Layout:
             for s, v in zip(symbols.flat, np.ravel(values), strict=True)
         }
 
+    def symbols(self) -> list[tuple[Graph, list[Expr]]]:
+        """Return each graph with its elements' symbols, or a table with its offset's and size's."""
+        return [
+            (graph, self.table(graph) if is_table else list(self.elements(graph).flat))
+            for graph, is_table in self._places
+        ]
+
     def vector(self) -> Graph:
         """Return the graph that computes the vector."""
+        return flatten(self.parts()[:-1])
+
+    def parts(self) -> list[Graph]:
+        """Return the graphs whose elements make up the vector. The last is a zero."""
         head, tables, offset = [], [], self._used
         for graph, is_table in self._places:
             if is_table:
@@ -94,4 +105,4 @@ class Layout:
                 offset += size
             else:
                 head.append(graph)
-        return flatten([*head, *tables])
+        return [pt.as_tensor(part) for part in (*head, *tables, np.zeros(1))]

@@ -111,10 +111,15 @@ class LinearDynamics:
         entries = [*self.rates.flat, *self.diffusion.flat, *self.constant, *self.slope]
         return _depends(entries, _T) or _depends(entries, _MIDPOINT)
 
-    def source(self) -> str:
-        """Return the function that writes the coefficients at the middle of a step."""
+    @property
+    def entries(self) -> list[Expr]:
+        """A, `G G'`, b and the slope of b, one after another, at the time `midpoint`."""
         entries = [*self.rates.flat, *self.noise.flat, *self.constant, *self.slope]
-        outputs = {f"out[{n}]": e for n, e in enumerate(substitute(entries, {_T: _MIDPOINT}))}
+        return substitute(entries, {_T: _MIDPOINT})
+
+    def source(self) -> str:
+        """Return the function that writes the `entries`."""
+        outputs = {f"out[{n}]": entry for n, entry in enumerate(self.entries)}
         header = "coefficients(out: Floats, p: Floats, midpoint: float)"
         return write_function(header, outputs, per_particle=False)
 

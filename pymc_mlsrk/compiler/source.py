@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order, symbol
 
@@ -111,3 +111,32 @@ def write_inline(header: str, outputs: Mapping[str, Expr], cleared: Iterable[str
         writer.inside.append(f"{place} = {writer.text(output)}")
     zeros = (f"{name}.set(0.0)" for name in cleared)
     return "\n    ".join([f"def {header}:", *zeros, *writer.before, *writer.inside]) + "\n"
+
+
+def write_in_order(header: str, statements: Sequence[tuple[str, Expr]]) -> str:
+    """Return a function with no loop, and a line for each operation.
+
+    Each statement is its text, followed by an expression's value. They come after all the reads.
+    """
+    order = in_order(expr for _, expr in statements)
+    if len(order) > MAX_OPERATIONS:
+        raise UnsupportedError(f"{len(order):,} operations in one stage")
+    names: dict[Expr, str] = {}
+    lines = [f"def {header}:", "pass"]
+    for expr in order:
+        arguments = [names[arg] for arg in expr.args]
+        if expr.op == "number":
+            names[expr] = f"({expr.value!r})"
+            continue
+        if expr.op == "symbol":
+            text = expr.value
+        elif expr.op in _PRECEDENCE:
+            text = f" {expr.op} ".join(arguments)
+        elif expr.op in ("neg", "~"):
+            text = {"neg": "-", "~": "~"}[expr.op] + arguments[0]
+        else:
+            table = ["p"] * (expr.op in _TABLE_READS) + ["p_bar"] * (expr.op == "add_to_table")
+            text = f"{expr.op}({', '.join(table + arguments)})"
+        names[expr] = f"v{len(names)}"
+        lines.append(f"{names[expr]} = {text}")
+    return "\n    ".join([*lines, *(text + names[expr] for text, expr in statements)]) + "\n"

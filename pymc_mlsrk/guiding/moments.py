@@ -93,8 +93,8 @@ class Moments(NamedTuple):
         """
         space, size, upper, pivots = self.mean.space, self.mean.rows, self.upper, self.pivots
         loadings, cross = upper @ coefficients, space.zeros(size)
-        variance = Variable(space.number(0.0) + error)
-        precision = Variable(_reciprocal(variance.get()))
+        variance = space.variable(space.number(0.0) + error)
+        precision = space.variable(_reciprocal(variance.get()))
         for n in space.indices(0, size):
             j = size - 1 - n
             part, before, pull = pivots[j] * loadings[j], variance.get(), precision.get()

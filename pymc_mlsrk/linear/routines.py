@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from pymc_mlsrk.linear.flow import SHORT, Flow
+from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS, Flow, Series
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
 from pymc_mlsrk.native.matrices import Matrix, Workspace, clipped_cholesky
@@ -21,10 +21,6 @@ from pymc_mlsrk.native.routine import FLOATS, INT, REAL, function_body
 
 _MOST_MATRICES = 80  # In one routine.
 _MOST_HALVINGS = 1100  # They bring any finite float down to a short step.
-# Towards the stationary law. Rates up to about 1e12 apart converge within so many, and a rate that
-# differs from zero only by rounding does not.
-_MOST_DOUBLINGS = 48
-_FORGOTTEN = 1e-30  # The size of an exponential at which nothing is left of the first state.
 _SCRAMBLE = 0x9E3779B97F4A7C15 - 2**64  # Fibonacci hashing.
 
 
@@ -85,6 +81,13 @@ def _unless_finite(matrix: Matrix) -> Lanes:
     return 0.0 * matrix.sum()
 
 
+def _short_flow(rates: Matrix, noise: Matrix, h: Lanes) -> Flow:
+    series, scaled = Series.begun(noise), rates * h
+    for term in repeat(rates.space.number(TERMS)):
+        series.add_term(scaled, noise, (TERMS + 1 - term).as_float())
+    return series.flow(scaled, h)
+
+
 def _flow_over(rates: Matrix, noise: Matrix, h: Lanes) -> Flow:
     space, size = rates.space, rates.map(abs).sum()
     short, halvings = Variable(h), Variable(space.number(0))
@@ -93,7 +96,7 @@ def _flow_over(rates: Matrix, noise: Matrix, h: Lanes) -> Flow:
         short.set(0.5 * short.get())
         halvings.set(halvings.get() + 1)
         is_long.set(size * short.get() > SHORT)
-    flow = Flow(rates, noise, short.get())
+    flow = _short_flow(rates, noise, short.get())
     for _ in repeat(halvings.get()):
         flow.double()
     return flow
@@ -143,11 +146,11 @@ def _write_stationary(module: ir.Module, states: int) -> None:
     with function_body(module, "stationary", (FLOATS, FLOATS, FLOATS)) as (given, out, scratch):
         space = Workspace(scratch, scratch_size(states))
         rates, noise, constant, _ = _coefficients(space, given, states)
-        flow = Flow(rates, noise, SHORT / rates.map(abs).sum())
+        flow = _short_flow(rates, noise, SHORT / rates.map(abs).sum())
         remembers = Variable(space.number(0) == 0)
-        for _ in repeat_while(remembers, _MOST_DOUBLINGS):
+        for _ in repeat_while(remembers, MOST_DOUBLINGS):
             flow.double()
-            remembers.set(~(flow.exponential.map(abs).sum() < _FORGOTTEN))
+            remembers.set(~(flow.exponential.map(abs).sum() < FORGOTTEN))
         law = Law(*_views(space, out, 0, Law.shapes(states)))
         law.shift.set(flow.integral @ constant * where(remembers.get(), math.nan, 1.0))
         law.factor.set(_factor_of(flow.covariance))

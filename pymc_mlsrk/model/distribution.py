@@ -256,6 +256,7 @@ def _assemble(
         ),
         numerics=numerics,
         fixed_rows=len(clock.labels) if is_tied else None,
+        unplaced_switches=len(traced.switches.unplaced),
         as_written=traced.as_written,
         with_known_switches=traced.with_known_switches,
     )

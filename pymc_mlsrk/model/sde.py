@@ -57,6 +57,7 @@ class SDE:
     events: Events
     numerics: Numerics
     fixed_rows: int | None  #: The length that `per_observation` ties the data to.
+    unplaced_switches: int  #: How many switches in time move, but do not end a step.
     # Earlier stages of the drift and the diffusion, as in `Traced`. Only `legacy.py` reads them.
     as_written: tuple[Graph, Graph]
     with_known_switches: tuple[Graph, Graph]
@@ -73,9 +74,14 @@ class SDE:
     @functools.cached_property
     def particles(self) -> int | None:
         """The filter's size, unless warm-up is to choose it. With nothing random, one will do."""
+        return self.numerics.particles or (1 if self.has_nothing_random else None)
+
+    @functools.cached_property
+    def has_nothing_random(self) -> bool:
+        """Whether the parameters fix the whole path."""
         given = self.equations
         has_fixed_start = given.stationary is not None or not random_variables([given.x0])
-        return self.numerics.particles or (1 if has_fixed_start and has_no_noise(given) else None)
+        return has_fixed_start and has_no_noise(given)
 
     @property
     def key_mark(self) -> int:

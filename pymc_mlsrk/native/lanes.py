@@ -139,7 +139,9 @@ def align(*operands: Operand) -> list[ir.Value]:
 
 
 def where(condition: Lanes, if_true: Operand, if_false: Operand) -> Lanes:
-    """Choose lane by lane."""
+    """Choose lane by lane. A condition that is an expression makes the choice itself."""
+    if not isinstance(condition, Lanes):
+        return condition.choose(if_true, if_false)
     like = _widest(condition, if_true, if_false)
     element = next((v.element for v in (if_true, if_false) if isinstance(v, Lanes)), FLOAT)
     choices = [_widen(choice, element, like) for choice in (if_true, if_false)]

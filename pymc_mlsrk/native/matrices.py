@@ -42,6 +42,10 @@ class Workspace:
         """Return a constant: an integer or a float, as the value is."""
         return Lanes(self.builder, (INTEGER if isinstance(value, int) else FLOAT)(value))
 
+    def variable(self, initial: Lanes) -> Variable:
+        """Return a number that can change inside `indices`."""
+        return Variable(initial)
+
     def indices(self, start: Index, stop: Index) -> Iterable[Any]:
         """Loop like `range`."""
         if isinstance(start, int) and isinstance(stop, int) and stop <= _MOST_UNROLLED:

@@ -38,10 +38,10 @@ _NAMESPACE: dict[str, Any] = {
 }
 
 
-def define(source: str) -> Callable[..., None]:
+def define(source: str, **names: Any) -> Callable[..., None]:
     """Return a generated function, which writes instructions when it is called on `Lanes`."""
     defined: dict[str, Any] = {}
-    exec(compile(source, "<generated>", "exec", dont_inherit=True), dict(_NAMESPACE), defined)
+    exec(compile(source, "<generated>", "exec", dont_inherit=True), _NAMESPACE | names, defined)
     [function] = defined.values()
     return function
 

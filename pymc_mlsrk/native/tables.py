@@ -16,11 +16,13 @@ from pymc_mlsrk.native.lanes import (
     call,
     lane_by_lane,
     repeat,
+    when,
     where,
 )
 
 
-def _whole(number: Lanes) -> Lanes:
+def whole(number: Lanes) -> Lanes:
+    """Return a float's value as an integer."""
     return number.emit("fptosi", number.value, INTEGER)
 
 
@@ -29,9 +31,20 @@ def lookup(parameters: Buffer, offset: Lanes, size: Lanes, index: Operand) -> La
 
     def read(first: Lanes, position: Lanes) -> Lanes:
         inside = (position >= 0.0) & (position < size)
-        return where(inside, parameters[_whole(first + where(inside, position, 0.0))], math.nan)
+        return where(inside, parameters[whole(first + where(inside, position, 0.0))], math.nan)
 
     return lane_by_lane(read, offset, index)
+
+
+def add_to_table(adjoints: Buffer, offset: Lanes, size: Lanes, index: Lanes, amount: Operand) -> None:
+    """Add to `table[index]`, lane by lane, where the index is within the table."""
+
+    def add(position: Lanes, part: Lanes) -> Lanes:
+        with when((position >= 0.0) & (position < size)):
+            adjoints[whole(offset + position)] += part
+        return part
+
+    lane_by_lane(add, index, amount)
 
 
 def count_below(parameters: Buffer, offset: Lanes, size: Lanes, value: Operand) -> Lanes:
@@ -45,7 +58,7 @@ def count_up_to(parameters: Buffer, offset: Lanes, size: Lanes, value: Operand) 
 
 
 def _bisect(parameters: Buffer, offset: Lanes, size: Lanes, value: Lanes, equal: bool) -> Lanes:
-    first, length = _whole(offset), _whole(size)
+    first, length = whole(offset), whole(size)
     leading_zeros = call(length, "llvm.ctlz.i64", length.value, ir.IntType(1)(0))
     count, one = Variable(Lanes(value.builder, INTEGER(0))), Lanes(value.builder, INTEGER(1))
     for round_ in repeat(64 - leading_zeros):

@@ -1,0 +1,1 @@
+"""The Gaussian filter as a PyMC model: `approximate`, and `laplace` at its mode."""

@@ -1,0 +1,132 @@
+"""The graph of an SDE's approximate log-likelihood, as a function of the model's variables.
+
+PyTensor computes and differentiates all that does not depend on the state or the time, and the
+Gaussian filter's Op does the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+
+from pymc_mlsrk.approximation.op import GaussianLogLikelihood
+from pymc_mlsrk.compiler.expression import UnsupportedError
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, replace, shape_of
+from pymc_mlsrk.compiler.vector_function import joined_parts
+from pymc_mlsrk.filtering.grid import MovingEvents
+from pymc_mlsrk.filtering.preparation import SAME_TIME
+from pymc_mlsrk.gaussian import schedule
+from pymc_mlsrk.gaussian.belief import Coordinates
+from pymc_mlsrk.gaussian.driver import Driver
+from pymc_mlsrk.gaussian.program import GaussianProgram, compile_gaussian
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.series import Series
+
+
+class NoApproximationError(ValueError):
+    """The Gaussian filter cannot serve a model."""
+
+
+def _refusal(name: str, fault: str, cure: str) -> NoApproximationError:
+    return NoApproximationError(
+        f"The Gaussian filter cannot serve {name!r}, which has {fault}. {cure}, or fit the exact "
+        "model with pm.sample()."
+    )
+
+
+class ApproximateLikelihood:
+    """One SDE's Gaussian filter.
+
+    Parameters
+    ----------
+    group
+        Its one series, or its subjects.
+    parameters
+        The vector of the model's variables that it depends on.
+    free
+        The model's continuous free variables.
+    """
+
+    def __init__(self, group: Sequence[Series], parameters: Graph, free: Sequence[Graph]) -> None:
+        self._sde, self._count = group[0].sde, len(group)
+        self._own = self._sde.subjects.tables if self._sde.subjects else {}
+        self._program = self._compiled(self._values_in(parameters), free)
+        self._grids = [series.grid(None) for series in group]
+        self._lines = schedule.lines_of(self._grids, [series.rows for series in group], SAME_TIME)
+        inputs = self._program.flow_inputs
+        if inputs is not None and self._sde.equations.shifts is None:
+            schedule.share_flows(self._lines, across_subjects=self._own.keys().isdisjoint(inputs))
+
+    def _values_in(self, parameters: Graph) -> dict[Graph, Graph]:
+        """Return the value of each of the equations' placeholders; by subject if it is a table."""
+        pairs = zip(self._sde.equations.parameters, joined_parts(parameters), strict=False)
+        return {
+            each: part.reshape((self._count,) * (each in self._own) + each.type.shape).astype(each.dtype)
+            for each, part in pairs
+        }
+
+    def _compiled(self, values: dict[Graph, Graph], free: Sequence[Graph]) -> GaussianProgram:
+        sde = self._sde
+        if sde.unplaced_switches:
+            fault = "a repeating or curved switch in time that depends on a variable or pm.Data"
+            raise _refusal(sde.name, fault, "Write each switch as (t > start), or use ml.Lagged")
+        variables = [each for each, value in values.items() if inputs_among([value], free)]
+        coordinates = Coordinates(sde.states.count, sde.positive_states, sde.has_nothing_random)
+        try:
+            for reason in sde.program.slow_because:
+                raise UnsupportedError(f"to take the general path, since its {reason}")
+            program = compile_gaussian(sde.equations, sde.numerics.scheme, coordinates, variables)
+        except UnsupportedError as reason:
+            cure = (
+                "Write it with arithmetic, indexing and elementary functions, with fewer states, and "
+                "with any .dist() in x0 normal, log-normal, half-normal or uniform"
+            )
+            raise _refusal(sde.name, str(reason), cure) from None
+
+        smooth = [each for each in program.differentiated if "float" in each.dtype]
+        reached = inputs_among([values[each] for each in inputs_among(smooth, variables)], free)
+        used = inputs_among([values[each] for each in inputs_among(program.parts, variables)], free)
+        for variable in (each for each in used if each not in reached):
+            fault = f"no derivative in {variable.name!r}, which acts only through a comparison or a rounding"
+            raise _refusal(sde.name, fault, "Smooth that step, as with pm.math.sigmoid")
+        return program
+
+    def _by_subject(self, graphs: Sequence[Graph], values: dict[Graph, Graph]) -> list[Graph]:
+        """Return graphs of the model's variables, with a first axis if they differ by subject."""
+        graphs = replace(graphs, {k: v for k, v in values.items() if k not in self._own})
+        own = {placeholder: values[placeholder] for placeholder in self._own}
+        return [vectorize_graph(each, own) if inputs_among([each], own) else each for each in graphs]
+
+    def __call__(self, parameters: Graph, data: Graph) -> Graph:
+        """Return the log-likelihood, given the vector of the model's variables and the data."""
+        values, parts = self._values_in(parameters), self._program.parts
+        graphs, places, first = self._by_subject(parts, values), [], 0
+        for part, graph in zip(parts, graphs, strict=True):
+            size, copies = math.prod(shape_of(part)), self._count if graph.ndim > part.ndim else 1
+            places.append(first + size * (np.arange(self._count) % copies)[:, None] + np.arange(size))
+            first += size * copies
+        times, moving, width = self._moving_events(values)
+        vector = pt.concatenate([pt.cast(each, "float64").flatten() for each in (*graphs, times)])
+        stages, by_subject = self._program.stages, np.hstack(places)
+        sizes = schedule.sizes_of(stages, self._lines, first + self._count * width, by_subject, width)
+        check_memory(2 * sizes.floats + sizes.integers, f"The gradient of {self._sde.name!r}", "Lower the level.")
+        op = GaussianLogLikelihood(Driver(stages))
+        return op(vector, data, moving, self._lines, by_subject, np.array(sizes))[0]
+
+    def _moving_events(self, values: dict[Graph, Graph]) -> tuple[Graph, Graph, int]:
+        """Return each subject's moving events in order: their times, their other fields, a count."""
+        if (shifts := self._sde.equations.shifts) is None:
+            return pt.zeros(0), pt.zeros(0), 0
+        width = 1 + max(len(grid.moving.times) for grid in self._grids)
+        never = (MovingEvents.of(np.full(width - len(g.moving.times), np.inf), 0) for g in self._grids)
+        padded = [MovingEvents.joined([g.moving, more]) for g, more in zip(self._grids, never, strict=True)]
+        events, subjects = MovingEvents(*map(np.array, zip(*padded, strict=True))), np.arange(self._count)[:, None]
+        [shifts] = self._by_subject([shifts], values)
+        times = events.times + (shifts[subjects, events.shifts] if shifts.ndim > 1 else shifts[events.shifts])
+        order = (pt.argsort(times, axis=1) + width * subjects).flatten()
+        fields = np.stack([events.states, events.amounts, events.required], axis=-1).reshape(-1, 3)
+        return times.flatten()[order], pt.as_tensor(fields.astype(float))[order], width

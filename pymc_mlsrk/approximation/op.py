@@ -1,0 +1,110 @@
+"""The PyTensor Op of the Gaussian filter, which runs with no Python under Numba."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+import pytensor.tensor as pt
+from numba import types
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from pymc_mlsrk.compat import OpWithPullback
+from pymc_mlsrk.gaussian.driver import Driver
+from pymc_mlsrk.gaussian.schedule import Sizes
+from pymc_mlsrk.native import machine
+
+_C_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 9)
+_FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+_SIGNATURE = types.void(types.int64, *[_FLOATS] * 4, _INTEGERS, _INTEGERS, _FLOATS, _FLOATS, _INTEGERS)
+_FLOATS_AT, _INTEGERS_AT = map(Sizes._fields.index, ("floats", "integers"))
+_DIFFERENCE = 1e-5  # For second derivatives: the largest relative change of a parameter.
+
+
+class GaussianLogLikelihood(OpWithPullback):
+    """The filter's log-likelihood, and its gradient in the first input.
+
+    The inputs are those of the `Driver`: the vector, the data, the moving events, the schedule, the
+    places and the sizes. Without `differentiates`, the second output is zeros.
+    """
+
+    __props__ = ("name", "differentiates")
+
+    def __init__(self, driver: Driver, *, differentiates: bool = True) -> None:
+        self.driver, self.name, self.differentiates = driver, driver.name, differentiates
+
+    def __str__(self) -> str:
+        return "GaussianLogLikelihood"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Take the inputs as flat arrays."""
+        dtypes = ["float64"] * 4 + ["int64"] * 2
+        pairs = zip(inputs, dtypes, strict=True)
+        flat = [pt.as_tensor(each).astype(dtype).flatten() for each, dtype in pairs]
+        return Apply(self, flat, [pt.dscalar(), flat[0].type()])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        """Store the value and the gradient. Each call has its own tape, so threads may share it."""
+        sizes = Sizes(*inputs[-1])
+        values, bars = np.empty((2, sizes.floats))
+        arrays = [*map(np.ascontiguousarray, inputs), values, bars, np.empty(sizes.integers, np.int64)]
+        _C_TYPE(self.driver.address())(self.differentiates, *(each.ctypes.data for each in arrays))
+        output_storage[0][0], output_storage[1][0] = np.array(values[0]), bars[: sizes.vector].copy()
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        """Return the outputs' shapes, given last the inputs'."""
+        return [(), arguments[-1][0]]
+
+    def connection_pattern(self, node: Apply) -> Any:
+        """Say that the outputs depend differentiably on the vector and the data alone."""
+        return [[n < 2] * 2 for n in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        """Reuse the gradient. Its own derivative, for a Hessian, is a central difference."""
+        (vector, data, *others), (of_value, of_gradient) = inputs, cotangents
+        total = pt.zeros_like(vector)
+        if not isinstance(of_value.type, DisconnectedType):
+            total = of_value * outputs[1]
+        if not isinstance(of_gradient.type, DisconnectedType):
+            scales = pt.switch(pt.eq(vector, 0), 1, abs(vector))
+            step = _DIFFERENCE / pt.maximum(abs(of_gradient / scales).max(), 1e-300)
+            up, down = (self(vector + s * of_gradient, data, *others)[1] for s in (step, -step))
+            total += (up - down) / (2 * step)
+        return [total, grad_not_implemented(self, 1, data), *(DisconnectedType()() for _ in others)]
+
+
+@register_specialize
+@node_rewriter([GaussianLogLikelihood])
+def _drop_unused_gradient(graph: Any, node: Any) -> Any:
+    if node.op.differentiates and not graph.clients[node.outputs[1]]:
+        return GaussianLogLikelihood(node.op.driver, differentiates=False)(*node.inputs)
+    return None
+
+
+@register_funcify_and_cache_key(GaussianLogLikelihood)
+def _numba_log_likelihood(op: GaussianLogLikelihood, node: Any, **_options: Any) -> tuple[Any, str]:
+    # Code from Numba's cache is linked anew to a named symbol, where an address would be stale.
+    symbol, differentiates = f"mlsrk_{machine.key_for(op.name)}", int(op.differentiates)
+    llvm.add_symbol(symbol, op.driver.address())
+    evaluate = types.ExternalFunction(symbol, _SIGNATURE)
+
+    @numba_njit
+    def log_likelihood(vector: Any, data: Any, moving: Any, lines: Any, places: Any, sizes: Any) -> Any:
+        vector, data = np.ascontiguousarray(vector), np.ascontiguousarray(data)
+        moving, lines = np.ascontiguousarray(moving), np.ascontiguousarray(lines)
+        places, sizes = np.ascontiguousarray(places), np.ascontiguousarray(sizes)
+        values, bars = np.empty(sizes[_FLOATS_AT]), np.empty(sizes[_FLOATS_AT])
+        entries = np.empty(sizes[_INTEGERS_AT], np.int64)
+        evaluate(
+            differentiates, vector.ctypes, data.ctypes, moving.ctypes, lines.ctypes, places.ctypes,
+            sizes.ctypes, values.ctypes, bars.ctypes, entries.ctypes,
+        )  # fmt: skip
+        return np.asarray(values[0]), bars[: len(vector)].copy()
+
+    return log_likelihood, f"{symbol}_{differentiates}"

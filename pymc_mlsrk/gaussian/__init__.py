@@ -1,0 +1,6 @@
+"""A deterministic Gaussian (assumed-density) filter, and its gradient by reverse mode.
+
+The filter is a sequence of *stages*: the start, each step and event, and each row's updates. A
+stage is built as expressions, and differentiated as such. The driver runs the stages and records
+them on a tape, which it then plays backwards.
+"""

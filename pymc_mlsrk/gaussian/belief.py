@@ -1,0 +1,71 @@
+"""What passes from stage to stage: the log-likelihood so far, and the state's normal law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.compiler import fast
+from pymc_mlsrk.compiler.expression import Expr, apply, substitute, where
+from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
+from pymc_mlsrk.gaussian.stage import block
+from pymc_mlsrk.guiding.moments import Moments
+
+
+def root(variance: Expr) -> Expr:
+    """Return a standard deviation. Rounding may have left the variance just below zero."""
+    return apply("sqrt", where(variance < 0, 0, variance))
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The coordinates in which the law is taken to be normal, and how that law is stored."""
+
+    states: int
+    logged: tuple[int, ...]  #: The states that are held as logarithms.
+    is_point: bool  #: Whether nothing is random, so that only the mean is stored.
+
+    @property
+    def symbols(self) -> list[Expr]:
+        """The symbols for which the model's expressions are written."""
+        return fast.rows_of("x", self.states)
+
+    def of_held(self, expressions: Any) -> np.ndarray:
+        """Rewrite expressions of the states, so that `symbols` stand for the held coordinates."""
+        natural = {self.symbols[n]: apply("exp", self.symbols[n]) for n in self.logged}
+        return _substituted(expressions, natural)
+
+    def at(self, expressions: Any, point: Any) -> np.ndarray:
+        """Evaluate expressions of the `symbols`."""
+        return _substituted(expressions, dict(zip(self.symbols, np.ravel(point), strict=True)))
+
+    def load(self) -> tuple[Expr, Moments]:
+        """Return the log-likelihood and the law that a stage's `x` holds."""
+        count = self.states
+        moments = Moments.at(as_matrix(block("x", count, 1)))
+        if not self.is_point:
+            moments.pivots.set(as_matrix(block("x", count, 1 + count)))
+            above = np.triu_indices(count, 1)
+            as_array(moments.upper)[above] = block("x", len(above[0]), 1 + 2 * count)
+        return block("x", 1)[0], moments
+
+    def stored(self, log_likelihood: Expr, moments: Moments) -> list[Expr]:
+        """Return the block that `load` reads."""
+        mean, upper, pivots = map(as_array, moments)
+        factors = [] if self.is_point else [*pivots.flat, *upper[np.triu_indices(self.states, 1)]]
+        return [log_likelihood, *mean.flat, *factors]
+
+
+def with_covariance(mean: Sequence[Expr] | np.ndarray, covariance: Any) -> Moments:
+    """Return the law that has these moments."""
+    moments = Moments.at(as_matrix(np.ravel(mean)))
+    moments.set_covariance(as_matrix(covariance))
+    return moments
+
+
+def _substituted(expressions: Any, replacements: dict[Expr, Any]) -> np.ndarray:
+    array = np.array(expressions, dtype=object)
+    return np.array(substitute(array.flat, replacements), dtype=object).reshape(array.shape)

@@ -1,0 +1,51 @@
+"""Take a row's log density apart: into independent channels, and the directions that each sees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from pymc_mlsrk.compiler.derivative import jacobian
+from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, in_order
+
+
+def independent_parts(density: Expr, y: Sequence[Expr]) -> list[tuple[tuple[int, ...], Expr]]:
+    """Return terms that add up to a log density and share no channel, each with its channels."""
+    parts: dict[frozenset[int], Expr] = {}
+    for term in _terms(density):
+        used = set(in_order([term]))
+        channels = frozenset(n for n, each in enumerate(y) if each in used)
+        for other in [other for other in parts if other & channels or other == channels]:
+            channels, term = channels | other, parts.pop(other) + term
+        parts[channels] = term
+    return [(tuple(sorted(channels)), part) for channels, part in parts.items()]
+
+
+def _terms(total: Expr) -> Iterator[Expr]:
+    pending = [total]
+    while pending:
+        if (term := pending.pop()).op in ("+", "-"):
+            pending += [term.args[1] if term.op == "+" else -term.args[1], term.args[0]]
+        else:
+            yield term
+
+
+def directions_of(density: Expr, x: Sequence[Expr]) -> list[tuple[Expr, ...]]:
+    """Return the coefficients of few linear combinations, which are all that a density sees."""
+    order, affine = in_order([density]), set(x)
+    for expr in order:
+        varying = [arg for arg in expr.args if arg.varying]
+        is_sum = expr.op in ("+", "-", "neg") or (expr.op == "*" and len(varying) == 1)
+        if varying and is_sum and affine.issuperset(varying):
+            affine.add(expr)
+    largest = [arg for e in order if e not in affine for arg in e.args if arg in affine]
+    combinations = {_simplest(tuple(row)): None for row in jacobian(dict.fromkeys(largest), x)}
+    used = set(order)
+    states = [tuple(ONE if other is each else ZERO for other in x) for each in x if each in used]
+    return list(combinations) if 0 < len(combinations) < len(states) else states
+
+
+def _simplest(row: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """Drop the factor of a combination that has one state."""
+    if sum(entry is not ZERO for entry in row) > 1:
+        return row
+    return tuple(ZERO if entry is ZERO else ONE for entry in row)

@@ -1,0 +1,228 @@
+"""The machine code that runs a model's stages by the schedule, for a value and a gradient."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+import operator
+from pathlib import Path
+
+from pymc_mlsrk.filtering.grid import RESET
+from pymc_mlsrk.gaussian.program import Stages
+from pymc_mlsrk.gaussian.schedule import LINE, MOST_HALVINGS, UNSHARED, Kind, Sizes
+from pymc_mlsrk.gaussian.search import solve
+from pymc_mlsrk.gaussian.stage import Stage
+from pymc_mlsrk.gaussian.tape import Tape
+from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS
+from pymc_mlsrk.native import machine
+from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
+from pymc_mlsrk.native.maths import SparingModule
+from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, function_body
+from pymc_mlsrk.native.tables import whole
+
+#: Whether to differentiate; the vector, the data, the moving events, the schedule, the places and
+#: the `Sizes`; and the tape's values, adjoints and entries.
+_ARGUMENTS = (INT, *[FLOATS] * 4, INTEGERS, INTEGERS, FLOATS, FLOATS, INTEGERS)
+# An event at an interval's very start still gets an interval before it, of this share of the whole.
+# Otherwise its time would have no derivative there.
+_SLIVER = 1e-9
+
+
+class _Filter:
+    """Writes the forward pass."""
+
+    def __init__(
+        self, stages: Stages, tape: Tape, sizes: Sizes, data: Buffer, moving: Buffer, flows: Buffer
+    ) -> None:
+        self._stages, self._tape, self._sizes = stages, tape, sizes
+        self._data, self._moving, self._flows = data, moving, flows
+        self.state = Variable(tape.constants(0.0))
+        self._p, self._next_event = Variable(tape.integer(0)), Variable(tape.integer(0))
+        self._slack = Variable(tape.integer(0).as_float())
+
+    def _advance(self, stage: Stage, c: Lanes, p: Lanes | None = None) -> None:
+        self.state.set(self._tape.run(stage, self.state.get(), self._p.get() if p is None else p, c))
+
+    def begin_series(self, subject: Lanes, t0: Lanes, slack: Lanes) -> None:
+        stages, tape, sizes = self._stages, self._tape, self._sizes
+        self._p.set(p := sizes.vector + whole(subject) * sizes.parameters)
+        if stages.start_coefficients is None:
+            self.state.set(tape.run(stages.start, p, p, self.state.get()))
+        else:
+            coefficients = tape.run(stages.start_coefficients, p, p, tape.constants(t0, 0.0))
+            flow = self._flow_without_end(coefficients)
+            self.state.set(tape.run(stages.start, flow, coefficients, self.state.get()))
+        if stages.clock is not None:
+            self._slack.set(slack)
+            self._next_event.set(whole(subject) * sizes.moving)
+            for event in self._events_before(t0):
+                with when(self._moving[3 * event + 2] != 0.0):  # It had to happen.
+                    tape.values[self.state.get()] = math.nan
+
+    def _time_of(self, event: Lanes) -> Lanes:
+        """Return where a moving event's time stands among the values."""
+        return self._sizes.vector - self._sizes.subjects * self._sizes.moving + event
+
+    def _events_before(self, end: Lanes):  # type: ignore[no-untyped-def]  # noqa: ANN202
+        """Loop over the moving events up to a time. Each subject's last is at infinity."""
+
+        def has_next() -> Lanes:
+            return self._tape.values[self._time_of(self._next_event.get())] < end - self._slack.get()
+
+        goes_on = Variable(has_next())
+        for _ in repeat_while(goes_on, 2**62):
+            yield self._next_event.get()
+            self._next_event.set(self._next_event.get() + 1)
+            goes_on.set(has_next())
+
+    def meet_event(self, state: Lanes, place: Lanes) -> None:
+        stages, p = self._stages, self._p.get()
+        for number, stage in stages.resets.items():
+            with when((state == number) & (place == RESET)):
+                self._advance(stage, p)
+        for number, stage in stages.impulses.items():
+            with when((state == number) & (place != RESET)):
+                self._advance(stage, p + whole(self._tape.values[p + stages.amounts_place] + place))
+
+    def cross_interval(self, start: Lanes, end: Lanes, steps: Lanes, flow: Lanes) -> None:
+        tape, clock = self._tape, self._stages.clock
+        if clock is None:
+            h = (end - start) / steps
+            for n in repeat(whole(steps)):
+                self._step(tape.constants(start + n.as_float() * h, h), whole(flow))
+            return
+
+        def cross(first: Lanes, last: Lanes) -> None:
+            lead = _SLIVER * (end - start) + 8 * self._slack.get() - (tape.values[last] - tape.values[first])
+            for n in repeat(whole(steps)):
+                context = tape.constants(n.as_float(), steps, where(lead > 0.0, lead, 0.0))
+                self._step(tape.run(clock, first, last, context), whole(flow))
+
+        edge = Variable(tape.constants(start))
+        for event in self._events_before(end):
+            cross(edge.get(), self._time_of(event))
+            edge.set(self._time_of(event))
+            self.meet_event(self._moving[3 * event], self._moving[3 * event + 1])
+        cross(edge.get(), tape.constants(end))
+
+    def _step(self, clock: Lanes, number: Lanes) -> None:
+        stages, tape, p = self._stages, self._tape, self._p.get()
+        if stages.step_coefficients is None:
+            self._advance(stages.step, clock)
+            return
+        coefficients, flow = tape.run(stages.step_coefficients, p, p, clock), Variable(tape.integer(0))
+        with when(number != UNSHARED):
+            flow.set(self._flows[number])
+        with when(flow.get() == 0):
+            flow.set(self._flow_over(coefficients, clock))
+            with when(number != UNSHARED):
+                self._flows[number] = flow.get()
+        self._advance(stages.step, coefficients, flow.get())
+
+    def _short_flow(self, coefficients: Lanes, clock: Lanes) -> tuple[Variable, Lanes]:
+        """Return the flow over a short step, and how many doublings make that the whole step."""
+        tape, stages = self._tape, self._stages.flow
+        assert stages is not None
+        series = Variable(tape.run(stages.begin, clock, coefficients, clock))
+        for _ in repeat(tape.integer(TERMS)):
+            series.set(tape.run(stages.add_term, series.get(), coefficients, clock))
+        flow = tape.run(stages.finish, series.get(), coefficients, clock)
+        return Variable(flow), tape.values[series.get()]
+
+    def _double(self, flow: Variable) -> None:
+        assert self._stages.flow is not None
+        flow.set(self._tape.run(self._stages.flow.double, *[flow.get()] * 3))
+
+    def _flow_over(self, coefficients: Lanes, clock: Lanes) -> Lanes:
+        flow, doublings = self._short_flow(coefficients, clock)
+        for _ in repeat(whole(where(doublings <= MOST_HALVINGS, doublings, 0.0))):
+            self._double(flow)
+        with when(~(doublings <= MOST_HALVINGS)):
+            self._tape.values[self.state.get()] = math.nan
+        return flow.get()
+
+    def _flow_without_end(self, coefficients: Lanes) -> Lanes:
+        """Return the flow over a step so long that nothing is left of its start, if any is."""
+        tape, stages = self._tape, self._stages.flow
+        assert stages is not None
+        rates = range(math.isqrt((stages.begin.size - 3) // 2) ** 2)
+        size = functools.reduce(operator.add, (abs(tape.values[coefficients + n]) for n in rates))
+        flow, _ = self._short_flow(coefficients, tape.constants(0.0, SHORT / size))
+        remembers = Variable(tape.integer(0) == 0)
+        for _ in repeat_while(remembers, MOST_DOUBLINGS):
+            self._double(flow)
+            remembers.set(~(tape.values[flow.get()] < FORGOTTEN))
+        return flow.get()
+
+    def meet_row(self, t: Lanes, number: Lanes, row: Lanes) -> None:
+        tape, channels = self._tape, self._stages.channels
+        y = [self._data[whole(row) * channels + n] for n in range(channels)]
+        for stage in self._stages.updates:
+            if (search := stage.search) is None:
+                self._advance(stage, tape.constants(t, number, *y))
+                continue
+            seen = [y[n] == y[n] for n in search.channels] or [t == t]
+            with when(functools.reduce(operator.or_, seen)):
+                context, solution = tape.constants(t, number, *y), tape.reserve(search.unknowns)
+                solve(tape, search, (self.state.get(), self._p.get(), context), solution)
+                self._advance(stage, context)
+
+
+def _module_text(stages: Stages) -> str:
+    """Return the LLVM module. Its function leaves the value in `values[0]`, and the gradient at
+    the start of `bars`. Parameters at which the filter breaks get minus infinity and zeros.
+    """  # noqa: D205
+    module = SparingModule()
+    with function_body(module, "evaluate", _ARGUMENTS) as arguments:
+        differentiates, vector, data, moving, lines, places, lengths, values, bars, flows = arguments
+        sizes = Sizes(*(lengths[n] for n in range(len(Sizes._fields))))
+        gathered = sizes.subjects * sizes.parameters
+        for n in repeat(sizes.vector):
+            values[n], bars[n] = vector[n], 0.0
+        for n in repeat(gathered):
+            values[sizes.vector + n] = vector[places[n]]
+        for n in repeat(sizes.flows):
+            flows[n] = 0
+        tape = Tape(values, sizes.vector + gathered, Buffer(values.builder, flows.address(sizes.flows)))
+
+        forward = _Filter(stages, tape, sizes, data, moving, flows)
+        for n in repeat(sizes.lines):
+            kind, *numbers = (lines[LINE * n + k] for k in range(LINE))
+            with when(kind == Kind.SERIES):
+                forward.begin_series(*numbers[:3])
+            with when(kind == Kind.EVENT):
+                forward.meet_event(*numbers[:2])
+            with when(kind == Kind.INTERVAL):
+                forward.cross_interval(*numbers)
+            with when(kind == Kind.ROW):
+                forward.meet_row(*numbers[:3])
+
+        value = values[forward.state.get()]
+        is_finite = abs(value) < math.inf
+        with when((differentiates != 0) & is_finite):
+            tape.play_backwards(bars, forward.state.get())
+            for n in repeat(gathered):
+                bars[places[n]] += bars[sizes.vector + n]
+        values[0] = where(is_finite, value, -math.inf)
+    return str(module)
+
+
+@functools.cache
+def _own_source() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class Driver:
+    """A model's Gaussian filter, compiled when its address is first needed."""
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+        #: Tells this code from any other.
+        self.name = "mlsrk_" + hashlib.sha256((_own_source() + repr(stages)).encode()).hexdigest()
+        self.code = machine.PortableCode(self.name)
+
+    def address(self) -> int:
+        """Return where the machine code is in this process."""
+        return machine.load(self.name, lambda: _module_text(self._stages), "evaluate")

@@ -1,0 +1,212 @@
+"""The stages that condition the state's law on one row of data.
+
+Channels that are linear and normal, or linear and exact, take the Kalman filter's own update. Any
+other takes a stage of its own, with a search: for the mode, about which a quadrature rule then
+gives the evidence and the moments; or for the state that an exact value stands for.
+
+The driver's search is not differentiated. Each such stage takes one more Newton step from the
+solution, which moves it by nothing and gives it the right derivative.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_mlsrk.compiler.derivative import differentiate, precise_rule
+from pymc_mlsrk.compiler.exact import ARGUMENT, Constraint
+from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, substitute, symbol, where
+from pymc_mlsrk.compiler.squares import Squares, as_squares
+from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
+from pymc_mlsrk.gaussian.belief import Coordinates, root, with_covariance
+from pymc_mlsrk.gaussian.channels import directions_of, independent_parts
+from pymc_mlsrk.gaussian.rules import about_a_mode
+from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
+from pymc_mlsrk.guiding.moments import Moments
+
+#: A search ends when Newton's decrement is below this.
+SETTLED = 1e-10
+_UNSETTLED = 1e-6  # A larger decrement marks a mode at an edge or a kink, where no step is taken.
+# Of the curvature, in units of the prior's. It limits the width where a density is not log-concave.
+_LEAST_CURVATURE = 0.1
+_TOLERANCE = 1e-8  # Within this share of its size, an exact value fits a state that is known.
+
+
+class Updates:
+    """Writes a model's update stages. Their `c` is the time, the row's number, y and a solution."""
+
+    def __init__(self, channels: int, coordinates: Coordinates, writer: StageWriter) -> None:
+        self._coordinates, self._writer = coordinates, writer
+        self._y = block("c", channels, 2)
+        names = ["t", "row", *(f"y[{n}]" for n in range(channels))]
+        self._context = dict(zip(map(symbol, names), block("c", len(names)), strict=True))
+
+    def stages(self, density: Expr, constraints: Sequence[Constraint]) -> tuple[Stage, ...]:
+        """Return the stages for the noisy channels' log density and for the exact channels."""
+        coordinates = self._coordinates
+        [density] = coordinates.of_held(substitute([density], self._context))
+        if coordinates.is_point:
+            return (self._in_closed_form(constraints=(), squares=[], direct=density),)
+        is_linear = [c.is_linear and c.state not in coordinates.logged for c in constraints]
+        linear = [c for c, is_so in zip(constraints, is_linear, strict=True) if is_so]
+        stages = [self._through_curve(c) for c, is_so in zip(constraints, is_linear, strict=True) if not is_so]
+        squares, direct, others = [], ZERO, []
+        for channels, part in independent_parts(density, self._y):
+            if not part.varying:
+                direct += part
+            elif found := as_squares(part, coordinates.symbols):
+                squares.append(found)
+            else:
+                others.append(self._by_quadrature(part, channels))
+        if linear or squares or direct is not ZERO:
+            stages.append(self._in_closed_form(linear, squares, direct))
+        return (*stages, *others)
+
+    def _in_closed_form(
+        self, constraints: Sequence[Constraint], squares: Sequence[Squares], direct: Expr
+    ) -> Stage:
+        """Return the stage of the linear channels, and of a density that is read at the mean."""
+        coordinates = self._coordinates
+        total, moments = coordinates.load()
+        total += coordinates.at([direct], as_array(moments.mean))[0]
+        for constraint in constraints:
+            y = self._y[constraint.column]
+            offset, *coefficients = substitute(
+                [constraint.curve, *constraint.coefficients], self._context | {ARGUMENT: ZERO}
+            )
+            is_seen = apply("==", y, y)
+            coefficients = [where(is_seen, each, 0) for each in coefficients]
+            total += _condition(moments, coefficients, where(is_seen, y - offset, 0), ZERO)
+        for constant, weights, residuals, by_state in squares:
+            total += constant
+            for weight, residual, row in zip(weights, residuals, by_state, strict=True):
+                # A missing channel has no weight.
+                is_seen, error = where(weight > 0, 1, 0), 1 / where(weight > 0, weight, 1)
+                innovation = coordinates.at([residual], as_array(moments.mean))[0] * is_seen
+                variance = moments.observe(as_matrix(row * is_seen), innovation, error)  # type: ignore[arg-type]
+                total += 0.5 * (apply("log", error / variance) - innovation * innovation / variance)
+        return self._writer.write(coordinates.stored(total, moments))
+
+    def _through_curve(self, constraint: Constraint) -> Stage:
+        """Return the stage of an exact channel that is a monotone function of one coordinate."""
+        total, moments = self._coordinates.load()
+        y, state, [offset] = self._y[constraint.column], constraint.state, self._unknowns(1)
+        assert state is not None
+        natural = apply("exp", ARGUMENT) if state in self._coordinates.logged else ARGUMENT
+        [scale] = substitute([constraint.coefficients[state]], self._context)
+        [curve] = substitute([constraint.curve], self._context | {ARGUMENT: scale * natural})
+        [slope] = differentiate([curve], {ARGUMENT: ONE}, precise_rule)
+
+        guess = as_array(moments.mean)[state, 0] + offset
+        value, guess_slope = substitute([curve, slope], {ARGUMENT: guess})
+        step = (y - value) / guess_slope
+        relative = abs(step) / (abs(guess) + abs(y / guess_slope) + 1e-300)
+        probe = write_forward([-abs(y - value) + 0 / guess_slope, relative, step])
+
+        [log_slope] = substitute([apply("log", abs(slope))], {ARGUMENT: guess + step})
+        unit = [ONE if n == state else ZERO for n in range(self._coordinates.states)]
+        total += _condition(moments, unit, guess + step, log_slope)
+        outputs = self._coordinates.stored(total + where(relative < _UNSETTLED, 0, math.nan), moments)
+        return self._writer.write(outputs, search=Search(probe, 1, (constraint.column,)))
+
+    def _unknowns(self, count: int) -> list[Expr]:
+        return block("c", count, len(self._context))
+
+    def _by_quadrature(self, density: Expr, channels: tuple[int, ...]) -> Stage:
+        """Return the stage of some channels whose density is neither normal nor linear.
+
+        The state is `mean + loadings @ z`, for a standard normal z with as few entries as the
+        density needs, plus a remainder on which the density does not depend.
+        """
+        coordinates = self._coordinates
+        total, remainder = coordinates.load()
+        mean = as_array(remainder.mean)[:, 0].copy()
+        loadings = _split_off(remainder, directions_of(density, coordinates.symbols))
+        z = self._unknowns(loadings.shape[1])
+        posterior = _LogPosterior(coordinates.at([density], mean + loadings @ z)[0], z)
+        decrement, step = posterior.newton(z)
+        probe = write_forward([posterior.at(z), decrement, *step])
+
+        mode = z + np.array([where(decrement < _UNSETTLED, each, 0) for each in step])
+        widths, rule = posterior.widths(mode), about_a_mode(len(z))
+        nodes, peak = np.array(rule.nodes), posterior.at(mode)
+        log_ratio = posterior.at(mode + widths @ nodes) - peak + 0.5 * (nodes @ nodes)
+        ratio = where(log_ratio > -math.inf, apply("exp", log_ratio), 0)
+        evidence = rule.mean(ratio)
+        first = np.array([rule.mean(ratio * node) for node in nodes]) * (1 / evidence)
+        second = np.array([[rule.mean(ratio * each) for each in row] for row in _products(nodes)])
+        spread = loadings @ widths
+        covariance = spread @ (second * (1 / evidence) - np.outer(first, first)) @ spread.T
+        covariance += as_array(remainder.covariance())
+
+        total += peak + apply("log", evidence * math.prod(widths.diagonal()))
+        updated = with_covariance(mean + loadings @ mode + spread @ first, covariance)
+        return self._writer.write(
+            coordinates.stored(total, updated),
+            lanes=rule.lanes,
+            finite=covariance.flat,
+            search=Search(probe, len(z), channels),
+        )
+
+
+def _products(nodes: np.ndarray) -> np.ndarray:
+    """Return the outer product, with the same expression on both sides of the diagonal."""
+    return np.array([[nodes[min(i, j)] * nodes[max(i, j)] for j in range(len(nodes))] for i in range(len(nodes))])
+
+
+def _condition(moments: Moments, coefficients: Sequence[Expr], value: Expr, log_slope: Expr) -> Expr:
+    """Condition on `coefficients' x = value`, and return the log density of what was seen.
+
+    A value that no noise has yet reached has only to fit.
+    """
+    terms = np.array(coefficients) * as_array(moments.mean)[:, 0]
+    innovation = value - sum(terms, ZERO)
+    variance: Expr = moments.observe(as_matrix(coefficients), innovation, 0.0)  # type: ignore[arg-type, assignment]
+    density = -0.5 * (apply("log", 2 * math.pi * variance) + innovation * innovation / variance)
+    fits = abs(innovation) <= _TOLERANCE * sum(map(abs, terms), abs(value) + (log_slope is not ZERO))
+    return where(variance <= 0, where(fits, 0, math.nan), density - log_slope)
+
+
+def _split_off(moments: Moments, directions: Sequence[Sequence[Expr]]) -> np.ndarray:
+    """Condition on some linear combinations; return the loadings of their whitened innovations."""
+    loadings = []
+    for direction in map(as_matrix, directions):
+        cross = as_array(moments.covariance_times(direction))[:, 0]
+        sd = root(moments.observe(direction, ZERO, 0.0))  # type: ignore[arg-type]
+        loadings.append(cross * where(sd <= 0, 0, 1 / sd))
+    return np.array(loadings).T
+
+
+class _LogPosterior:
+    """`log density(z) - z'z / 2`, and its derivatives."""
+
+    def __init__(self, density: Expr, z: list[Expr]) -> None:
+        self._z, self._value = z, density - 0.5 * (np.array(z) @ z)
+        self._gradient = [differentiate([self._value], {each: ONE}, precise_rule)[0] for each in z]
+        self._hessian = [differentiate(self._gradient, {each: ONE}, precise_rule) for each in z]
+
+    def _at(self, expressions: Sequence[Expr], z: Sequence[Expr] | np.ndarray) -> np.ndarray:
+        return np.array(substitute(expressions, dict(zip(self._z, z, strict=True))))
+
+    def at(self, z: Sequence[Expr] | np.ndarray) -> Expr:
+        return self._at([self._value], z)[0]
+
+    def widths(self, z: Sequence[Expr] | np.ndarray) -> np.ndarray:
+        """Return an upper triangular W, for which `W W'` is the inverse of the curvature."""
+        rest = -np.array([self._at(row, z) for row in self._hessian])
+        widths = np.where(np.eye(len(rest), dtype=bool), np.array(ONE), np.array(ZERO))
+        for j in range(len(rest)):
+            pivot = where(rest[j, j] < _LEAST_CURVATURE, _LEAST_CURVATURE, rest[j, j])
+            for i in range(j + 1, len(rest)):
+                factor = rest[i, j] / pivot
+                rest[i], widths[:, i] = rest[i] - rest[j] * factor, widths[:, i] - widths[:, j] * factor
+            widths[:, j] = widths[:, j] * apply("rsqrt", pivot)
+        return widths
+
+    def newton(self, z: Sequence[Expr]) -> tuple[Expr, np.ndarray]:
+        """Return Newton's decrement, which is twice the rise that he expects, and his step."""
+        widths = self.widths(z)
+        whitened = self._at(self._gradient, z) @ widths
+        return whitened @ whitened, widths @ whitened
