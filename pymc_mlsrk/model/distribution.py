@@ -33,6 +33,7 @@ from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.key import KEY_LIMIT, KEY_SUFFIX, KeyRV
 from pymc_mlsrk.model.numerics import Numerics, NumericsRequest
 from pymc_mlsrk.model.ops import SDERandomVariable
+from pymc_mlsrk.model.positive import example_parameters
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Events
 from pymc_mlsrk.model.tracing.equations import (
@@ -212,7 +213,7 @@ class ObservedSDE(pm.Distribution):
         traced = trace_equations(model, functions, start, space, inputs, calculus)
         refuse_stray_randomness(model, _traced_parts(model, traced))
         numerics = request.settle(stepping, traced.equations, space.names)
-        sde = _assemble(model.name_for(name), traced, inputs, space, clock, numerics)
+        sde = _assemble(model, name, traced, inputs, space, clock, numerics)
         values = check_declaration(
             model, sde, traced, inputs, _current_value("observed", observed), dims
         )
@@ -239,13 +240,19 @@ def _traced_parts(model: pm.Model, traced: Traced) -> dict[str, Any]:
 
 
 def _assemble(
-    name: str, traced: Traced, inputs: Inputs, space: StateSpace, clock: Clock, numerics: Numerics
+    model: pm.Model,
+    name: str,
+    traced: Traced,
+    inputs: Inputs,
+    space: StateSpace,
+    clock: Clock,
+    numerics: Numerics,
 ) -> SDE:
     tables = inputs.subjects.tables if inputs.subjects else {}
     known = {k: table.data for k, table in tables.items() if isinstance(table, pt.TensorConstant)}
     is_tied = inputs.subjects or inputs.per_observation.names
     return SDE(
-        name=name,
+        name=model.name_for(name),
         equations=traced.equations,
         observation=traced.observation,
         states=space,
@@ -259,6 +266,9 @@ def _assemble(
         unplaced_switches=len(traced.switches.unplaced),
         as_written=traced.as_written,
         with_known_switches=traced.with_known_switches,
+        examples=[]
+        if numerics.scheme.is_exact
+        else example_parameters(model.root, traced.parameters),
     )
 
 

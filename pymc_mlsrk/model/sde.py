@@ -27,6 +27,7 @@ from pymc_mlsrk.model.inputs.grid import check_particles, same_time, typical_gap
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, GUIDES, NEW_STEPS_MARK, FilterChoice, choice_in
 from pymc_mlsrk.model.numerics import Numerics
+from pymc_mlsrk.model.positive import Case, find_positive_states
 from pymc_mlsrk.model.timeline import Events, Timeline
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
@@ -61,6 +62,8 @@ class SDE:
     # Earlier stages of the drift and the diffusion, as in `Traced`. Only `legacy.py` reads them.
     as_written: tuple[Graph, Graph]
     with_known_switches: tuple[Graph, Graph]
+    #: Parameter vectors from the bulk of the prior, as it stood at declaration.
+    examples: list[np.ndarray]
     _timelines: dict[bytes, list[Timeline]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -82,6 +85,19 @@ class SDE:
         given = self.equations
         has_fixed_start = given.stationary is not None or not random_variables([given.x0])
         return has_fixed_start and has_no_noise(given)
+
+    @functools.cached_property
+    def positive_states(self) -> tuple[int, ...]:
+        """The states that a Gaussian approximation may hold as logarithms."""
+        if not self.examples or self.program.slow_because or self.has_nothing_random:
+            return ()
+        times = self.clock.numbers("times", self.clock.labels, ordered=not self.subjects)
+        rows, examples = self.rows_of(times), self.examples
+        pairs = ((n % len(examples), n % len(rows)) for n in range(max(len(examples), len(rows))))
+        cases = [
+            Case(self.values(examples[n], subject), times[rows[subject]]) for n, subject in pairs
+        ]
+        return find_positive_states(self.equations, cases)
 
     @property
     def key_mark(self) -> int:
