@@ -65,7 +65,9 @@ class ApproximateLikelihood:
         """Return the value of each of the equations' placeholders; by subject if it is a table."""
         pairs = zip(self._sde.equations.parameters, joined_parts(parameters), strict=False)
         return {
-            each: part.reshape((self._count,) * (each in self._own) + each.type.shape).astype(each.dtype)
+            each: part.reshape((self._count,) * (each in self._own) + each.type.shape).astype(
+                each.dtype
+            )
             for each, part in pairs
         }
 
@@ -99,7 +101,9 @@ class ApproximateLikelihood:
         """Return graphs of the model's variables, with a first axis if they differ by subject."""
         graphs = replace(graphs, {k: v for k, v in values.items() if k not in self._own})
         own = {placeholder: values[placeholder] for placeholder in self._own}
-        return [vectorize_graph(each, own) if inputs_among([each], own) else each for each in graphs]
+        return [
+            vectorize_graph(each, own) if inputs_among([each], own) else each for each in graphs
+        ]
 
     def __call__(self, parameters: Graph, data: Graph) -> Graph:
         """Return the log-likelihood, given the vector of the model's variables and the data."""
@@ -107,13 +111,21 @@ class ApproximateLikelihood:
         graphs, places, first = self._by_subject(parts, values), [], 0
         for part, graph in zip(parts, graphs, strict=True):
             size, copies = math.prod(shape_of(part)), self._count if graph.ndim > part.ndim else 1
-            places.append(first + size * (np.arange(self._count) % copies)[:, None] + np.arange(size))
+            places.append(
+                first + size * (np.arange(self._count) % copies)[:, None] + np.arange(size)
+            )
             first += size * copies
         times, moving, width = self._moving_events(values)
         vector = pt.concatenate([pt.cast(each, "float64").flatten() for each in (*graphs, times)])
         stages, by_subject = self._program.stages, np.hstack(places)
-        sizes = schedule.sizes_of(stages, self._lines, first + self._count * width, by_subject, width)
-        check_memory(2 * sizes.floats + sizes.integers, f"The gradient of {self._sde.name!r}", "Lower the level.")
+        sizes = schedule.sizes_of(
+            stages, self._lines, first + self._count * width, by_subject, width
+        )
+        check_memory(
+            2 * sizes.floats + sizes.integers,
+            f"The gradient of {self._sde.name!r}",
+            "Lower the level.",
+        )
         op = GaussianLogLikelihood(Driver(stages))
         return op(vector, data, moving, self._lines, by_subject, np.array(sizes))[0]
 
@@ -122,11 +134,21 @@ class ApproximateLikelihood:
         if (shifts := self._sde.equations.shifts) is None:
             return pt.zeros(0), pt.zeros(0), 0
         width = 1 + max(len(grid.moving.times) for grid in self._grids)
-        never = (MovingEvents.of(np.full(width - len(g.moving.times), np.inf), 0) for g in self._grids)
-        padded = [MovingEvents.joined([g.moving, more]) for g, more in zip(self._grids, never, strict=True)]
-        events, subjects = MovingEvents(*map(np.array, zip(*padded, strict=True))), np.arange(self._count)[:, None]
+        never = (
+            MovingEvents.of(np.full(width - len(g.moving.times), np.inf), 0) for g in self._grids
+        )
+        padded = [
+            MovingEvents.joined([g.moving, more])
+            for g, more in zip(self._grids, never, strict=True)
+        ]
+        events, subjects = (
+            MovingEvents(*map(np.array, zip(*padded, strict=True))),
+            np.arange(self._count)[:, None],
+        )
         [shifts] = self._by_subject([shifts], values)
-        times = events.times + (shifts[subjects, events.shifts] if shifts.ndim > 1 else shifts[events.shifts])
+        times = events.times + (
+            shifts[subjects, events.shifts] if shifts.ndim > 1 else shifts[events.shifts]
+        )
         order = (pt.argsort(times, axis=1) + width * subjects).flatten()
         fields = np.stack([events.states, events.amounts, events.required], axis=-1).reshape(-1, 3)
         return times.flatten()[order], pt.as_tensor(fields.astype(float))[order], width

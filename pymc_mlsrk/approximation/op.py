@@ -22,7 +22,9 @@ from pymc_mlsrk.native import machine
 
 _C_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 9)
 _FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
-_SIGNATURE = types.void(types.int64, *[_FLOATS] * 4, _INTEGERS, _INTEGERS, _FLOATS, _FLOATS, _INTEGERS)
+_SIGNATURE = types.void(
+    types.int64, *[_FLOATS] * 4, _INTEGERS, _INTEGERS, _FLOATS, _FLOATS, _INTEGERS
+)
 _FLOATS_AT, _INTEGERS_AT = map(Sizes._fields.index, ("floats", "integers"))
 _DIFFERENCE = 1e-5  # For second derivatives: the largest relative change of a parameter.
 
@@ -53,9 +55,17 @@ class GaussianLogLikelihood(OpWithPullback):
         """Store the value and the gradient. Each call has its own tape, so threads may share it."""
         sizes = Sizes(*inputs[-1])
         values, bars = np.empty((2, sizes.floats))
-        arrays = [*map(np.ascontiguousarray, inputs), values, bars, np.empty(sizes.integers, np.int64)]
+        arrays = [
+            *map(np.ascontiguousarray, inputs),
+            values,
+            bars,
+            np.empty(sizes.integers, np.int64),
+        ]
         _C_TYPE(self.driver.address())(self.differentiates, *(each.ctypes.data for each in arrays))
-        output_storage[0][0], output_storage[1][0] = np.array(values[0]), bars[: sizes.vector].copy()
+        output_storage[0][0], output_storage[1][0] = (
+            np.array(values[0]),
+            bars[: sizes.vector].copy(),
+        )
 
     def infer_shape(self, *arguments: Any) -> Any:
         """Return the outputs' shapes, given last the inputs'."""
@@ -95,7 +105,9 @@ def _numba_log_likelihood(op: GaussianLogLikelihood, node: Any, **_options: Any)
     evaluate = types.ExternalFunction(symbol, _SIGNATURE)
 
     @numba_njit
-    def log_likelihood(vector: Any, data: Any, moving: Any, lines: Any, places: Any, sizes: Any) -> Any:
+    def log_likelihood(
+        vector: Any, data: Any, moving: Any, lines: Any, places: Any, sizes: Any
+    ) -> Any:
         vector, data = np.ascontiguousarray(vector), np.ascontiguousarray(data)
         moving, lines = np.ascontiguousarray(moving), np.ascontiguousarray(lines)
         places, sizes = np.ascontiguousarray(places), np.ascontiguousarray(sizes)

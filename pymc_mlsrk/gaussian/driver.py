@@ -42,7 +42,9 @@ class _Filter:
         self._slack = Variable(tape.integer(0).as_float())
 
     def _advance(self, stage: Stage, c: Lanes, p: Lanes | None = None) -> None:
-        self.state.set(self._tape.run(stage, self.state.get(), self._p.get() if p is None else p, c))
+        self.state.set(
+            self._tape.run(stage, self.state.get(), self._p.get() if p is None else p, c)
+        )
 
     def begin_series(self, subject: Lanes, t0: Lanes, slack: Lanes) -> None:
         stages, tape, sizes = self._stages, self._tape, self._sizes
@@ -68,7 +70,9 @@ class _Filter:
         """Loop over the moving events up to a time. Each subject's last is at infinity."""
 
         def has_next() -> Lanes:
-            return self._tape.values[self._time_of(self._next_event.get())] < end - self._slack.get()
+            return (
+                self._tape.values[self._time_of(self._next_event.get())] < end - self._slack.get()
+            )
 
         goes_on = Variable(has_next())
         for _ in repeat_while(goes_on, 2**62):
@@ -94,7 +98,11 @@ class _Filter:
             return
 
         def cross(first: Lanes, last: Lanes) -> None:
-            lead = _SLIVER * (end - start) + 8 * self._slack.get() - (tape.values[last] - tape.values[first])
+            lead = (
+                _SLIVER * (end - start)
+                + 8 * self._slack.get()
+                - (tape.values[last] - tape.values[first])
+            )
             for n in repeat(whole(steps)):
                 context = tape.constants(n.as_float(), steps, where(lead > 0.0, lead, 0.0))
                 self._step(tape.run(clock, first, last, context), whole(flow))
@@ -111,7 +119,10 @@ class _Filter:
         if stages.step_coefficients is None:
             self._advance(stages.step, clock)
             return
-        coefficients, flow = tape.run(stages.step_coefficients, p, p, clock), Variable(tape.integer(0))
+        coefficients, flow = (
+            tape.run(stages.step_coefficients, p, p, clock),
+            Variable(tape.integer(0)),
+        )
         with when(number != UNSHARED):
             flow.set(self._flows[number])
         with when(flow.get() == 0):
@@ -175,7 +186,9 @@ def _module_text(stages: Stages) -> str:
     """  # noqa: D205
     module = SparingModule()
     with function_body(module, "evaluate", _ARGUMENTS) as arguments:
-        differentiates, vector, data, moving, lines, places, lengths, values, bars, flows = arguments
+        differentiates, vector, data, moving, lines, places, lengths, values, bars, flows = (
+            arguments
+        )
         sizes = Sizes(*(lengths[n] for n in range(len(Sizes._fields))))
         gathered = sizes.subjects * sizes.parameters
         for n in repeat(sizes.vector):
@@ -184,7 +197,9 @@ def _module_text(stages: Stages) -> str:
             values[sizes.vector + n] = vector[places[n]]
         for n in repeat(sizes.flows):
             flows[n] = 0
-        tape = Tape(values, sizes.vector + gathered, Buffer(values.builder, flows.address(sizes.flows)))
+        tape = Tape(
+            values, sizes.vector + gathered, Buffer(values.builder, flows.address(sizes.flows))
+        )
 
         forward = _Filter(stages, tape, sizes, data, moving, flows)
         for n in repeat(sizes.lines):

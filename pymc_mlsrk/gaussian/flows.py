@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mlsrk.compiler.expression import Expr, apply, substitute, symbol, where
+from pymc_mlsrk.compiler.expression import Expr, apply, as_expr, substitute, symbol, where
 from pymc_mlsrk.compiler.linear import LinearDynamics
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
 from pymc_mlsrk.gaussian.belief import Coordinates, with_covariance
@@ -65,7 +65,7 @@ def flow_stages(states: int, writer: StageWriter, *, has_slope: bool) -> FlowSta
     _, h = block("c", 2)
     size = sum(map(abs, _entries(rates))) * h / SHORT
     doublings = where(size > 1, apply("floor", apply("log", size) / math.log(2)) + 1, 0)
-    head = [doublings, h * apply("pow", 2, -doublings), TERMS + 1]
+    head = [doublings, h * apply("pow", 2, -doublings), as_expr(TERMS + 1)]
     begin = write([*head, *_entries(*Series.begun(noise))], writer.clock)
 
     doublings, short, order = block("x", 3)

@@ -86,7 +86,9 @@ def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Sta
     return writer.write(outputs, variable=writer.clock, lanes=lanes, finite=finite)
 
 
-def _slopes_if_linear(values: np.ndarray, inputs: Sequence[Expr], spread: np.ndarray) -> np.ndarray | None:
+def _slopes_if_linear(
+    values: np.ndarray, inputs: Sequence[Expr], spread: np.ndarray
+) -> np.ndarray | None:
     """Return the Jacobian, if the values are affine in the inputs and the spread is constant."""
     if not is_smooth(values) or any(entry.varying for entry in spread.flat):
         return None
@@ -94,7 +96,9 @@ def _slopes_if_linear(values: np.ndarray, inputs: Sequence[Expr], spread: np.nda
     return None if any(entry.varying for entry in slopes.flat) else slopes
 
 
-def _moments_of(values: np.ndarray, rule: Rule, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments_of(
+    values: np.ndarray, rule: Rule, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and covariance of `values + spread @ normals`, over a rule's points."""
     mean = np.array([rule.mean(value) for value in values])
     deviations, covariance = values - mean, np.full((len(values), len(values)), ZERO)

@@ -94,7 +94,9 @@ def compile_gaussian(
         },
         resets={n: predict.reset_stage(n, coordinates, writer) for n in equations.accumulators},
         clock=None if equations.shifts is None else predict.clock_stage(writer),
-        flow=flows.flow_stages(equations.states, writer, has_slope=has_slope) if needs_flow else None,
+        flow=flows.flow_stages(equations.states, writer, has_slope=has_slope)
+        if needs_flow
+        else None,
         step_coefficients=dynamics and flows.coefficients_stage(dynamics, writer),
         start_coefficients=None
         if isinstance(start, predict.Start)

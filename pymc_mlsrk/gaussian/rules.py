@@ -63,4 +63,8 @@ def sigma_points(dimensions: int) -> Rule:
 def about_a_mode(dimensions: int) -> Rule:
     """Return the rule for an update. In many dimensions it is little more than Laplace's method."""
     counts = {1: 8, 2: 4, 3: 3}
-    return gauss_hermite(counts[dimensions], dimensions) if dimensions in counts else _on_axes(dimensions)
+    return (
+        gauss_hermite(counts[dimensions], dimensions)
+        if dimensions in counts
+        else _on_axes(dimensions)
+    )

@@ -66,13 +66,19 @@ def share_flows(lines: np.ndarray, *, across_subjects: bool) -> None:
     lines[is_interval, 4] = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
 
 
-def sizes_of(stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray, moving: int) -> Sizes:
+def sizes_of(
+    stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray, moving: int
+) -> Sizes:
     """Return the arrays' lengths. Those of the tape are bounds, of which little may be touched."""
     series, events, _, rows = (int((lines[:, 0] == kind).sum()) for kind in Kind)
     *_, counts, numbers = lines[lines[:, 0] == Kind.INTERVAL].T
     shared, cuts = int(numbers.max(initial=UNSHARED)) + 1, series * moving
     steps = int(counts.sum() + cuts * counts.max(initial=0))
-    context = 2 + stages.channels + max((s.search.unknowns for s in stages.updates if s.search), default=0)
+    context = (
+        2
+        + stages.channels
+        + max((s.search.unknowns for s in stages.updates if s.search), default=0)
+    )
     stages_run = series + events + cuts + steps + rows * len(stages.updates)
     floats = stages_run * stages.step.size + rows * len(stages.updates) * 3 * context
     # A step's clock takes up to five floats, and so do an interval's edges or a series' start.
@@ -82,8 +88,12 @@ def sizes_of(stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray,
         flows = series * bool(stages.start_coefficients)
         flows += (shared or steps) * bool(stages.step_coefficients)
         doublings = 1 + max(MOST_HALVINGS, MOST_DOUBLINGS)
-        floats += flows * ((1 + TERMS) * stages.flow.begin.size + doublings * stages.flow.double.size)
+        floats += flows * (
+            (1 + TERMS) * stages.flow.begin.size + doublings * stages.flow.double.size
+        )
         floats += (series + steps) * stages.flow.double.size
         entries += flows * (1 + TERMS + doublings) + series + steps
     floats += vector + places.size + 1
-    return Sizes(vector, *places.shape, len(lines), shared, moving, floats, shared + ENTRY * entries)
+    return Sizes(
+        vector, *places.shape, len(lines), shared, moving, floats, shared + ENTRY * entries
+    )

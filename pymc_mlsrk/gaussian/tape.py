@@ -28,7 +28,9 @@ def _lane_sum(value: Lanes) -> Lanes:
     while value.width % 2 == 0 and value.width > 2:
         half = value.width // 2
         value = value.pick(range(half)) + value.pick(range(half, value.width))
-    first, *others = (value.emit("extract_element", value.value, INTEGER(n)) for n in range(value.width))
+    first, *others = (
+        value.emit("extract_element", value.value, INTEGER(n)) for n in range(value.width)
+    )
     return sum(others, first)
 
 
@@ -95,6 +97,8 @@ class Tape:
         builder.call(memset, [*arguments, ir.IntType(1)(0)])
         bars[result] = 1.0
         for n in repeat(length.emit("sdiv", length.value, INTEGER(ENTRY))):
-            backward, x, p, c, out = (self._entries[length - ENTRY * (n + 1) + k] for k in range(ENTRY))
+            backward, x, p, c, out = (
+                self._entries[length - ENTRY * (n + 1) + k] for k in range(ENTRY)
+            )
             blocks = [*map(self.values.address, (x, p, c)), *map(bars.address, (out, x, p, c))]
             builder.call(builder.inttoptr(backward.value, _BACKWARD.as_pointer()), blocks)

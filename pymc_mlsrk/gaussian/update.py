@@ -51,7 +51,11 @@ class Updates:
             return (self._in_closed_form(constraints=(), squares=[], direct=density),)
         is_linear = [c.is_linear and c.state not in coordinates.logged for c in constraints]
         linear = [c for c, is_so in zip(constraints, is_linear, strict=True) if is_so]
-        stages = [self._through_curve(c) for c, is_so in zip(constraints, is_linear, strict=True) if not is_so]
+        stages = [
+            self._through_curve(c)
+            for c, is_so in zip(constraints, is_linear, strict=True)
+            if not is_so
+        ]
         squares, direct, others = [], ZERO, []
         for channels, part in independent_parts(density, self._y):
             if not part.varying:
@@ -108,7 +112,9 @@ class Updates:
         [log_slope] = substitute([apply("log", abs(slope))], {ARGUMENT: guess + step})
         unit = [ONE if n == state else ZERO for n in range(self._coordinates.states)]
         total += _condition(moments, unit, guess + step, log_slope)
-        outputs = self._coordinates.stored(total + where(relative < _UNSETTLED, 0, math.nan), moments)
+        outputs = self._coordinates.stored(
+            total + where(relative < _UNSETTLED, 0, math.nan), moments
+        )
         return self._writer.write(outputs, search=Search(probe, 1, (constraint.column,)))
 
     def _unknowns(self, count: int) -> list[Expr]:
@@ -153,10 +159,17 @@ class Updates:
 
 def _products(nodes: np.ndarray) -> np.ndarray:
     """Return the outer product, with the same expression on both sides of the diagonal."""
-    return np.array([[nodes[min(i, j)] * nodes[max(i, j)] for j in range(len(nodes))] for i in range(len(nodes))])
+    return np.array(
+        [
+            [nodes[min(i, j)] * nodes[max(i, j)] for j in range(len(nodes))]
+            for i in range(len(nodes))
+        ]
+    )
 
 
-def _condition(moments: Moments, coefficients: Sequence[Expr], value: Expr, log_slope: Expr) -> Expr:
+def _condition(
+    moments: Moments, coefficients: Sequence[Expr], value: Expr, log_slope: Expr
+) -> Expr:
     """Condition on `coefficients' x = value`, and return the log density of what was seen.
 
     A value that no noise has yet reached has only to fit.
@@ -165,7 +178,9 @@ def _condition(moments: Moments, coefficients: Sequence[Expr], value: Expr, log_
     innovation = value - sum(terms, ZERO)
     variance: Expr = moments.observe(as_matrix(coefficients), innovation, 0.0)  # type: ignore[arg-type, assignment]
     density = -0.5 * (apply("log", 2 * math.pi * variance) + innovation * innovation / variance)
-    fits = abs(innovation) <= _TOLERANCE * sum(map(abs, terms), abs(value) + (log_slope is not ZERO))
+    fits = abs(innovation) <= _TOLERANCE * sum(
+        map(abs, terms), abs(value) + (log_slope is not ZERO)
+    )
     return where(variance <= 0, where(fits, 0, math.nan), density - log_slope)
 
 
@@ -201,7 +216,10 @@ class _LogPosterior:
             pivot = where(rest[j, j] < _LEAST_CURVATURE, _LEAST_CURVATURE, rest[j, j])
             for i in range(j + 1, len(rest)):
                 factor = rest[i, j] / pivot
-                rest[i], widths[:, i] = rest[i] - rest[j] * factor, widths[:, i] - widths[:, j] * factor
+                rest[i], widths[:, i] = (
+                    rest[i] - rest[j] * factor,
+                    widths[:, i] - widths[:, j] * factor,
+                )
             widths[:, j] = widths[:, j] * apply("rsqrt", pivot)
         return widths
 

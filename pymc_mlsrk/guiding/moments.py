@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from pymc_mlsrk.native.lanes import Lanes, Variable, where
+from pymc_mlsrk.native.lanes import Lanes, where
 from pymc_mlsrk.native.matrices import Matrix, Workspace
 
 _SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.

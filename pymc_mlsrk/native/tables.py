@@ -36,7 +36,9 @@ def lookup(parameters: Buffer, offset: Lanes, size: Lanes, index: Operand) -> La
     return lane_by_lane(read, offset, index)
 
 
-def add_to_table(adjoints: Buffer, offset: Lanes, size: Lanes, index: Lanes, amount: Operand) -> None:
+def add_to_table(
+    adjoints: Buffer, offset: Lanes, size: Lanes, index: Lanes, amount: Operand
+) -> None:
     """Add to `table[index]`, lane by lane, where the index is within the table."""
 
     def add(position: Lanes, part: Lanes) -> Lanes:

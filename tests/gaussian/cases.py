@@ -1,0 +1,179 @@
+"""Small models that between them use every kind of input. Each takes a vector of parameters."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+import pymc_mlsrk as ml
+from tests import models
+
+TIMES = np.array([0.5, 1.0, 2.0, 2.0, 3.5, 4.0])
+Y = np.array([0.9, 1.3, 0.7, np.nan, 1.6, 1.1])
+COUNTS = np.array([9, 14, 0, np.nan, 21, 12])
+PAIRS = np.column_stack([Y, Y[::-1]])
+PANEL = {"subjects": [0, 0, 0, 1, 1, 1], "times": [0.5, 1, 2, 1, 1.5, 3.5]}
+exp = pt.exp
+
+
+def oscillating(u):
+    return {
+        "drift": lambda x, t: [x[1] + u[0] * x[0], u[1] - exp(u[2]) * x[0] - x[1]],
+        "diffusion": lambda x, t: [[exp(u[3]), 0], [u[4], 0.5]],
+        "observation": lambda x, t: pm.Normal.dist(x[0] + u[5] * x[1], exp(u[6])),
+        "x0": pm.Normal.dist(pt.stack([u[7], 0]), [0.5, 1.0]),
+    }
+
+
+def growing(u):
+    return {
+        "drift": lambda x, t: exp(u[0]) * x * (1 - x / exp(2.5 + u[1])),
+        "diffusion": lambda x, t: 0.3 * exp(u[2]) * x,
+        "observation": lambda x, t: pm.NegativeBinomial.dist(mu=x, alpha=exp(2 + u[3])),
+        "x0": pm.LogNormal.dist(2 + u[4], 0.2 * exp(u[5])),
+        "observed": COUNTS,
+    }
+
+
+def with_inputs(u):
+    return {
+        "drift": lambda x, t, rain, rate: rain - rate * x,
+        "diffusion": lambda x, t, rate: rate,
+        "observation": lambda x, t, sd, rain: pm.Normal.dist(x + rain, sd),
+        "covariates": {
+            "rain": ([0, 1.2, 4], pt.stack([u[0], u[1], 1.0])),
+            "rate": ml.Held([0, 1.7], exp(u[2:4])),
+        },
+        "per_observation": {"sd": exp(u[4] * np.arange(6) / 6)},
+        "impulses": {0: ([0.7, 2.0], u[5:7])},
+        "x0": u[7],
+    }
+
+
+def with_moving_events(u):
+    return {
+        "drift": lambda x, t, rate: rate + (t > 1.4 + u[0]) * u[1] - exp(u[2]) * x,
+        "covariates": {"rate": ml.Lagged(ml.Held([-9, 0.2, 2.1], [0, 2.0, 0]), exp(u[3]) / 2)},
+        "impulses": {0: ml.Lagged(([0.1, 2.6], 1 + u[4]), exp(u[5]) / 3)},
+        "diffusion": lambda x, t: exp(u[6]),
+    }
+
+
+def in_a_panel(u):
+    return PANEL | {
+        "drift": lambda x, t, rate: u[0] - rate * x,
+        "per_subject": {"rate": exp(u[1:3]), "first": u[3:5]},
+        "impulses": {0: ml.Lagged(([0.1], u[5]), exp(u[6:8]) / 2)},
+        "x0": lambda first: first,
+    }
+
+
+#: These have a closed form, with which the Gaussian filter must agree.
+LINEAR = {
+    "exact steps": lambda u: oscillating(u) | {"scheme": None},
+    "srk15": lambda u: oscillating(u) | {"scheme": "srk15"},
+    "stationary": lambda u: (
+        oscillating(0.3 * u) | {"x0": "stationary", "states": ["a", "b"], "scheme": None}
+    ),
+    "correlated channels": lambda u: (
+        oscillating(u)
+        | {
+            "observation": lambda x, t: pm.MvNormal.dist(x, exp(u[5]) * np.eye(2) + 0.3),
+            "observed": PAIRS,
+        }
+    ),
+    "exact channel": lambda u: (
+        oscillating(u)
+        | {
+            "observation": lambda x, t: pm.DiracDelta.dist(x[0] + u[5] * x[1] + u[6]),
+            "scheme": None,
+        }
+    ),
+    "exact curve": lambda u: (
+        oscillating(u)
+        | {"observation": lambda x, t: pm.DiracDelta.dist(exp(u[5] + exp(u[6]) * x[0]))}
+    ),
+    "accumulator": lambda u: oscillating(u) | {"accumulators": [0], "scheme": None},
+    "inputs": lambda u: with_inputs(u) | {"scheme": None},
+    "inputs, stepped": with_inputs,
+    "moving events": lambda u: with_moving_events(u) | {"scheme": None},
+    "moving events, stepped": with_moving_events,
+    "panel": lambda u: in_a_panel(u) | {"scheme": None},
+    "panel, shared flows": lambda u: oscillating(u) | PANEL | {"scheme": None},
+}
+#: These have nothing random, so that one particle gives their likelihood.
+NO_NOISE = {
+    "saturating": lambda u: {
+        "drift": lambda x, t: [-exp(u[0]) * x[0], exp(u[0]) * x[0] - x[1] / (exp(u[1]) + x[1])],
+        "diffusion": lambda x, t: 0,
+        "observation": lambda x, t: pm.Gamma.dist(mu=x[1], sigma=exp(u[2])),
+        "x0": pt.stack([3 * exp(u[3]), 0]),
+        "impulses": {0: ml.Lagged(([1.0], 1.0), exp(u[4]) / 2)},
+        "scheme": "implicit",
+    },
+    "linear": lambda u: (
+        oscillating(u) | {"diffusion": lambda x, t: 0, "x0": u[3:5], "scheme": None}
+    ),
+}
+NONLINEAR = {
+    "counts": growing,
+    "counts of a product": lambda u: (
+        oscillating(0.3 * u)
+        | {
+            "observation": lambda x, t: pm.Poisson.dist(5 * exp(x[0] / 2) + exp(x[1] + u[5])),
+            "observed": COUNTS,
+        }
+    ),
+    "volatility": lambda u: {
+        "drift": lambda x, t: exp(u[0]) * (u[1] - x),
+        "diffusion": lambda x, t: 0.5 * exp(u[2]),
+        "observation": lambda x, t: pm.StudentT.dist(4 + exp(u[3]), u[4], sigma=exp(x / 2)),
+        "x0": "stationary",
+        "scheme": None,
+    },
+    "square root": lambda u: {
+        "drift": lambda x, t: exp(u[0]) - x,
+        "diffusion": lambda x, t: 0.4 * x ** (0.5 + 0.1 * u[1]),
+        "observation": lambda x, t: pm.DiracDelta.dist(x),
+        "x0": pm.Uniform.dist(0.8, 1 + exp(u[2]) / 4),
+        "boundary": "truncate",
+    },
+    "a table by state": lambda u: {
+        "drift": lambda x, t: u[pt.clip(x + 6, 0, 7).astype("int64") * 0 + 2] * pt.sin(x) - x,
+        "diffusion": lambda x, t: exp(u[0]) / pt.sqrt(1 + x**2),
+    },
+    "epidemic": lambda u: {
+        "drift": lambda x, t: [
+            -exp(x[2]) * x[0] * x[1] / 500,
+            exp(x[2]) * x[0] * x[1] / 500 - exp(u[0] - 1) * x[1],
+            0,
+            exp(u[0] - 1) * x[1],
+        ],
+        "diffusion": lambda x, t: [0, 0, 0.1 * exp(u[1]), 0],
+        "observation": lambda x, t, share: pm.NegativeBinomial.dist(share * x[3] + 0.01, 5),
+        "per_observation": {"share": exp(0.3 * u[2:8])},
+        "x0": pt.stack([500, pm.LogNormal.dist(3.5, 0.3), pm.Normal.dist(-1, 0.2), 0]),
+        "accumulators": [3],
+        "observed": COUNTS,
+    },
+}
+CASES = LINEAR | NO_NOISE | NONLINEAR
+
+
+@functools.cache
+def model_of(name):
+    with pm.Model(model=None) as model:
+        u = pm.Normal("u", 0, 0.5, shape=8)
+        models.declare_ou(**{"times": TIMES, "observed": Y} | CASES[name](u))
+    return model
+
+
+@functools.cache
+def value_and_gradient(name):
+    """Return the approximate log-likelihood as a function of `u`, without compiling PyTensor."""
+    approximate = ml.approximate(model=model_of(name))
+    value, [u] = approximate.potentiallogp, approximate.value_vars
+    mode = pytensor.compile.mode.Mode("py", None)
+    return pytensor.function([u], [value, pytensor.grad(value, u)], mode=mode)
