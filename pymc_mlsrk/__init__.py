@@ -3,6 +3,7 @@
 The names here are the public interface. The subpackages are internal, and may change.
 """
 
+from pymc_mlsrk.approximation.laplace import laplace
 from pymc_mlsrk.approximation.model import approximate
 from pymc_mlsrk.checking.evidence import log_evidence
 from pymc_mlsrk.checking.residual_plot import plot_residuals
@@ -43,6 +44,7 @@ __all__ = [
     "filter_diagnostics",
     "forecast",
     "generated_source",
+    "laplace",
     "level_summary",
     "level_trace",
     "log_evidence",

@@ -31,10 +31,10 @@ LAYERS = [
     "mcmc",
     "adaptation",
     "sampling",
-    "approximation",
     "multilevel",
     "results",
     "checking",
+    "approximation",
     "__init__",
 ]
 FIRST_USE = {

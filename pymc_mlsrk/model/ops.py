@@ -77,7 +77,8 @@ class LogLikelihood(OpWithPullback):
         raise NotImplementedError(
             f"The ObservedSDE {self.sde.name!r} has no gradient, since its likelihood comes from a "
             "particle filter, so NUTS cannot sample its parameters. Leave out `step`: pm.sample "
-            "then picks MLSRK for them, and NUTS for the rest."
+            "then picks MLSRK for them, and NUTS for the rest. For a method that needs a gradient, "
+            "use the model from ml.approximate()."
         )
 
 

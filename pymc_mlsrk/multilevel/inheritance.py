@@ -60,7 +60,7 @@ def read_trace(trace: compat.Trace, model: pm.Model) -> tuple[xr.Dataset, xr.Dat
 def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
     """Return the keys by chain, draw and series."""
     if any(series.key_name not in draws for series in target.series):
-        raise _UnusableError("the trace has no keys")
+        raise _UnusableError("it has no keys, as when it is approximate")
     if any(legacy.has_former_keys(series, draws) for series in target.series):
         raise _UnusableError("an earlier release made it, with coarser steps")
     return np.dstack([draws[name].values for name in target.key_places])
@@ -124,6 +124,7 @@ class Inheritance:
         number, *others = stepping_levels(target.series) or {0}
         if others or number > max_level:
             raise _UnusableError("its SDEs do not share one level up to max_level")
+        keys = _keys(target, self.draws)
         needed = ("log_likelihood_estimate", "updates", "lost")
         if not all(name in self.stats and self.stats[name].ndim == 2 for name in needed):
             raise _UnusableError("it lacks the sampler stats of one MLSRK step")
@@ -132,7 +133,7 @@ class Inheritance:
         if positions.shape[1] < FEWEST_DRAWS or (np.ptp(positions, axis=(0, 1)) == 0).any():
             raise _UnusableError("it has too few distinct draws")
 
-        level, keys = ladder.level(number, coupled=False), _keys(target, self.draws)
+        level = ladder.level(number, coupled=False)
         densities = [_density_for(target, level, each) for each in keys]
         states = [self._states(density, n, keys[n]) for n, density in enumerate(densities)]
         rng = np.random.default_rng([ladder.seed, _SEED])

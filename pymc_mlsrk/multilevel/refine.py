@@ -22,6 +22,9 @@ from pymc_mlsrk.multilevel.driver import drive, prepare
 from pymc_mlsrk.multilevel.execution.workers import divide_cores
 from pymc_mlsrk.multilevel.inheritance import Inheritance, read_trace
 from pymc_mlsrk.multilevel.settings import ChainSettings, Execution, Request
+from pymc_mlsrk.posterior.target import is_key
+
+_CHAINS_FROM_A_START = 4
 
 
 def refine(
@@ -45,12 +48,13 @@ def refine(
     The trace's chains become the first level of `sample_multilevel`, so they need no warm-up, and
     go on only if `rmse` calls for more draws. A few draws are evaluated again first. If the model
     does not give the densities that the trace holds, or its SDEs declare different levels, the
-    trace serves only as a start. The trace is left as it is.
+    trace serves only as a start. So does one from `laplace`, or of `approximate()`, which is thereby
+    made exact. The trace is left as it is.
 
     Parameters
     ----------
     trace : InferenceData or DataTree
-        From `pm.sample`, with its sampler stats.
+        From `pm.sample`, with its sampler stats, or from `laplace`.
     rmse : float or dict, optional
         The root mean squared error wanted in the posterior means, against the continuous-time
         posterior: for every free variable and Deterministic, or for those that a dict names. By
@@ -62,12 +66,13 @@ def refine(
     random_seed : int or numpy.random.Generator, optional
         Fixes the new draws and the plan.
     model : pymc.Model, optional
-        The model that was sampled; by default, that of the enclosing `with`.
+        The model with its `ObservedSDE`; by default, that of the enclosing `with`.
 
     Returns
     -------
     InferenceData or DataTree
-        What `sample_multilevel` returns, with as many chains as the trace has.
+        What `sample_multilevel` returns, with as many chains as the trace has, or four if it was
+        approximate.
 
     Examples
     --------
@@ -76,7 +81,9 @@ def refine(
     model, limits = pm.modelcontext(model), read_limits(max_level, max_seconds)
     antithetic = read_antithetic(antithetic, find_series(model))
     draws, stats = read_trace(trace, model)
-    chains = draws.sizes["chain"]
+    # A trace with no keys, as from `laplace`, is only a start, and may have a single chain.
+    has_keys = any(rv.name in draws for rv in model.free_RVs if is_key(rv))
+    chains = draws.sizes["chain"] if has_keys else _CHAINS_FROM_A_START
     processes, threads = divide_cores(read_cores(cores), chains, reweights=True)
 
     problem = prepare(model, None, threads if executor is None else 1)

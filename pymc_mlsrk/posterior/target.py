@@ -37,6 +37,29 @@ def is_key(variable: Graph) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, KeyRV)
 
 
+def draw_from_prior(
+    model: pm.Model,
+    rvs: Sequence[Graph],
+    names: Sequence[str],
+    point: Mapping[str, np.ndarray],
+    seeds: Sequence[int],
+) -> np.ndarray:
+    """Return positions at which to look for a start. PyMC's own `point` can be far out in a tail."""
+    proper = [rv for rv in rvs if "Flat" not in type(rv.owner.op).__name__]
+    try:
+        draw = make_initial_point_fn(
+            model=model,
+            overrides=dict.fromkeys(proper, "prior"),
+            jitter_rvs=set(),
+            return_transformed=True,
+        )
+        with np.errstate(all="ignore"):
+            points = [draw(seed) for seed in seeds]
+    except (NotImplementedError, ValueError):  # Some priors cannot be drawn from.
+        points = [point]
+    return np.array([Target.gather(each, names) for each in points])
+
+
 class Target:
     """The part of a model's density that depends on the sampled variables.
 
@@ -120,7 +143,8 @@ class Target:
             own = of_vector([densities[rv].sum() for rv in rvs if "float" not in rv.dtype])
             self._discrete_prior = VectorFunction(vector, flatten(own), compile_kwargs or {})
 
-        self.prior_draws = self._draw_from_prior(model, rvs, point)
+        seeds = range(min(30 + 10 * self.size, 150))
+        self.prior_draws = draw_from_prior(model, rvs, self.names, point, seeds)
 
         #: Which coordinates touch which series, if a chain should update those apart.
         self.structure: Structure | None = None
@@ -182,24 +206,6 @@ class Target:
             not self._discrete_prior
             or self._discrete_prior(self._whole(position)).sum() > -math.inf
         )
-
-    def _draw_from_prior(
-        self, model: pm.Model, rvs: Sequence[Graph], point: Mapping[str, np.ndarray]
-    ) -> np.ndarray:
-        """Return positions at which to look for a start. PyMC's own can be far out in a tail."""
-        proper = [rv for rv in rvs if "Flat" not in type(rv.owner.op).__name__]
-        try:
-            draw = make_initial_point_fn(
-                model=model,
-                overrides=dict.fromkeys(proper, "prior"),
-                jitter_rvs=set(),
-                return_transformed=True,
-            )
-            with np.errstate(all="ignore"):
-                points = [draw(seed) for seed in range(min(30 + 10 * self.size, 150))]
-        except (NotImplementedError, ValueError):  # Some priors cannot be drawn from.
-            points = [point]
-        return np.array([self.gather(each, self.names) for each in points])
 
     def keys_in(self, point: Mapping[str, np.ndarray]) -> list[int]:
         """Return each series' key."""

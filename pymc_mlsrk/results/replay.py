@@ -77,7 +77,8 @@ class Replay:
         if missing := [name for name in needed if name not in draws]:
             raise ValueError(
                 f"The trace lacks {missing}, which paths are replayed from. Pass the model that "
-                "was sampled, and keep the keys and parameters in var_names when sampling."
+                "was sampled, and keep the keys and parameters in var_names when sampling. A trace "
+                "from laplace or approximate() has no keys: pass it through ml.refine first."
             )
         check_trace_fits(model, draws, [model[name] for name in needed])
         self.series = legacy.form_of_keys(self.series, draws)

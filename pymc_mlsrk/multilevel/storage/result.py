@@ -67,6 +67,16 @@ def _resampled(record: LevelDraws, rng: np.random.Generator) -> tuple[xr.Dataset
     return draws, stats
 
 
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+    """Return the groups in which `pm.sample` stores a model's data."""
+    found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    return {
+        name: named_dataset({k: np.asarray(v) for k, v in arrays.items()}, model, sampled=False)
+        for name, arrays in found.items()
+        if arrays
+    }
+
+
 def write_result(run: Run, model: pm.Model, *, complete: bool) -> compat.Trace:
     """Return a run in the kind of object that `pm.sample` returns."""
     versions = {
@@ -86,14 +96,7 @@ def write_result(run: Run, model: pm.Model, *, complete: bool) -> compat.Trace:
     }
     posterior, stats = _resampled(run.levels[-1], np.random.default_rng(settings["random_seed"]))
     groups = {"posterior": posterior.assign_attrs(attrs), "sample_stats": stats}
-    for name, arrays in (
-        ("observed_data", find_observations(model)),
-        ("constant_data", find_constants(model)),
-    ):
-        if arrays:
-            groups[name] = named_dataset(
-                {k: np.asarray(v) for k, v in arrays.items()}, model, sampled=False
-            )
+    groups |= data_groups(model)
     for prefix, records in (("level", run.levels), ("check", run.checks)):
         for record in records:
             groups[f"{prefix}_{record.level}"] = record.draws
