@@ -1,7 +1,5 @@
 """Gaussian filters of the flexible drift in JAX, each with its gradient, at the initial point."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,24 +24,22 @@ def with_gradient(log_likelihood):
 
 
 def by_hand():
-    """The same filter as ours: Heun's step at each point of a product rule in state and noise."""
-    nodes, weights = (
-        np.array(list(itertools.product(each, repeat=2)))
-        for each in np.polynomial.hermite_e.hermegauss(4)
-    )
-    shares, h = weights.prod(axis=1) / weights.prod(axis=1).sum(), GAP / STEPS
+    """The same filter as ours: Heun's mean step, and its slope in the noise, at seven points."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    shares, h = weights / weights.sum(), GAP / STEPS
 
     def log_likelihood(u):
-        shocks, error = jnp.exp(u[20]) * h**0.5 * nodes[:, 1], jnp.exp(2 * u[21])
+        spread, error = jnp.exp(u[20]) * h**0.5, jnp.exp(2 * u[21])
 
         def row(law, y):
             mean, variance = law
             for _ in range(STEPS):
-                x = mean + jnp.sqrt(variance + 1e-300) * nodes[:, 0]
+                x = mean + jnp.sqrt(variance + 1e-300) * nodes
                 first = drift(u, x)
-                moved = x + h * (first + drift(u, x + h * first + shocks)) / 2 + shocks
+                second, slope = jax.jvp(lambda at: drift(u, at), [x + h * first], [jnp.ones(7)])
+                moved = x + h * (first + second) / 2
                 mean = shares @ moved
-                variance = shares @ (moved - mean) ** 2
+                variance = shares @ ((moved - mean) ** 2 + (spread * (1 + h * slope / 2)) ** 2)
             total, miss = variance + error, y - mean
             log = -0.5 * (jnp.log(2 * jnp.pi * total) + miss**2 / total)
             return (mean + variance / total * miss, variance * error / total), log
