@@ -3,11 +3,13 @@
 A key fixes a likelihood estimate only together with the model's time steps. If a release lays out
 a declaration's steps differently, stored draws therefore belong to a *former form* of the model.
 `CHANGES` says how to undo each such change, and `former_forms` undoes one after another. The first
-form that reproduces the stored run is used, with a warning. One change needs no such search, since
-keys and checkpoints say whether they predate it: see `before_fitted_steps`.
+form that reproduces the stored run is used, with a warning. Two changes need no such search, since
+keys and checkpoints say whether they predate them: see `before_fitted_steps` and
+`with_plain_guides`.
 
 | Release | How it differed |
 |---|---|
+| ceb75b9 | no guide held a state as a logarithm |
 | ceb75b9 | Heun at level 3 was the default for linear dynamics too; steps straddled change points |
 | ceb75b9 | an event whose time differed from a row's only by float32 rounding kept its own time |
 | 8718cc1 | steps did not end at switches or corners; there were no guides, panels or reweighting |
@@ -31,7 +33,7 @@ from pymc_mlsrk.errors import MLSRKWarning, warn
 from pymc_mlsrk.model.inputs.covariates import Covariate, Covariates
 from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.tables import TimeTable
-from pymc_mlsrk.model.key import choice_in
+from pymc_mlsrk.model.key import NEW_STEPS_MARK, choice_in
 from pymc_mlsrk.model.numerics import STEPPING_LEVEL
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde
@@ -110,15 +112,28 @@ def before_fitted_steps(series: Sequence[Series]) -> list[Series]:
     return [each for group in groups for each in _undone(_with_plain_steps, group) or group]
 
 
+def with_plain_guides(series: Sequence[Series]) -> list[Series]:
+    """Return the series as they were guided before any state was held as a logarithm."""
+    return [replace(each, sde=each.sde.with_plain_guide) for each in series]
+
+
+def has_plain_guides(series: Sequence[Series], draws: xr.Dataset) -> bool:
+    """Return whether a trace's last keys name a plain guide, where there is now another."""
+    firsts = (group[0] for group in by_sde(series).values())
+    last = ((s.sde, draws[s.key_name].isel(draw=-1)) for s in firsts if s.key_name in draws)
+    return any(sde.for_key(int(key)) is not sde for sde, keys in last for key in keys.values.flat)
+
+
 def has_former_keys(series: Series, draws: xr.Dataset) -> bool:
     """Return whether a trace's keys show that it predates the steps that a series now takes.
 
     Such keys lack the mark, and were drawn from a positive prior or name a filter.
     """
-    if not (mark := series.sde.key_mark):
+    if not series.sde.has_new_steps:
         return False
+    mark = series.sde.key_mark
     keys = draws[series.key_name].values.ravel()[:_KEYS_TO_READ].tolist()
-    is_marked = (choice_in(key, mark) and not choice_in(key) for key in keys)
+    is_marked = (choice_in(key, mark) and abs(key) & NEW_STEPS_MARK for key in keys)
     return not all(is_marked) and all(key >= 0 or choice_in(key) for key in keys)
 
 
@@ -156,7 +171,7 @@ def _with_plain_steps(group: Sequence[Series]) -> SDE | None:
     sde, numerics = group[0].sde, group[0].sde.numerics
     # A lag, or a scheme that is exact by name, was never stored by an earlier release.
     has_lags = sde.equations.shifts is not None and sde.events.change_points.start > 0
-    if not sde.key_mark or has_lags or (sde.has_exact_steps and not numerics.is_default):
+    if not sde.has_new_steps or has_lags or (sde.has_exact_steps and not numerics.is_default):
         return None
     if numerics.is_default:
         numerics = replace(numerics, scheme=HEUN, level=STEPPING_LEVEL)

@@ -5,8 +5,9 @@ less guided filter is missing some of the paths, however quiet it looks.
 
 A guide can also be quiet in nearly every call, and far too high in a rare one, at which a chain
 sticks. Its potential has normal tails, so where the later data's density has wider ones, as under
-multiplicative noise, the weights have a heavy tail. A few estimates do not show that, so a guide
-is also judged by the variance of the weights of thousands of particles.
+multiplicative noise that is not guided in logarithms, the weights have a heavy tail. A few
+estimates do not show that, so a guide is also judged by the variance of the weights of thousands
+of particles.
 """
 
 from __future__ import annotations

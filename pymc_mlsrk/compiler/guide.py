@@ -20,6 +20,7 @@ from pymc_mlsrk.compiler.expression import (
     symbol,
 )
 from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.logarithms import Logarithms
 from pymc_mlsrk.compiler.source import write_inline
 from pymc_mlsrk.compiler.squares import as_squares
 from pymc_mlsrk.compiler.start import first_state
@@ -66,9 +67,14 @@ def _hidden_volatility(
 
 
 class Derivation:
-    """A model's functions and their derivatives, as expressions."""
+    """A model's functions and their derivatives, as expressions.
 
-    def __init__(self, equations: Equations, scheme: Scheme, layout: Layout) -> None:
+    The guide holds the `logged` states as logarithms.
+    """
+
+    def __init__(
+        self, equations: Equations, scheme: Scheme, layout: Layout, logged: tuple[int, ...] = ()
+    ) -> None:
         self._equations, count = equations, scheme.normals_per_step(equations.brownian_motions)
         if max(equations.states, count) > MAX_DIMENSION:
             raise UnsupportedError(f"more than {MAX_DIMENSION} states, or normals in a step")
@@ -83,10 +89,13 @@ class Derivation:
         at_zero = substitute(self._by_noise.flat, dict.fromkeys(self._z, 0))
         #: The derivative of a step in its normals, where they are zero.
         self.spread = np.reshape(np.array(at_zero), self._by_noise.shape)
-        self._by_state = jacobian(self._mean, self._x)
+        self._logged, logarithms = logged, Logarithms(self._x, logged)
+        self._guide_mean, self._guide_spread = logarithms.step(self._mean, self.spread)
+        self._by_state = jacobian(self._guide_mean, self._x)
 
         self._density = fast.log_density(equations, layout)
-        [self._gradient] = jacobian([self._density], self._x)
+        [self._guide_density] = logarithms.of([self._density])
+        [self._gradient] = jacobian([self._guide_density], self._x)
         self._measured = [n for n, entry in enumerate(self._gradient) if entry is not ZERO] or [0]
         measured = [self._x[n] for n in self._measured]
         self._hessian = jacobian(self._gradient[self._measured], measured)
@@ -103,7 +112,7 @@ class Derivation:
     @property
     def operations(self) -> tuple[int, int, int]:
         """The numbers of operations in a step, in its linearisation, and in a row's expansion."""
-        parts = (self._step, [*self._mean, *self._by_state.flat, *self.spread.flat])
+        parts = (self._step, [*self._guide_mean, *self._by_state.flat, *self._guide_spread.flat])
         counts = (
             sum(bool(e.args) for e in in_order(each)) for each in (*parts, self._hessian.flat)
         )
@@ -115,9 +124,9 @@ class Derivation:
         if self.start is not None:
             slopes = jacobian(self.start, self.start_normals)
             start = _inline("start(z, p)", x=self.start, by_noise=slopes)
-            start_is_linear = _is_linear(self.start, slopes)
-        gaussian = {"mean": self._mean, "by_noise": self.spread}
-        squares = as_squares(self._density, self._x)
+            is_fixed = not any(self.start[n].varying for n in self._logged)
+            start_is_linear = is_fixed and _is_linear(self.start, slopes)
+        squares = as_squares(self._guide_density, self._x)
         return GuideModel(
             states=given.states,
             normals=len(self._z),
@@ -126,6 +135,7 @@ class Derivation:
             channels=given.y.type.shape[0],
             measured=tuple(self._measured),
             volatile=self._volatile,
+            logged=self._logged,
             event_states=given.event_states,
             boundaries=given.boundaries,
             start=start,
@@ -133,14 +143,21 @@ class Derivation:
             step_with_slope=_inline(
                 "step_with_slope(x, z, p, t, h)", moved=self._step, by_noise=self._by_noise
             ),
-            gaussian_step=_inline("gaussian_step(x, p, t, h)", **gaussian),
-            transition=_inline("transition(x, p, t, h)", **gaussian, by_state=self._by_state),
+            gaussian_step=_inline(
+                "gaussian_step(x, p, t, h)", mean=self._mean, by_noise=self.spread
+            ),
+            transition=_inline(
+                "transition(x, p, t, h)",
+                mean=self._guide_mean,
+                by_noise=self._guide_spread,
+                by_state=self._by_state,
+            ),
             density=_inline(
                 "density(x, p, y, t, row)", out=[fast.unless_broken(self._x, self._density)]
             ),
             curvature=_inline(
                 "curvature(x, p, y, t, row)",
-                out=[self._density],
+                out=[self._guide_density],
                 gradient=self._gradient,
                 minus_hessian=-self._hessian,
             ),
@@ -152,9 +169,11 @@ class Derivation:
             exact=tuple(map(self._exact_channel, self.constraints)),
             volatility=self._volatility,
             start_is_linear=start_is_linear,
-            step_is_linear=_is_linear(self._step, self._by_noise, self._by_state),
-            step_is_linear_in_noise=set(self._z).isdisjoint(in_order(self._by_noise.flat)),
-            density_is_quadratic=_is_linear([self._density], self._hessian),
+            step_is_linear=not self._logged
+            and _is_linear(self._step, self._by_noise, self._by_state),
+            step_is_linear_in_noise=not self._logged
+            and set(self._z).isdisjoint(in_order(self._by_noise.flat)),
+            density_is_quadratic=_is_linear([self._guide_density], self._hessian),
         )
 
     def _exact_channel(self, constraint: Constraint) -> ExactChannel:

@@ -77,10 +77,12 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
     return Program(compiled, slow_because)
 
 
-def compile_guided(equations: Equations, scheme: Scheme, blind: CompiledModel) -> GuidedProgram:
+def compile_guided(
+    equations: Equations, scheme: Scheme, blind: CompiledModel, logged: tuple[int, ...] = ()
+) -> GuidedProgram:
     """Generate a model's guided routines, or raise an `UnsupportedError` that says why not."""
     layout = Layout()
-    derivation = Derivation(equations, scheme, layout)
+    derivation = Derivation(equations, scheme, layout, logged)
     model = derivation.model()
     build, restart, move, weigh = (
         GuideRoutine(model, name) for name in ("build", "start", "move", "weigh")

@@ -51,6 +51,8 @@ class GuideModel:
     channels: int
     measured: tuple[int, ...]  #: The states that the noisy channels depend on.
     volatile: tuple[int, ...]  #: The hidden states that the exact channels' noise depends on.
+    #: The states that are held as logarithms by `transition`, `curvature` and `squares`.
+    logged: tuple[int, ...]
     event_states: tuple[int, ...]
     boundaries: tuple[Boundary, ...]
 
@@ -88,7 +90,11 @@ class GuideModel:
     @property
     def rounds(self) -> int:
         """How many times the model is linearised again, about the last guide's path."""
-        return 3 if self.volatile else 0 if self.is_linear_gaussian else 1
+        # Where every state is seen with a normal error in logarithms, the filtered path serves as
+        # well as the smoothed one: a second round gave no less variance, for half as much again.
+        is_seen_whole = len(self.measured) == self.states and self.density_is_quadratic
+        is_settled = self.is_linear_gaussian or (bool(self.logged) and is_seen_whole)
+        return 3 if self.volatile else 0 if is_settled else 1
 
     @property
     def steers_each_particle(self) -> bool:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from pymc_mlsrk.guiding.coordinates import coordinates_of, slopes_of
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame, tamed
 from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, Steering, StepRecord
@@ -118,7 +119,8 @@ class Mover:
         if self._model.volatile:
             z = self._at_own_volatility(x, step.offset + step.gain @ x) + step.factor @ drawn
         else:
-            z = step.offset + step.factor @ drawn + step.gain @ x
+            u = coordinates_of(self._model, x, step.before)
+            z = step.offset + step.factor @ drawn + step.gain @ u
         return self._stepped(x, z), _log_ratio(z, drawn)
 
     def _gaussian(self, x: Matrix) -> tuple[Matrix, Matrix]:
@@ -138,14 +140,16 @@ class Mover:
 
     def _own(self, x: Matrix, drawn: Matrix) -> tuple[Matrix, Lanes]:
         model, space, step = self._model, self._space, self._step
-        potential, best = Potential.of(step), step.offset + step.gain @ x
+        potential = Potential.of(step)
+        best = step.offset + step.gain @ coordinates_of(model, x, step.before)
         moved, by_noise = space.empty(x.rows, 1, x.width), space.empty(x.rows, best.rows, x.width)
         is_pinned = step.factor.diagonal().least() < _PINNED
         count = where(is_pinned, space.number(_NEWTON_STEPS_IF_PINNED), space.number(_NEWTON_STEPS))
         for _ in repeat(space.number(1) if model.step_is_linear_in_noise else count):
             model.step_with_slope(x, best, *self._where_and_when, moved, by_noise)
-            normals = Normals(by_noise, potential.curvature)
-            best.set(best + normals.covariance_times(by_noise.T @ potential.slope_at(moved) - best))
+            u, slopes = coordinates_of(model, moved), slopes_of(model, moved, by_noise)
+            normals = Normals(slopes, potential.curvature)
+            best.set(best + normals.covariance_times(slopes.T @ potential.slope_at(u) - best))
         factor, log_scale = normals.factor(), normals.log_determinant()
         # Falling back to the bootstrap proposal depends on the state and not on the draw, so the
         # importance weight stays valid.
@@ -191,7 +195,7 @@ def weigh(
     for block in blocks(count):
         x, log_density = _load(space, cloud, model.states, block), space.empty(1, 1, block.width)
         model.density(x, *observed, log_density)
-        ahead = Potential.of(record).log_at(x)
+        ahead = Potential.of(record).log_at(coordinates_of(model, x, record.centre))
         ahead = where(ahead > -_LARGEST_POTENTIAL, ahead, -_LARGEST_POTENTIAL)
         ahead = where(ahead < _LARGEST_POTENTIAL, ahead, _LARGEST_POTENTIAL)
         out[block] = log_density[0] + record.log_scale[0] + (cloud[model.states, block] + ahead)

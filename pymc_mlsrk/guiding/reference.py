@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from pymc_mlsrk.guiding import volatility
 from pymc_mlsrk.guiding.call import Call, Event, Row, Step
+from pymc_mlsrk.guiding.coordinates import state_at
 from pymc_mlsrk.guiding.exact import set_constraints
 from pymc_mlsrk.guiding.gaussian import is_tame, tamed
 from pymc_mlsrk.guiding.moments import Moments
@@ -107,7 +108,8 @@ def _flattened(call: Call, row: Row, x: Matrix, found: _Expansion) -> Matrix:
             share = Variable(call.space.number(1.0))
             for side in repeat(call.space.number(2)):
                 offset = shift * (2.0 * side.as_float() - 1.0)
-                call.model.density(x + offset, call.p, row.y, row.t, row.number.as_float(), value)
+                probe = state_at(call.model, x + offset)
+                call.model.density(probe, call.p, row.y, row.t, row.number.as_float(), value)
                 fall = found.log_density + found.gradient.dot(offset) - value[0]
                 seen = 2.0 * fall / along.dot(along)
                 share.set(where(seen < share.get(), seen, share.get()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pymc_mlsrk.guiding.call import Call
+from pymc_mlsrk.guiding.coordinates import coordinates_of, slopes_of
 from pymc_mlsrk.guiding.gaussian import Constraints, Normals, Potential, is_tame, tamed
 from pymc_mlsrk.guiding.moments import Moments
 from pymc_mlsrk.guiding.rounding import check_start
@@ -28,11 +29,14 @@ class Start:
             self._moments.add_noise(by_noise.T, space.empty(self._normals).fill(lambda *_: 1.0))
             return
 
+        def drawn(particle: Lanes) -> Matrix:
+            return coordinates_of(call.model, space.empty(d).fill(lambda n, _: cloud[n, particle]))
+
         # Taken about the first particle, so that a fixed state keeps its value and no variance.
-        first = space.empty(d).fill(lambda state, _: cloud[state, space.number(0)])
+        first = drawn(space.number(0))
         total, squares = space.zeros(d), space.zeros(d, d)
         for particle in repeat(particles):
-            offset = space.empty(d).fill(lambda state, _, n=particle: cloud[state, n]) - first  # type: ignore[misc]
+            offset = drawn(particle) - first
             total.set(total + offset)
             squares.set(squares + offset @ offset.T)
         shift = total * (1.0 / particles.as_float())
@@ -50,7 +54,7 @@ class Start:
         if call.model.start is None:
             return self._mean, by_noise
         call.model.start(z, call.p, x, by_noise)
-        return x, tamed(by_noise)
+        return coordinates_of(call.model, x), tamed(slopes_of(call.model, x, by_noise))
 
     def steer(self, potential: Potential) -> None:
         """Fill in the start's record by Laplace's approximation to its normals' tilted law."""

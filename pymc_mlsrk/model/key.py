@@ -39,6 +39,8 @@ GUIDES = ("off", "next", "all")
 
 #: Set in the keys of an SDE with exact steps or change points, which ceb75b9 stepped differently.
 NEW_STEPS_MARK = 2**14
+#: Set in a guided key whose guide holds some states as logarithms.
+LOGARITHMS_MARK = 2**13
 
 _COUNT_BITS, _FIRST_CODE, _CODES_PER_GUIDE = 16, 2**15, 2**8
 _FEWEST_GUIDED = 8  # Eight particles fill one SIMD vector, so fewer would take as long.
@@ -88,7 +90,8 @@ def with_choice(keys: np.ndarray, choice: FilterChoice, marks: Any = 0) -> np.nd
     """Write a choice, whose count is among `counts_for` its guide, into random keys."""
     guide, particles = choice
     code = _FIRST_CODE + _CODES_PER_GUIDE * GUIDES.index(guide) + counts_for(guide).index(particles)
-    return (keys >> _COUNT_BITS << _COUNT_BITS | code | marks) * (1 if guide == "off" else -1)
+    named = keys >> _COUNT_BITS << _COUNT_BITS | code | marks
+    return named & ~LOGARITHMS_MARK if guide == "off" else -named
 
 
 def redrawn(key: int, rng: np.random.Generator) -> int:

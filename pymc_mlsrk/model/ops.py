@@ -58,7 +58,8 @@ class LogLikelihood(OpWithPullback):
             )
             for timeline, rows, own in parts:
                 grid, choice = timeline.grid(sde.numerics.level), sde.choice_for(int(own))
-                likelihood = likelihood_for(sde.setup(grid, table[rows], choice, timeline.subject))
+                setup = sde.for_key(int(own)).setup(grid, table[rows], choice, timeline.subject)
+                likelihood = likelihood_for(setup)
                 value += likelihood.estimate(parameters, int(own)).log_likelihoods[FINE]
                 if not self._has_checked_rounding and ran_particles(likelihood):
                     by_particles.append(Case(sde, grid, table[rows], timeline.subject))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.graphs import Graph, random_variables
 from pymc_mlsrk.compiler.layout import Reader
+from pymc_mlsrk.compiler.logarithms import seen_in_logarithms
 from pymc_mlsrk.compiler.noise import Noise, has_no_noise
 from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equations, compile_guided
 from pymc_mlsrk.filtering.compiled_model import CompiledModel
@@ -25,7 +26,14 @@ from pymc_mlsrk.model.inputs.clock import Clock, check_times
 from pymc_mlsrk.model.inputs.data import check_observed, to_floats
 from pymc_mlsrk.model.inputs.grid import check_particles, same_time, typical_gap
 from pymc_mlsrk.model.inputs.subjects import Subjects
-from pymc_mlsrk.model.key import DEFAULT_PARTICLES, GUIDES, NEW_STEPS_MARK, FilterChoice, choice_in
+from pymc_mlsrk.model.key import (
+    DEFAULT_PARTICLES,
+    GUIDES,
+    LOGARITHMS_MARK,
+    NEW_STEPS_MARK,
+    FilterChoice,
+    choice_in,
+)
 from pymc_mlsrk.model.numerics import Numerics
 from pymc_mlsrk.model.positive import Case, find_positive_states
 from pymc_mlsrk.model.timeline import Events, Timeline
@@ -64,6 +72,7 @@ class SDE:
     with_known_switches: tuple[Graph, Graph]
     #: Parameter vectors from the bulk of the prior, as it stood at declaration.
     examples: list[np.ndarray]
+    may_guide_in_logarithms: bool = True  #: It is off for what earlier releases stored.
     _timelines: dict[bytes, list[Timeline]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -99,11 +108,37 @@ class SDE:
         ]
         return find_positive_states(self.equations, cases)
 
+    @functools.cached_property
+    def logged_states(self) -> tuple[int, ...]:
+        """The states that its guide holds as logarithms. Stored keys replay through this."""
+        # An exact observation is a linear constraint on the state, but not on its logarithm.
+        if self.equations.exact or self.numerics.guide == "off" or not self.may_guide_in_logarithms:
+            return ()
+        # Data that are normal in the state itself are skewed in its logarithm: on the Langevin
+        # equation of Lotka and Volterra, that gave ten times the variance.
+        if self.program.slow_because or not (seen := seen_in_logarithms(self.equations)):
+            return ()
+        return self.positive_states if seen.intersection(self.positive_states) else ()
+
+    @functools.cached_property
+    def with_plain_guide(self) -> SDE:
+        """The same SDE, with a guide that holds no state as a logarithm."""
+        return replace(self, may_guide_in_logarithms=False) if self.logged_states else self
+
+    def for_key(self, key: int) -> SDE:
+        """Return the form of the SDE whose guide a key stands for."""
+        is_marked = key < 0 and -key & LOGARITHMS_MARK and choice_in(key, self.key_mark)
+        return self if is_marked or self.choice_for(key).guide == "off" else self.with_plain_guide
+
+    @property
+    def has_new_steps(self) -> bool:
+        """Whether earlier releases stepped it differently."""
+        return self.has_exact_steps or bool(self.events.change_points)
+
     @property
     def key_mark(self) -> int:
-        """The bits that set its keys apart from those of releases that stepped it differently."""
-        is_new = self.has_exact_steps or self.events.change_points
-        return NEW_STEPS_MARK if is_new else 0
+        """The bits that set its keys apart from those of releases that filtered it differently."""
+        return NEW_STEPS_MARK * self.has_new_steps | LOGARITHMS_MARK * bool(self.logged_states)
 
     @functools.cached_property
     def noise(self) -> Noise:
@@ -122,7 +157,9 @@ class SDE:
         try:
             if self.program.slow_because:
                 raise UnsupportedError("a function that takes the general path")
-            return compile_guided(self.equations, self.numerics.scheme, self.program.compiled)
+            return compile_guided(
+                self.equations, self.numerics.scheme, self.program.compiled, self.logged_states
+            )
         except UnsupportedError as reason:
             need = "An exact observation" if self.equations.exact else "A guide"
             cure = "a small error in each channel" if self.equations.exact else "guide='auto'"

@@ -185,6 +185,8 @@ def drive(
 
     def identify() -> dict[str, Any]:
         marks = fingerprint(target, position) if resumable else {}
+        logged = {s.name: list(s.sde.logged_states) for s in target.series if s.sde.logged_states}
+        marks["states that are guided in logarithms"] = logged or None
         return asdict(settings) | marks | {"trace": inheritance.digest if inheritance else None}
 
     def resumes_with(series: list[Series]) -> bool:
@@ -192,6 +194,13 @@ def drive(
         return _accepts(execution.checkpoint, identify())
 
     stored_format = first_format(execution.checkpoint) if resumable else None
+    present, plain = target.series, legacy.with_plain_guides(target.series)
+    has_logarithms = any(each.sde.logged_states for each in present)
+    if stored_format is None:
+        is_plain = inheritance is not None and legacy.has_plain_guides(present, inheritance.draws)
+    else:
+        is_plain = stored_format in (1, 2) or (has_logarithms and resumes_with(plain))
+    target.series = plain if is_plain else present
     if stored_format in (1, 2):
         target.series = legacy.before_fitted_steps(target.series)
     if stored_format == 1:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from pymc_mlsrk.mcmc.base import accepts
 from pymc_mlsrk.model.key import FilterChoice, redrawn
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.rounding import warn_of_rounding
+from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde, find_series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.posterior.level import Level
@@ -98,7 +100,7 @@ class Replay:
         self._is_single = any(each.dtype == np.float32 for each in self._exact.values())
         self._stats = {str(n): v.values for n, v in stats.items() if v.shape == self.shape}
         self._may_be_stale = may_be_stale(stats) or "log_likelihood_estimate" not in self._stats
-        self._filters: dict[tuple[int, FilterChoice], Recorder] = {}
+        self._filters: dict[tuple[int, SDE, FilterChoice], Recorder] = {}
         self._every_step = every_step
         if not self._may_be_stale:
             tests = self._replays_exactly_with, self._replays_with
@@ -186,11 +188,11 @@ class Replay:
     def _run(self, parameters: Mapping[str, np.ndarray], keys: list[int]) -> _Run:
         filters = []
         for number, (series, key) in enumerate(zip(self.series, keys, strict=True)):
-            choice = series.sde.choice_for(key)
-            if (number, choice) not in self._filters:
-                setup = self.level.setup(series, choice)
-                self._filters[number, choice] = Recorder(setup, every_step=self._every_step)
-            filters.append(self._filters[number, choice])
+            sde, choice = series.sde.for_key(key), series.sde.choice_for(key)
+            if (number, sde, choice) not in self._filters:
+                setup = self.level.setup(replace(series, sde=sde), choice)
+                self._filters[number, sde, choice] = Recorder(setup, every_step=self._every_step)
+            filters.append(self._filters[number, sde, choice])
         runs = zip(filters, self.series, keys, strict=True)
         logs = add_up(each.run(parameters[s.name], key) for each, s, key in runs).log_likelihoods
         own, fine, _ = self.level.combine(logs, self._log_balance)

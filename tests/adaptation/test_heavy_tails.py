@@ -1,4 +1,4 @@
-"""Under multiplicative noise a guide's weights have a heavy tail, and `"auto"` turns it down."""
+"""Under multiplicative noise a plain guide's weights have a heavy tail: `"auto"` turns it down."""
 
 import numpy as np
 import pymc as pm
@@ -16,7 +16,7 @@ from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.posterior.level import Level
 
 
-def gbm(sigma, error, rows=60):
+def gbm(sigma, error, rows=60, *, in_logarithms=False):
     """Return geometric Brownian motion, seen in logs every half unit of time, and its data."""
     rng = np.random.default_rng(8)
     y = np.cumsum(rng.normal(0, sigma * 0.5**0.5, rows)) + rng.normal(0, error, rows)
@@ -32,6 +32,7 @@ def gbm(sigma, error, rows=60):
             times=0.5 * np.arange(1, rows + 1),
             observed=y,
             level=3,
+            impulses=None if in_logarithms else {0: ([0.0], [0.0])},  # It keeps the guide plain.
         )
     return model, y
 
@@ -57,6 +58,14 @@ def test_a_guide_is_chosen_only_if_its_weights_are_sound(sigma, error, is_guided
     for seed in range(5):
         comparison = Comparison(series, None, points, np.random.default_rng(seed))
         assert (comparison.choose(careful=True).choice.guide != "off") == is_guided
+
+
+def test_a_guide_in_logarithms_is_chosen_where_the_plain_one_is_not():
+    model, _ = gbm(1.0, 0.7, in_logarithms=True)
+    series, points = find_series(model), [[parameters_of(model, 1.0)]] * POINTS
+    for seed in range(3):
+        comparison = Comparison(series, None, points, np.random.default_rng(seed))
+        assert comparison.choose(careful=True).choice == FilterChoice("all", 8)
 
 
 def test_a_chain_that_sticks_in_warm_up_gives_up_its_guide():
