@@ -62,7 +62,12 @@ class Logarithms:
 
     def of(self, functions: Iterable[Expr]) -> list[Expr]:
         """Return functions of the state as functions of the coordinates."""
-        return substitute(functions, {self._x[n]: apply("exp", self._x[n]) for n in self._logged})
+        known: dict[Expr, Expr] = {}
+        for state in (self._x[n] for n in self._logged):
+            # A boundary at zero is never met, and would hide a density that is normal in logs.
+            known[state] = known[abs(state)] = apply("exp", state)
+            known[apply("<", state, 0)] = ZERO
+        return substitute(functions, known)
 
     def step(self, mean: Sequence[Expr], spread: np.ndarray) -> tuple[list[Expr], np.ndarray]:
         """Return a step's mean and its derivative in the normals, given those of the state.
