@@ -167,3 +167,18 @@ def test_a_new_run_marks_its_keys_and_replays_and_extends(tmp_path):
     np.testing.assert_array_equal(keys[:, :500], first["level_2"]["y_key"].values)
     replay = Replay(model, *(compat.groups_of(longer)[g] for g in ("level_2", "level_2_stats")))
     assert replay._replays_exactly_with(replay.series)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mlsrk.MLSRKWarning")
+def test_what_was_stored_under_the_plain_guide_goes_on_with_it(tmp_path, monkeypatch):
+    options = {"chains": 1, "cores": 1, "progressbar": False, "random_seed": 0}
+    ladder = {"levels": (2, 2), "tune": 50, "checkpoint": tmp_path} | options
+    with monkeypatch.context() as before:
+        before.setattr("pymc_mlsrk.model.sde.seen_in_logarithms", lambda equations: set())
+        model = with_volatility()
+        draws = compat.groups_of(ml.sample_multilevel(draws=100, model=model, **ladder))["level_2"]
+    model = with_volatility()
+    keys = ml.sample_multilevel(draws=200, model=model, **ladder)["level_2"]["y_key"].values
+    assert logged(model) and not (-keys & LOGARITHMS_MARK).any()
+    np.testing.assert_array_equal(keys[:, :100], draws["y_key"].values)
+    assert legacy.has_plain_guides(find_series(model), draws)
