@@ -114,7 +114,7 @@ def find_positive_states(equations: Equations, cases: Sequence[Case]) -> tuple[i
     except Exception:  # As for a prior.
         return ()
     # A state that starts at zero has no logarithm, but its sign may keep another one positive.
-    kept = (starts >= 0).all(axis=0)
+    kept = np.asarray((starts >= 0).all(axis=0))
     boundary = _Boundary(equations, cases[:_MOST_CASES], starts)
     while (crossing := boundary.crossed(kept)).any():
         kept &= ~crossing

@@ -179,6 +179,7 @@ def test_what_was_stored_under_the_plain_guide_goes_on_with_it(tmp_path, monkeyp
         draws = compat.groups_of(ml.sample_multilevel(draws=100, model=model, **ladder))["level_2"]
     model = with_volatility()
     keys = ml.sample_multilevel(draws=200, model=model, **ladder)["level_2"]["y_key"].values
-    assert logged(model) and not (-keys & LOGARITHMS_MARK).any()
+    assert logged(model)
+    assert not (-keys & LOGARITHMS_MARK).any()
     np.testing.assert_array_equal(keys[:, :100], draws["y_key"].values)
     assert legacy.has_plain_guides(find_series(model), draws)
