@@ -50,6 +50,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.scaling
 	$(BENCH) benchmarks.guiding
 	$(BENCH) benchmarks.panels
+	$(BENCH) benchmarks.gradients
 	$(BENCH) benchmarks.checking
 
 bench-schemes: $(VENV)/with-examples

@@ -22,6 +22,7 @@ nav:
   - models.md
   - events.md
   - panels.md
+  - first-look.md
   - guiding.md
   - diagnosing.md
   - checking.md

@@ -27,7 +27,9 @@ def bare_calls(model):
     smooth = ml.approximate(model=model)
     [node] = (n for n in toposort([smooth.logp()]) if isinstance(n.op, GaussianLogLikelihood))
     point = smooth.initial_point()
-    inputs = interpreted(smooth.value_vars, node.inputs)(*(point[v.name] for v in smooth.value_vars))
+    inputs = interpreted(smooth.value_vars, node.inputs)(
+        *(point[v.name] for v in smooth.value_vars)
+    )
 
     def call(op):
         def run(_seed):

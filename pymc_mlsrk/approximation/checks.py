@@ -96,14 +96,14 @@ def describe_gap(
     if not np.isfinite(variance) or (noise > 2 * _LARGEST_GAP**2 and variance < 2 * error):
         return (
             "The particle filter is too noisy at these draws to check the Gaussian filter, or it "
-            "loses the data there, as it would at a false mode. Do not rely on them: use pm.sample()."
+            "loses the data there, as it would at a false mode. Use pm.sample() instead."
         )
     if variance < _LARGEST_GAP**2:
         return None
     return (
         "The Gaussian filter misleads on this model: over the draws, its log-likelihood differs "
-        f"from the particle filter's by an sd of {variance**0.5:.1f}, where under 1 is harmless. The "
-        f"state's law is far from normal, as with several wells or a few counts. {_REFINE}"
+        f"from the particle filter's by an sd of {variance**0.5:.1f}, where under 1 is harmless. "
+        f"The state's law is far from normal, as with several wells or a few counts. {_REFINE}"
     )
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk import compat
 from pymc_mlsrk.approximation import checks
 from pymc_mlsrk.approximation.density import ApproximateDensity
 from pymc_mlsrk.approximation.mode import fit_normal, highest
 from pymc_mlsrk.approximation.model import approximate
+from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities, named_dataset
@@ -107,8 +107,8 @@ def _check_variables(model: pm.Model) -> None:
         )
     if discrete := [rv.name for rv in free if "float" not in rv.dtype]:
         raise ValueError(
-            f"laplace needs continuous variables, but {discrete} are discrete. Fix them with pm.do, "
-            "or use pm.sample()."
+            f"laplace needs continuous variables, but {discrete} are discrete. Fix them with "
+            "pm.do, or use pm.sample()."
         )
 
 
@@ -137,8 +137,8 @@ def _starts(
     usable = [n for n in order if np.isfinite(totals[n]) and np.isfinite(density(candidates[n])[0])]
     if not usable:
         raise ValueError(
-            f"The approximate posterior has no finite density and gradient at the initial point, or "
-            f"at {_CANDIDATES} draws from the prior. Give the variables an initval at which the "
+            "The approximate posterior has no finite density and gradient at the initial point, "
+            f"or at {_CANDIDATES} draws from the prior. Give the variables an initval at which the "
             "model follows the data, or raise its level."
         )
     return candidates[usable[:_STARTS]], scales

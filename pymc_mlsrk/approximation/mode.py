@@ -46,7 +46,7 @@ class Normal(NamedTuple):
 
 
 def climb(density: LogDensity, start: np.ndarray, scales: np.ndarray, tolerance: float) -> Peak:
-    """Return the highest point that L-BFGS reaches, once a few steps gain less than the `tolerance`.
+    """Return where L-BFGS has reached once a few steps gain less than the `tolerance`.
 
     `scales` are the coordinates' rough sizes. One that is zero holds its coordinate still.
     """
@@ -70,7 +70,13 @@ def climb(density: LogDensity, start: np.ndarray, scales: np.ndarray, tolerance:
     for _ in range(_RESTARTS):
         heights = [best.log_density]
         optimize.minimize(
-            objective, 0 * start, (best,), "L-BFGS-B", True, callback=stop_if_settled, options=options
+            objective,
+            0 * start,
+            (best,),
+            "L-BFGS-B",
+            True,
+            callback=stop_if_settled,
+            options=options,
         )
         if best.is_level or best.log_density < heights[0] + tolerance:
             break
@@ -87,7 +93,9 @@ def highest(
     """
     peaks = []
     for start in starts:
-        nearer = climb(density, start, scales * ~is_hyper, 1.0).position if is_hyper.any() else start
+        nearer = (
+            climb(density, start, scales * ~is_hyper, 1.0).position if is_hyper.any() else start
+        )
         peaks.append(climb(density, nearer, scales, FOUND))
     return sorted(peaks, key=lambda peak: (not peak.is_level, -peak.log_density))
 

@@ -20,8 +20,8 @@ def check_user_of_likelihood(sde: SDE) -> None:
     if locals_of_pymc_caller("find_MAP") and not sde.is_exact_by_default:
         warn(
             f"find_MAP is unreliable with the ObservedSDE {name!r}: its likelihood is a noisy "
-            "estimate, so the optimiser fits the noise and stops at a false peak. Use ml.laplace(), "
-            "or pm.find_MAP(model=ml.approximate()), whose likelihood is smooth."
+            "estimate, so the optimiser fits the noise and stops at a false peak. Use "
+            "ml.laplace(), or pm.find_MAP(model=ml.approximate()), whose likelihood is smooth."
         )
     caller = locals_of_pymc_caller("compute_log_density")
     if caller.get("kind") == "likelihood" and name in caller["var_names"]:

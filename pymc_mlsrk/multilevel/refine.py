@@ -48,8 +48,8 @@ def refine(
     The trace's chains become the first level of `sample_multilevel`, so they need no warm-up, and
     go on only if `rmse` calls for more draws. A few draws are evaluated again first. If the model
     does not give the densities that the trace holds, or its SDEs declare different levels, the
-    trace serves only as a start. So does one from `laplace`, or of `approximate()`, which is thereby
-    made exact. The trace is left as it is.
+    trace serves only as a start. So does one from `laplace`, or of `approximate()`, which is
+    thereby made exact. The trace is left as it is.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ def draw_from_prior(
     point: Mapping[str, np.ndarray],
     seeds: Sequence[int],
 ) -> np.ndarray:
-    """Return positions at which to look for a start. PyMC's own `point` can be far out in a tail."""
+    """Return positions at which to look for a start. PyMC's `point` can be far out in a tail."""
     proper = [rv for rv in rvs if "Flat" not in type(rv.owner.op).__name__]
     try:
         draw = make_initial_point_fn(
