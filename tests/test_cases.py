@@ -87,10 +87,9 @@ def test_pm_sample_finds_ou100s_far_mode_too():
     models.assert_mean(draws, exact("euler", [1])[0], error_below=0.015)
 
 
-@models.each_guide
-def test_the_nile(guide):
+def nile(**options):
     data = models.case("nile").iloc[1:]
-    model = models.fixed_ou(
+    return models.fixed_ou(
         rate=0,
         sigma=1469.1**0.5,
         observation=lambda x, t: pm.Normal.dist(x, 15099**0.5),
@@ -98,10 +97,13 @@ def test_the_nile(guide):
         t0=1871,
         times=data["year"],
         observed=data["volume"],
-        level=0,
-        guide=guide,
+        **options,
     )
-    assert log_mean(model) == pytest.approx(-632.5456, abs=0.1)
+
+
+@models.each_guide
+def test_the_nile(guide):
+    assert log_mean(nile(level=0, guide=guide)) == pytest.approx(-632.5456, abs=0.1)
 
 
 def parus(priors, **options):
@@ -175,18 +177,7 @@ def test_the_defaults_give_the_published_figures_for_the_building_and_the_nile()
     models.case("armadillo")
     building, estimates = cases.build(cases.building)
     assert models.one_estimate(building, estimates) == pytest.approx(331.0576, abs=5e-5)
-    data = models.case("nile").iloc[1:]
-    nile = models.fixed_ou(
-        rate=0,
-        sigma=1469.1**0.5,
-        observation=lambda x, t: pm.Normal.dist(x, 15099**0.5),
-        x0=pm.Normal.dist(1120, 15099**0.5),
-        t0=1871,
-        times=data["year"],
-        observed=data["volume"],
-        scheme=None,
-    )
-    assert models.one_estimate(nile) == pytest.approx(-632.5456, abs=5e-5)
+    assert models.one_estimate(nile(scheme=None)) == pytest.approx(-632.5456, abs=5e-5)
 
 
 @pytest.mark.parametrize(
