@@ -7,9 +7,10 @@ Gaussian filter's Op does the rest.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
@@ -26,6 +27,16 @@ from pymc_mlsrk.gaussian.program import GaussianProgram, compile_gaussian
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.series import Series
 
+_ROUNDINGS = (
+    ps.Floor,
+    ps.Ceil,
+    ps.Trunc,
+    ps.RoundHalfToEven,
+    ps.RoundHalfAwayFromZero,
+    ps.Sign,
+    ps.IntDiv,
+)
+
 
 class NoApproximationError(ValueError):
     """The Gaussian filter cannot serve a model."""
@@ -36,6 +47,19 @@ def _refusal(name: str, fault: str, cure: str) -> NoApproximationError:
         f"The Gaussian filter cannot serve {name!r}, which has {fault}. {cure}, or fit the exact "
         "model with pm.sample()."
     )
+
+
+def _smooth_ancestors(graphs: Iterable[Graph]) -> set[Graph]:
+    """Return all that reaches these graphs by some path with no comparison and no rounding."""
+    found, pending = set(), list(graphs)
+    while pending:
+        if (graph := pending.pop()) not in found and "float" in getattr(graph, "dtype", ""):
+            found.add(graph)
+            if graph.owner and not isinstance(
+                getattr(graph.owner.op, "scalar_op", None), _ROUNDINGS
+            ):
+                pending += graph.owner.inputs
+    return found
 
 
 class ApproximateLikelihood:
@@ -84,16 +108,19 @@ class ApproximateLikelihood:
             program = compile_gaussian(sde.equations, sde.numerics.scheme, coordinates, variables)
         except UnsupportedError as reason:
             cure = (
-                "Write it with arithmetic, indexing and elementary functions, with fewer states, and "
-                "with any .dist() in x0 normal, log-normal, half-normal or uniform"
+                "Write it with arithmetic, indexing and elementary functions, with fewer states, "
+                "and with any .dist() in x0 normal, log-normal, half-normal or uniform"
             )
             raise _refusal(sde.name, str(reason), cure) from None
 
-        smooth = [each for each in program.differentiated if "float" in each.dtype]
-        reached = inputs_among([values[each] for each in inputs_among(smooth, variables)], free)
+        smooth = _smooth_ancestors(program.differentiated)
+        reached = _smooth_ancestors(values[each] for each in variables if each in smooth)
         used = inputs_among([values[each] for each in inputs_among(program.parts, variables)], free)
         for variable in (each for each in used if each not in reached):
-            fault = f"no derivative in {variable.name!r}, which acts only through a comparison or a rounding"
+            fault = (
+                f"no derivative in {variable.name!r}, which acts only through a comparison or a "
+                "rounding"
+            )
             raise _refusal(sde.name, fault, "Smooth that step, as with pm.math.sigmoid")
         return program
 
@@ -130,7 +157,7 @@ class ApproximateLikelihood:
         return op(vector, data, moving, self._lines, by_subject, np.array(sizes))[0]
 
     def _moving_events(self, values: dict[Graph, Graph]) -> tuple[Graph, Graph, int]:
-        """Return each subject's moving events in order: their times, their other fields, a count."""
+        """Return each subject's moving events in order: their times, other fields and count."""
         if (shifts := self._sde.equations.shifts) is None:
             return pt.zeros(0), pt.zeros(0), 0
         width = 1 + max(len(grid.moving.times) for grid in self._grids)

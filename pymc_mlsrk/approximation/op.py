@@ -26,7 +26,8 @@ _SIGNATURE = types.void(
     types.int64, *[_FLOATS] * 4, _INTEGERS, _INTEGERS, _FLOATS, _FLOATS, _INTEGERS
 )
 _FLOATS_AT, _INTEGERS_AT = map(Sizes._fields.index, ("floats", "integers"))
-_DIFFERENCE = 1e-5  # For second derivatives: the largest relative change of a parameter.
+# The step for second derivatives, as a share of a parameter or of its standard error.
+_DIFFERENCE = 1e-5
 
 
 class GaussianLogLikelihood(OpWithPullback):
@@ -82,11 +83,27 @@ class GaussianLogLikelihood(OpWithPullback):
         if not isinstance(of_value.type, DisconnectedType):
             total = of_value * outputs[1]
         if not isinstance(of_gradient.type, DisconnectedType):
-            scales = pt.switch(pt.eq(vector, 0), 1, abs(vector))
-            step = _DIFFERENCE / pt.maximum(abs(of_gradient / scales).max(), 1e-300)
-            up, down = (self(vector + s * of_gradient, data, *others)[1] for s in (step, -step))
-            total += (up - down) / (2 * step)
+            total += self._hessian_times(of_gradient, *inputs)
         return [total, grad_not_implemented(self, 1, data), *(DisconnectedType()() for _ in others)]
+
+    def _hessian_times(self, direction: Any, vector: Any, *others: Any) -> Any:
+        """Return a central difference of the gradient, with a step that suits the curvature.
+
+        A tiny entry may be a rate in small units, or a coefficient that happens to be near zero.
+        A step in proportion to it is safe for the first, but is lost in rounding for the second.
+        """
+
+        def step_for(scales: Any) -> Any:
+            return _DIFFERENCE / pt.maximum(abs(direction / scales).max(), 1e-300)
+
+        def difference(step: Any) -> tuple[Any, Any]:
+            up, down = (self(vector + s * direction, *others) for s in (step, -step))
+            return (up[1] - down[1]) / (2 * step), up[0] + down[0] > -np.inf
+
+        rough, _ = difference(step_for(pt.switch(pt.eq(vector, 0), 1, abs(vector))))
+        by_curvature = _DIFFERENCE / pt.sqrt(pt.maximum(abs((rough * direction).sum()), 1e-300))
+        fine, is_finite = difference(pt.minimum(by_curvature, step_for(pt.maximum(abs(vector), 1))))
+        return pt.switch(is_finite, fine, rough)
 
 
 @register_specialize

@@ -12,7 +12,12 @@ from pymc_mlsrk.compiler.derivative import is_flat, precise_rule
 from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, where
 
 #: Operations that pass an adjoint on without multiplying it by anything.
-_LINEAR = {"+", "-", "neg", "where", "sum"}
+_LINEAR = {"+", "-", "neg", "where", "sum", "change_in"}
+
+
+def change_in(expr: Expr) -> Expr:
+    """Return what has the value zero, and the derivative of an expression."""
+    return ZERO if expr.op == "number" else apply("change_in", expr)
 
 
 def adjoints(
@@ -35,7 +40,7 @@ def adjoints(
         Expressions that may be taken to be finite, even where a `where` does not choose them.
     """
     outputs = [output for output, _ in seeds]
-    order, active = in_order(outputs), set()
+    order, active = in_order(outputs), set[Expr]()
     for expr in order:
         if is_input(expr) or (not is_flat(expr) and not active.isdisjoint(expr.args)):
             active.add(expr)
@@ -88,12 +93,15 @@ def _always_used(outputs: Iterable[Expr]) -> set[Expr]:
 
 def _pulled_back(expr: Expr, n: int, adjoint: Expr) -> Expr:
     """Return the share of an operation's adjoint that goes to its argument number `n`."""
-    if expr.op == "sum":
+    if expr.op in ("sum", "change_in"):
         return adjoint
     if expr.op == "/":
         return adjoint / expr.args[1] * (-expr if n else 1)
     part = precise_rule(expr, [adjoint if k == n else ZERO for k in range(len(expr.args))])
     if expr.op in ("sqrt", "pow"):
         # The slope at zero is infinite, but an argument that is zero is held there, as by a bound.
-        return where(apply("==", expr.args[0], 0), 0, part)
+        is_held = apply("==", expr.args[0], 0)
+        if expr.op == "pow" and n == 0:
+            is_held = apply("&", is_held, expr.args[1] < 1)
+        return where(is_held, 0, part)
     return part

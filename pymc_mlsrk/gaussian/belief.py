@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +9,20 @@ import numpy as np
 
 from pymc_mlsrk.compiler import fast
 from pymc_mlsrk.compiler.expression import Expr, apply, substitute, where
+from pymc_mlsrk.compiler.reverse import change_in
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
 from pymc_mlsrk.gaussian.stage import block
 from pymc_mlsrk.guiding.moments import Moments
 
+#: A variance below this counts as zero.
+NO_VARIANCE = 1e-100
+_TOKEN = 1e-140  # Far below that, yet its square is still a float.
+_SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.
+
 
 def root(variance: Expr) -> Expr:
     """Return a standard deviation. Rounding may have left the variance just below zero."""
-    return apply("sqrt", where(variance < 0, 0, variance))
+    return apply("sqrt", where(variance < NO_VARIANCE, 0, variance))
 
 
 @dataclass(frozen=True)
@@ -59,10 +64,23 @@ class Coordinates:
         return [log_likelihood, *mean.flat, *factors]
 
 
-def with_covariance(mean: Sequence[Expr] | np.ndarray, covariance: Any) -> Moments:
-    """Return the law that has these moments."""
-    moments = Moments.at(as_matrix(np.ravel(mean)))
-    moments.set_covariance(as_matrix(covariance))
+def with_covariance(mean: np.ndarray, covariance: np.ndarray) -> Moments:
+    """Return the law that has these moments.
+
+    This is `Moments.set_covariance`, but for one thing. A zero pivot would multiply away the
+    derivatives of its state's covariances, which are not zero where a coupling is. So it becomes
+    `_TOKEN`, and its row carries them.
+    """
+    moments, rest = Moments.at(as_matrix(np.ravel(mean))), covariance.copy()
+    _, upper, pivots = map(as_array, moments)
+    for j in range(len(rest)):
+        is_zero = rest[j, j] <= _SINGULAR * covariance[j, j] + NO_VARIANCE
+        pivots[j] = where(is_zero, _TOKEN if j + 1 < len(rest) else 0, rest[j, j])
+        inverse = where(is_zero, 0, 1 / rest[j, j])
+        for i in range(j + 1, len(rest)):
+            factor = rest[j, i] * inverse
+            rest[i, i:] -= rest[j, i:] * factor
+            upper[j, i] = factor + where(is_zero, change_in(rest[j, i]) * (1 / _TOKEN), 0)
     return moments
 
 

@@ -37,11 +37,19 @@ def directions_of(density: Expr, x: Sequence[Expr]) -> list[tuple[Expr, ...]]:
         is_sum = expr.op in ("+", "-", "neg") or (expr.op == "*" and len(varying) == 1)
         if varying and is_sum and affine.issuperset(varying):
             affine.add(expr)
-    largest = [arg for e in order if e not in affine for arg in e.args if arg in affine]
+    largest = [_unscaled(arg) for e in order if e not in affine for arg in e.args if arg in affine]
     combinations = {_simplest(tuple(row)): None for row in jacobian(dict.fromkeys(largest), x)}
     used = set(order)
     states = [tuple(ONE if other is each else ZERO for other in x) for each in x if each in used]
-    return list(combinations) if 0 < len(combinations) < len(states) else states
+    # Last first: a state with no variance keeps the derivatives of its covariances with later ones.
+    return list(combinations) if 0 < len(combinations) < len(states) else states[::-1]
+
+
+def _unscaled(affine: Expr) -> Expr:
+    """Drop the factors and offsets around a combination, as a count's log density has."""
+    while len(varying := [arg for arg in affine.args if arg.varying]) == 1:
+        [affine] = varying
+    return affine
 
 
 def _simplest(row: tuple[Expr, ...]) -> tuple[Expr, ...]:

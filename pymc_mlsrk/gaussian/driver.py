@@ -6,6 +6,7 @@ import functools
 import hashlib
 import math
 import operator
+from collections.abc import Iterator
 from pathlib import Path
 
 from pymc_mlsrk.filtering.grid import RESET
@@ -33,7 +34,13 @@ class _Filter:
     """Writes the forward pass."""
 
     def __init__(
-        self, stages: Stages, tape: Tape, sizes: Sizes, data: Buffer, moving: Buffer, flows: Buffer
+        self,
+        stages: Stages,
+        tape: Tape,
+        sizes: Sizes[Lanes],
+        data: Buffer,
+        moving: Buffer,
+        flows: Buffer,
     ) -> None:
         self._stages, self._tape, self._sizes = stages, tape, sizes
         self._data, self._moving, self._flows = data, moving, flows
@@ -66,7 +73,7 @@ class _Filter:
         """Return where a moving event's time stands among the values."""
         return self._sizes.vector - self._sizes.subjects * self._sizes.moving + event
 
-    def _events_before(self, end: Lanes):  # type: ignore[no-untyped-def]  # noqa: ANN202
+    def _events_before(self, end: Lanes) -> Iterator[Lanes]:
         """Loop over the moving events up to a time. Each subject's last is at infinity."""
 
         def has_next() -> Lanes:
@@ -181,9 +188,11 @@ class _Filter:
 
 
 def _module_text(stages: Stages) -> str:
-    """Return the LLVM module. Its function leaves the value in `values[0]`, and the gradient at
-    the start of `bars`. Parameters at which the filter breaks get minus infinity and zeros.
-    """  # noqa: D205
+    """Return the LLVM module.
+
+    Its function leaves the value in `values[0]`, and the gradient at the start of `bars`.
+    Parameters at which the filter breaks get minus infinity and zeros.
+    """
     module = SparingModule()
     with function_body(module, "evaluate", _ARGUMENTS) as arguments:
         differentiates, vector, data, moving, lines, places, lengths, values, bars, flows = (

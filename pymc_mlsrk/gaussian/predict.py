@@ -24,6 +24,9 @@ CLOCK = dict(zip((symbol("t"), symbol("h")), block("c", 2), strict=True))
 # A share of each variance that sigma points add. Without it a conserved total would leave a pivot
 # of pure rounding, whose derivative is noise.
 _JITTER = 1e-10
+# The least standard deviation, as a share of the mean. Points that lay closer would differ by
+# little more than rounding, which a derivative then divides by their distance.
+_LEAST_SPREAD = 1e-9
 _LEAST_RATIO = 0.01  # Of a positive state to itself a step before. A step may overshoot zero.
 
 
@@ -37,9 +40,10 @@ class Step:
         at_rest = dict.fromkeys(normals, 0) | CLOCK
         step = fast.one_step(equations, scheme, layout)
         by_noise = jacobian(step, normals)
-        mean = fast.one_step(equations, scheme, layout, mean=True)
+        expected = fast.one_step(equations, scheme, layout, mean=True)
         mean, quiet, spread = (
-            coordinates.of_held(substitute(each, at_rest)) for each in (mean, step, by_noise.flat)
+            coordinates.of_held(substitute(each, at_rest))
+            for each in (expected, step, by_noise.flat)
         )
         self.mean, self.spread = mean, spread.reshape(by_noise.shape)
         #: Expressions that are finite unless the step is broken.
@@ -105,6 +109,8 @@ def _moments_of(
     for i, j in zip(*np.triu_indices(len(values)), strict=True):
         product = deviations[i] * deviations[j] + sum(spread[i] * spread[j], ZERO)
         covariance[i, j] = covariance[j, i] = rule.mean(product) * (1 + _JITTER * (i == j))
+    for i, least in enumerate((_LEAST_SPREAD * mean) * (_LEAST_SPREAD * mean)):
+        covariance[i, i] = where(covariance[i, i] < least, least, covariance[i, i])
     return mean, covariance
 
 
@@ -133,7 +139,7 @@ def start_stage(start: Start, coordinates: Coordinates, writer: StageWriter) -> 
         mean, covariance = _moments_of(np.array(substitute(values, nodes)), rule, no_spread)
         covariance[np.array([[a.isdisjoint(b) for a in used] for b in used])] = ZERO
         lanes = rule.lanes
-    outputs = coordinates.stored(*block("c", 1), with_covariance(mean, covariance))
+    outputs = coordinates.stored(block("c", 1)[0], with_covariance(mean, covariance))
     return writer.write(outputs, variable=block("c", 1), lanes=lanes)
 
 

@@ -97,7 +97,7 @@ def compile_gaussian(
         flow=flows.flow_stages(equations.states, writer, has_slope=has_slope)
         if needs_flow
         else None,
-        step_coefficients=dynamics and flows.coefficients_stage(dynamics, writer),
+        step_coefficients=flows.coefficients_stage(dynamics, writer) if dynamics else None,
         start_coefficients=None
         if isinstance(start, predict.Start)
         else flows.coefficients_stage(start, writer),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ UNSHARED = -1  #: In place of the number of an interval's flow.
 #: Of an exact step. A step that is still long after so many halvings has zero density.
 MOST_HALVINGS = 64
 
+Count = TypeVar("Count")
+
 
 class Kind(IntEnum):
     """The kinds of line, each with the numbers that follow it."""
@@ -28,17 +30,17 @@ class Kind(IntEnum):
     ROW = 3  #: The time, the row's number in its series, and that in the data.
 
 
-class Sizes(NamedTuple):
-    """The lengths of the driver's arrays."""
+class Sizes(NamedTuple, Generic[Count]):
+    """The lengths of the driver's arrays, as integers or as values in its machine code."""
 
-    vector: int
-    subjects: int
-    parameters: int  #: In one subject's `p`.
-    lines: int
-    flows: int  #: That are shared.
-    moving: int  #: The moving events of each subject, padded. Their times end the vector.
-    floats: int  #: That the tape's blocks may take.
-    integers: int
+    vector: Count
+    subjects: Count
+    parameters: Count  #: In one subject's `p`.
+    lines: Count
+    flows: Count  #: That are shared.
+    moving: Count  #: The moving events of each subject, padded. Their times end the vector.
+    floats: Count  #: That the tape's blocks may take.
+    integers: Count
 
 
 def lines_of(grids: Sequence[Grid], rows: Sequence[np.ndarray], slack: float) -> np.ndarray:
@@ -68,7 +70,7 @@ def share_flows(lines: np.ndarray, *, across_subjects: bool) -> None:
 
 def sizes_of(
     stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray, moving: int
-) -> Sizes:
+) -> Sizes[int]:
     """Return the arrays' lengths. Those of the tape are bounds, of which little may be touched."""
     series, events, _, rows = (int((lines[:, 0] == kind).sum()) for kind in Kind)
     *_, counts, numbers = lines[lines[:, 0] == Kind.INTERVAL].T
@@ -94,6 +96,5 @@ def sizes_of(
         floats += (series + steps) * stages.flow.double.size
         entries += flows * (1 + TERMS + doublings) + series + steps
     floats += vector + places.size + 1
-    return Sizes(
-        vector, *places.shape, len(lines), shared, moving, floats, shared + ENTRY * entries
-    )
+    (subjects, parameters), integers = places.shape, shared + ENTRY * entries
+    return Sizes(vector, subjects, parameters, len(lines), shared, moving, floats, integers)

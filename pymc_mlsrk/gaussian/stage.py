@@ -45,14 +45,14 @@ class StageWriter:
 
     Parameters
     ----------
-    is_fixed
-        Returns whether a symbol of the model's `p`, or the table at that offset, is a constant.
+    fixed
+        The symbols of the model's `p`, and the offsets of its tables, that are constants.
     has_moving_times
         Whether the time and the length of a step depend on the parameters.
     """
 
-    def __init__(self, is_fixed: Collection[Expr], *, has_moving_times: bool) -> None:
-        self._fixed, self._has_moving_times = is_fixed, has_moving_times
+    def __init__(self, fixed: Collection[Expr], *, has_moving_times: bool) -> None:
+        self._fixed, self._has_moving_times = fixed, has_moving_times
         #: The symbols of the model's `p`, and the offsets of its tables, that have a derivative.
         self.differentiated: set[Expr] = set()
 

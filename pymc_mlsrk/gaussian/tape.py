@@ -34,7 +34,12 @@ def _lane_sum(value: Lanes) -> Lanes:
     return sum(others, first)
 
 
-_NAMES = {"in_lanes": _in_lanes, "sum": _lane_sum, "add_to_table": tables.add_to_table}
+_NAMES = {
+    "in_lanes": _in_lanes,
+    "sum": _lane_sum,
+    "add_to_table": tables.add_to_table,
+    "change_in": lambda value: value - value,
+}
 
 
 class Tape:

@@ -20,7 +20,7 @@ from pymc_mlsrk.compiler.exact import ARGUMENT, Constraint
 from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, substitute, symbol, where
 from pymc_mlsrk.compiler.squares import Squares, as_squares
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
-from pymc_mlsrk.gaussian.belief import Coordinates, root, with_covariance
+from pymc_mlsrk.gaussian.belief import NO_VARIANCE, Coordinates, root, with_covariance
 from pymc_mlsrk.gaussian.channels import directions_of, independent_parts
 from pymc_mlsrk.gaussian.rules import about_a_mode
 from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
@@ -176,12 +176,15 @@ def _condition(
     """
     terms = np.array(coefficients) * as_array(moments.mean)[:, 0]
     innovation = value - sum(terms, ZERO)
-    variance: Expr = moments.observe(as_matrix(coefficients), innovation, 0.0)  # type: ignore[arg-type, assignment]
+    loadings = as_array(moments.upper) @ coefficients
+    variance = (loadings * loadings) @ as_array(moments.pivots)[:, 0]
+    is_known = variance < NO_VARIANCE
+    moments.observe(as_matrix([where(is_known, 0, each) for each in coefficients]), innovation, 0.0)  # type: ignore[arg-type]
     density = -0.5 * (apply("log", 2 * math.pi * variance) + innovation * innovation / variance)
     fits = abs(innovation) <= _TOLERANCE * sum(
         map(abs, terms), abs(value) + (log_slope is not ZERO)
     )
-    return where(variance <= 0, where(fits, 0, math.nan), density - log_slope)
+    return where(is_known, where(fits, 0, math.nan), density - log_slope)
 
 
 def _split_off(moments: Moments, directions: Sequence[Sequence[Expr]]) -> np.ndarray:

@@ -141,7 +141,7 @@ NONLINEAR = {
         "boundary": "truncate",
     },
     "a table by state": lambda u: {
-        "drift": lambda x, t: u[pt.clip(x + 6, 0, 7).astype("int64") * 0 + 2] * pt.sin(x) - x,
+        "drift": lambda x, t: u[pt.clip(2 * x + 3.1, 0, 7).astype("int64")] - x,
         "diffusion": lambda x, t: exp(u[0]) / pt.sqrt(1 + x**2),
     },
     "epidemic": lambda u: {
@@ -162,18 +162,46 @@ NONLINEAR = {
 CASES = LINEAR | NO_NOISE | NONLINEAR
 
 
-@functools.cache
-def model_of(name):
+def declared(arguments):
+    """Return a model, given a function from the vector `u` to the SDE's arguments."""
     with pm.Model(model=None) as model:
         u = pm.Normal("u", 0, 0.5, shape=8)
-        models.declare_ou(**{"times": TIMES, "observed": Y} | CASES[name](u))
+        models.declare_ou(**{"times": TIMES, "observed": Y} | arguments(u))
     return model
 
 
 @functools.cache
-def value_and_gradient(name):
-    """Return the approximate log-likelihood as a function of `u`, without compiling PyTensor."""
-    approximate = ml.approximate(model=model_of(name))
-    value, [u] = approximate.potentiallogp, approximate.value_vars
+def model_of(name):
+    return declared(CASES[name])
+
+
+def interpreted(inputs, outputs):
+    """Return a function for which PyTensor compiles nothing."""
     mode = pytensor.compile.mode.Mode("py", None)
-    return pytensor.function([u], [value, pytensor.grad(value, u)], mode=mode)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+def differentiated(model):
+    """Return the approximate log-likelihood and its gradient, as a function of `u`."""
+    approximate = ml.approximate(model=model)
+    value, [u] = approximate.potentiallogp, approximate.value_vars
+    return interpreted([u], [value, pytensor.grad(value, u, disconnected_inputs="ignore")])
+
+
+@functools.cache
+def value_and_gradient(name):
+    return differentiated(model_of(name))
+
+
+def value_of(**arguments):
+    """Return the approximate log-likelihood of a model with no parameters."""
+    return interpreted([], ml.approximate(model=models.fixed_ou(**arguments)).potentiallogp)()
+
+
+def assert_gradient(function, u, step=1e-6):
+    """Compare with central differences, whose own error is below 1e-7 of these values."""
+    value, gradient = function(u)
+    assert np.isfinite(value)
+    moves = step * np.eye(len(u))
+    differences = [(function(u + move)[0] - function(u - move)[0]) / (2 * step) for move in moves]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6 * (1 + abs(value)))
