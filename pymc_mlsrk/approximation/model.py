@@ -65,6 +65,9 @@ def approximate(*, model: pm.Model | None = None) -> pm.Model:
             graph.replace(observed, pt.cast(data, "float64"), import_missing=True)
 
     copy = model_from_fgraph(graph, mutate_fgraph=True)
+    # The rows of a Hessian, for one, follow this order.
+    names = [rv.name for rv in model.free_RVs]
+    copy.free_RVs.sort(key=lambda rv: names.index(rv.name))
     for rv, value in initvals.items():
         if value is not None and rv.name in copy.named_vars:
             if isinstance(value, Variable):

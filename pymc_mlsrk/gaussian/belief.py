@@ -16,7 +16,9 @@ from pymc_mlsrk.guiding.moments import Moments
 
 #: A variance below this counts as zero.
 NO_VARIANCE = 1e-100
-_TOKEN = 1e-140  # Far below that, yet its square is still a float.
+#: Stands for a variance of zero, where that would multiply a derivative away. It is far below
+#: `NO_VARIANCE`, yet its square is still a float.
+TINY_VARIANCE = 1e-140
 _SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.
 
 
@@ -69,18 +71,18 @@ def with_covariance(mean: np.ndarray, covariance: np.ndarray) -> Moments:
 
     This is `Moments.set_covariance`, but for one thing. A zero pivot would multiply away the
     derivatives of its state's covariances, which are not zero where a coupling is. So it becomes
-    `_TOKEN`, and its row carries them.
+    `TINY_VARIANCE`, and its row carries them.
     """
     moments, rest = Moments.at(as_matrix(np.ravel(mean))), covariance.copy()
     _, upper, pivots = map(as_array, moments)
     for j in range(len(rest)):
         is_zero = rest[j, j] <= _SINGULAR * covariance[j, j] + NO_VARIANCE
-        pivots[j] = where(is_zero, _TOKEN if j + 1 < len(rest) else 0, rest[j, j])
+        pivots[j] = where(is_zero, TINY_VARIANCE if j + 1 < len(rest) else 0, rest[j, j])
         inverse = where(is_zero, 0, 1 / rest[j, j])
         for i in range(j + 1, len(rest)):
             factor = rest[j, i] * inverse
             rest[i, i:] -= rest[j, i:] * factor
-            upper[j, i] = factor + where(is_zero, change_in(rest[j, i]) * (1 / _TOKEN), 0)
+            upper[j, i] = factor + where(is_zero, change_in(rest[j, i]) * (1 / TINY_VARIANCE), 0)
     return moments
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from pymc_mlsrk.compiler.derivative import jacobian
-from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, in_order
+from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, in_order, where
 
 
 def independent_parts(density: Expr, y: Sequence[Expr]) -> list[tuple[tuple[int, ...], Expr]]:
@@ -27,6 +27,18 @@ def _terms(total: Expr) -> Iterator[Expr]:
             pending += [term.args[1] if term.op == "+" else -term.args[1], term.args[0]]
         else:
             yield term
+
+
+def kinks_of(density: Expr, y: Sequence[Expr]) -> list[Expr]:
+    """Return the residuals at whose zeros a density has a corner, as Laplace's has."""
+    order, found = in_order([density]), []
+    used = set(order)
+    for expr in order:
+        if expr.op == "abs" and apply("exp", -expr) not in used:  # That would be a softplus.
+            found.append(expr.args[0])
+        elif expr.op == "where" and expr is where(expr.args[2] < 0, -1, expr.args[2]):  # A sign.
+            found.append(expr.args[2])
+    return [each for each in found if each.varying and not set(y).isdisjoint(in_order([each]))]
 
 
 def directions_of(density: Expr, x: Sequence[Expr]) -> list[tuple[Expr, ...]]:

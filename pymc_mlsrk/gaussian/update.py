@@ -17,12 +17,27 @@ import numpy as np
 
 from pymc_mlsrk.compiler.derivative import differentiate, precise_rule
 from pymc_mlsrk.compiler.exact import ARGUMENT, Constraint
-from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, substitute, symbol, where
+from pymc_mlsrk.compiler.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    UnsupportedError,
+    apply,
+    substitute,
+    symbol,
+    where,
+)
 from pymc_mlsrk.compiler.squares import Squares, as_squares
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
-from pymc_mlsrk.gaussian.belief import NO_VARIANCE, Coordinates, root, with_covariance
-from pymc_mlsrk.gaussian.channels import directions_of, independent_parts
-from pymc_mlsrk.gaussian.rules import about_a_mode
+from pymc_mlsrk.gaussian.belief import (
+    NO_VARIANCE,
+    TINY_VARIANCE,
+    Coordinates,
+    root,
+    with_covariance,
+)
+from pymc_mlsrk.gaussian.channels import directions_of, independent_parts, kinks_of
+from pymc_mlsrk.gaussian.rules import about_a_mode, gauss_hermite
 from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
 from pymc_mlsrk.guiding.moments import Moments
 
@@ -31,6 +46,8 @@ SETTLED = 1e-10
 _UNSETTLED = 1e-6  # A larger decrement marks a mode at an edge or a kink, where no step is taken.
 # Of the curvature, in units of the prior's. It limits the width where a density is not log-concave.
 _LEAST_CURVATURE = 0.1
+_NODES_AT_A_KINK = 64  # The rule converges slowly there. These leave an error of about 1%.
+_SECANT_PASSES = 6  # Each leaves a third of the error in the width's logarithm.
 _TOLERANCE = 1e-8  # Within this share of its size, an exact value fits a state that is known.
 
 
@@ -137,6 +154,12 @@ class Updates:
 
         mode = z + np.array([where(decrement < _UNSETTLED, each, 0) for each in step])
         widths, rule = posterior.widths(mode), about_a_mode(len(z))
+        if kinks := kinks_of(density, self._y):
+            if len(z) > 1:
+                raise UnsupportedError("a density with a corner, about a curve of several states")
+            residuals = coordinates.at(kinks, mean + loadings @ z)
+            mode = mode + where(decrement < _UNSETTLED, 0, _step_to_kink(residuals, z[0]))
+            widths, rule = posterior.secant_width(mode), gauss_hermite(_NODES_AT_A_KINK)
         nodes, peak = np.array(rule.nodes), posterior.at(mode)
         log_ratio = posterior.at(mode + widths @ nodes) - peak + 0.5 * (nodes @ nodes)
         ratio = where(log_ratio > -math.inf, apply("exp", log_ratio), 0)
@@ -155,6 +178,14 @@ class Updates:
             finite=covariance.flat,
             search=Search(probe, len(z), channels),
         )
+
+
+def _step_to_kink(residuals: np.ndarray, z: Expr) -> Expr:
+    """Return Newton's step to the zero of a residual at which the search has stopped, if any."""
+    step, slopes = ZERO, differentiate(list(residuals), {z: ONE}, precise_rule)
+    for residual, slope in zip(residuals, slopes, strict=True):
+        step = where(abs(residual / slope) < _UNSETTLED, -residual / slope, step)
+    return step
 
 
 def _products(nodes: np.ndarray) -> np.ndarray:
@@ -179,7 +210,8 @@ def _condition(
     loadings = as_array(moments.upper) @ coefficients
     variance = (loadings * loadings) @ as_array(moments.pivots)[:, 0]
     is_known = variance < NO_VARIANCE
-    moments.observe(as_matrix([where(is_known, 0, each) for each in coefficients]), innovation, 0.0)  # type: ignore[arg-type]
+    direction = as_matrix([where(is_known, 0, each) for each in coefficients])
+    moments.observe(direction, innovation, TINY_VARIANCE)  # type: ignore[arg-type]
     density = -0.5 * (apply("log", 2 * math.pi * variance) + innovation * innovation / variance)
     fits = abs(innovation) <= _TOLERANCE * sum(
         map(abs, terms), abs(value) + (log_slope is not ZERO)
@@ -192,7 +224,7 @@ def _split_off(moments: Moments, directions: Sequence[Sequence[Expr]]) -> np.nda
     loadings = []
     for direction in map(as_matrix, directions):
         cross = as_array(moments.covariance_times(direction))[:, 0]
-        sd = root(moments.observe(direction, ZERO, 0.0))  # type: ignore[arg-type]
+        sd = root(moments.observe(direction, ZERO, TINY_VARIANCE))  # type: ignore[arg-type]
         loadings.append(cross * where(sd <= 0, 0, 1 / sd))
     return np.array(loadings).T
 
@@ -225,6 +257,16 @@ class _LogPosterior:
                 )
             widths[:, j] = widths[:, j] * apply("rsqrt", pivot)
         return widths
+
+    def secant_width(self, mode: np.ndarray) -> np.ndarray:
+        """Return `widths` in one dimension, from the fall on both sides, which a corner adds to."""
+        width, peak = self.widths(mode)[0, 0], self.at(mode)
+        for _ in range(_SECANT_PASSES):
+            # For a normal this is 1 at the right width. It grows as the width, or as its square.
+            fall = (2 * peak - self.at(mode + 2 * width) - self.at(mode - 2 * width)) / 4
+            fall = where(fall < math.inf, where(fall > _LEAST_CURVATURE, fall, _LEAST_CURVATURE), 1)
+            width = width * apply("pow", fall, -2 / 3)
+        return np.array([[width]])
 
     def newton(self, z: Sequence[Expr]) -> tuple[Expr, np.ndarray]:
         """Return Newton's decrement, which is twice the rise that he expects, and his step."""

@@ -110,7 +110,7 @@ NO_NOISE = {
         "diffusion": lambda x, t: 0,
         "observation": lambda x, t: pm.Gamma.dist(mu=x[1], sigma=exp(u[2])),
         "x0": pt.stack([3 * exp(u[3]), 0]),
-        "impulses": {0: ml.Lagged(([1.0], 1.0), exp(u[4]) / 2)},
+        "impulses": {0: ml.Lagged(([1.1], 1.0), exp(u[4]) / 2)},
         "scheme": "implicit",
     },
     "linear": lambda u: (
@@ -132,6 +132,15 @@ NONLINEAR = {
         "observation": lambda x, t: pm.StudentT.dist(4 + exp(u[3]), u[4], sigma=exp(x / 2)),
         "x0": "stationary",
         "scheme": None,
+    },
+    "a corner": lambda u: {
+        "drift": lambda x, t: u[0] - exp(u[1]) * x,
+        "observation": lambda x, t: pm.Laplace.dist(x + u[2], 0.1 * exp(u[3])),
+    },
+    "a skew corner": lambda u: {
+        "observation": lambda x, t: pm.AsymmetricLaplace.dist(
+            kappa=exp(u[0]), mu=x * exp(u[1]), b=2 * exp(u[2])
+        ),
     },
     "square root": lambda u: {
         "drift": lambda x, t: exp(u[0]) - x,

@@ -18,7 +18,15 @@ from tests.gaussian.cases import assert_gradient, declared, differentiated
 
 ZEROS = np.zeros(8)
 GUARD, MARGIN = 12345, 100_000
-QUICK = {"stationary", "exact curve", "inputs, stepped", "panel", "counts", "a table by state"}
+QUICK = {
+    "a corner",
+    "exact channel",
+    "stationary",
+    "inputs, stepped",
+    "panel",
+    "counts",
+    "a table by state",
+}
 each_case = pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in cases.CASES]
 )

@@ -97,6 +97,10 @@ def test_numba_needs_no_python_and_its_cache_serves_another_process(tmp_path):
     assert float(first.split()[0]) == pytest.approx(logp(approximate_ou(), **POINT))
 
 
+def test_the_variables_keep_their_order():
+    assert [each.name for each in approximate_ou().value_vars] == list(models.NAMES)
+
+
 def test_pickling():
     model = approximate_ou()
     assert logp(cloudpickle.loads(cloudpickle.dumps(model)), **POINT) == logp(model, **POINT)
@@ -115,7 +119,7 @@ def test_the_rest_of_the_model_is_kept_and_the_original_is_left_alone():
         before = dict(model.named_vars), dict(model.rvs_to_initial_values), list(model.free_RVs)
         approximate = ml.approximate()
     assert before == (model.named_vars, model.rvs_to_initial_values, model.free_RVs)
-    assert {rv.name for rv in approximate.free_RVs} == {"a", "b"}
+    assert [rv.name for rv in approximate.free_RVs] == ["a", "b"]
     assert tuple(approximate.named_vars_to_dims["rate"]) == ("site",)
     assert approximate.coords["site"] == ("a", "b")
     assert approximate.initial_point()["b"] == pytest.approx(0.3)
@@ -181,6 +185,10 @@ REFUSED = {
     "gamma start": (lambda u: {"x0": pm.Gamma.dist(2, pt.exp(u[0]))}, "x0"),
     "many states": (lambda u: chain(17, lambda x: u[0] * x), "more than 16 states"),
     "repeating switch": (lambda u: {"drift": lambda x, t: (pt.sin(t) > u[0]) - x}, "switch"),
+    "corner": (
+        lambda u: chain(2, pt.sin) | {"observation": lambda x, t: pm.Laplace.dist(x.prod(), 1)},
+        "a corner",
+    ),
     "threshold": (lambda u: {"drift": lambda x, t: (x > u[0]) - x}, NO_DERIVATIVE),
     "sign": (lambda u: {"rate": pt.switch(u[0] > 0, 1.0, 2.0)}, NO_DERIVATIVE),
     "rounding": (lambda u: {"rate": 3 + pt.floor(u[0])}, NO_DERIVATIVE),

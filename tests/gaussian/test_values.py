@@ -175,7 +175,7 @@ FAMILIES = {
         lambda x: stats.norm.pdf(9, exp(x), 0.01),
     ),
 }
-QUICK = {"no count", "Student", "precise curve"}
+QUICK = {"no count", "precise Laplace", "precise curve"}
 
 
 @pytest.mark.parametrize(
