@@ -12,11 +12,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
 
 from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compiler.expression import UnsupportedError
-from pymc_mlsrk.compiler.graphs import Graph, inputs_among, replace, shape_of
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, random_variables, replace, shape_of
 from pymc_mlsrk.compiler.vector_function import joined_parts
 from pymc_mlsrk.filtering.grid import MovingEvents
 from pymc_mlsrk.filtering.preparation import SAME_TIME
@@ -115,8 +116,11 @@ class ApproximateLikelihood:
 
         smooth = _smooth_ancestors(program.differentiated)
         reached = _smooth_ancestors(values[each] for each in variables if each in smooth)
-        used = inputs_among([values[each] for each in inputs_among(program.parts, variables)], free)
-        for variable in (each for each in used if each not in reached):
+        graphs = [values[each] for each in inputs_among(program.parts, variables)]
+        used = set(
+            ancestors(graphs, blockers=random_variables(graphs))
+        )  # Not their priors' inputs.
+        for variable in (each for each in free if each in used and each not in reached):
             fault = (
                 f"no derivative in {variable.name!r}, which acts only through a comparison or a "
                 "rounding"
@@ -126,11 +130,12 @@ class ApproximateLikelihood:
 
     def _by_subject(self, graphs: Sequence[Graph], values: dict[Graph, Graph]) -> list[Graph]:
         """Return graphs of the model's variables, with a first axis if they differ by subject."""
-        graphs = replace(graphs, {k: v for k, v in values.items() if k not in self._own})
-        own = {placeholder: values[placeholder] for placeholder in self._own}
-        return [
-            vectorize_graph(each, own) if inputs_among([each], own) else each for each in graphs
-        ]
+        # `replace` copies a graph that has named axes, which would repeat the model's variables.
+        stand_ins = {each: value.type() for each, value in values.items()}
+        graphs = replace(graphs, {k: v for k, v in stand_ins.items() if k not in self._own})
+        own = {placeholder: stand_ins[placeholder] for placeholder in self._own}
+        graphs = [vectorize_graph(g, own) if inputs_among([g], own) else g for g in graphs]
+        return graph_replace(graphs, {stand_ins[k]: v for k, v in values.items()}, strict=False)
 
     def __call__(self, parameters: Graph, data: Graph) -> Graph:
         """Return the log-likelihood, given the vector of the model's variables and the data."""

@@ -109,8 +109,8 @@ def _moments_of(
     for i, j in zip(*np.triu_indices(len(values)), strict=True):
         product = deviations[i] * deviations[j] + sum(spread[i] * spread[j], ZERO)
         covariance[i, j] = covariance[j, i] = rule.mean(product) * (1 + _JITTER * (i == j))
-    for i, least in enumerate((_LEAST_SPREAD * mean) * (_LEAST_SPREAD * mean)):
-        covariance[i, i] = where(covariance[i, i] < least, least, covariance[i, i])
+    for n, least in enumerate((_LEAST_SPREAD * mean) * (_LEAST_SPREAD * mean)):
+        covariance[n, n] = where(covariance[n, n] < least, least, covariance[n, n])
     return mean, covariance
 
 

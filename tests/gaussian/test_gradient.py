@@ -115,6 +115,7 @@ def grown(tree, leaves):
     return tree[0](*(grown(each, leaves) for each in tree[1:]))
 
 
+@pytest.mark.filterwarnings("ignore:.*takes the general path")
 @pytest.mark.parametrize("examples", [3, pytest.param(25, marks=pytest.mark.slow)])
 def test_random_models(examples):
     @settings(max_examples=examples, phases=[Phase.generate])

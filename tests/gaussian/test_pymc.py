@@ -128,6 +128,13 @@ def test_the_rest_of_the_model_is_kept_and_the_original_is_left_alone():
     assert logp(approximate, a=[0.1, 0.2], b=0.5) == pytest.approx(expected)
 
 
+def test_the_prior_of_a_discrete_variable_is_no_reason_to_refuse():
+    with pm.Model() as model:
+        declare(pt.exp(0.1 * pm.Bernoulli("on", pt.sigmoid(pm.Flat("a")))))
+    found = logp(ml.approximate(model=model), a=0.0, on=1)
+    assert found == pytest.approx(known(0.1) + np.log(0.5))
+
+
 def test_an_sde_in_a_named_model():
     with pm.Model("outer") as model:
         declare(pt.exp(pm.Flat("a")))
