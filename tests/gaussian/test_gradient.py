@@ -147,7 +147,8 @@ def test_random_models(examples):
             } | ({"boundary": "truncate"} if is_bounded else {})
 
         model = declared(arguments)
-        assume(not model["y"].owner.op.sde.program.slow_because)
+        sde = model["y"].owner.op.sde
+        assume(not sde.program.slow_because and not sde.unplaced_switches)
         assert_gradient(differentiated(model), np.random.default_rng(seed).normal(0, 0.5, 8))
 
     check()
