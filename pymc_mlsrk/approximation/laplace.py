@@ -11,7 +11,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.approximation import checks
 from pymc_mlsrk.approximation.density import ApproximateDensity
 from pymc_mlsrk.approximation.mode import fit_normal, highest
-from pymc_mlsrk.approximation.model import approximate
+from pymc_mlsrk.approximation.model import approximate_copy
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.series import by_sde, find_series
@@ -57,7 +57,7 @@ def laplace(
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     count = whole_number("draws", draws, 1, 10**8)
     _check_variables(model)
-    series, smooth = find_series(model), approximate(model=model)
+    smooth = approximate_copy(model, series := find_series(model))
     density = ApproximateDensity(smooth, list(by_sde(series)))
     is_hyper = np.isin(density.owners, _hyperparameters(model))
     starts, scales = _starts(smooth, density, is_hyper, rng)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,7 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_mlsrk import compat
 from pymc_mlsrk.approximation.likelihood import ApproximateLikelihood
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among, replace
-from pymc_mlsrk.model.series import by_sde, find_series, parameters_of, sde_variables
+from pymc_mlsrk.model.series import Series, by_sde, find_series, parameters_of, sde_variables
 
 
 def approximate(*, model: pm.Model | None = None) -> pm.Model:
@@ -41,7 +43,12 @@ def approximate(*, model: pm.Model | None = None) -> pm.Model:
     >>> summary(refine(trace))
     """
     model = pm.modelcontext(model)
-    groups, variables = by_sde(find_series(model)), sde_variables(model)
+    return approximate_copy(model, find_series(model))
+
+
+def approximate_copy(model: pm.Model, series: Sequence[Series]) -> pm.Model:
+    """Do the work of `approximate`, given the model's series."""
+    groups, variables = by_sde(series), sde_variables(model)
     free = [rv for rv in model.free_RVs if "float" in rv.dtype]
     likelihoods = [ApproximateLikelihood(groups[v.name], parameters_of(v), free) for v in variables]
 

@@ -79,6 +79,9 @@ class GaussianLogLikelihood(OpWithPullback):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
         """Reuse the gradient. Its own derivative, for a Hessian, is a central difference."""
         (vector, data, *others), (of_value, of_gradient) = inputs, cotangents
+        if not self.differentiates:  # The graph was rewritten before it was differentiated.
+            full = GaussianLogLikelihood(self.driver)
+            return full.pullback(inputs, full(*inputs), cotangents)
         total = pt.zeros_like(vector)
         if not isinstance(of_value.type, DisconnectedType):
             total = of_value * outputs[1]

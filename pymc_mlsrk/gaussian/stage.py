@@ -24,7 +24,7 @@ def block(name: str, size: int, first: int = 0) -> list[Expr]:
 class Search:
     """A maximisation that the driver does before a stage, and whose solution it puts in `c`."""
 
-    #: A function of a stage's blocks. It gives the objective, Newton's decrement, and his step.
+    #: A function of a stage's blocks. It gives the objective, Newton's decrement and its step.
     probe: str
     unknowns: int
     channels: tuple[int, ...]  #: If all of these are missing, the stage is left out.

@@ -37,6 +37,7 @@ from pymc_mlsrk.gaussian.belief import (
     with_covariance,
 )
 from pymc_mlsrk.gaussian.channels import directions_of, independent_parts, kinks_of
+from pymc_mlsrk.gaussian.curvature import LogPosterior
 from pymc_mlsrk.gaussian.rules import about_a_mode, gauss_hermite
 from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
 from pymc_mlsrk.guiding.moments import Moments
@@ -44,10 +45,7 @@ from pymc_mlsrk.guiding.moments import Moments
 #: A search ends when Newton's decrement is below this.
 SETTLED = 1e-10
 _UNSETTLED = 1e-6  # A larger decrement marks a mode at an edge or a kink, where no step is taken.
-# Of the curvature, in units of the prior's. It limits the width where a density is not log-concave.
-_LEAST_CURVATURE = 0.1
 _NODES_AT_A_KINK = 64  # The rule converges slowly there. These leave an error of about 1%.
-_SECANT_PASSES = 6  # Each leaves a third of the error in the width's logarithm.
 _TOLERANCE = 1e-8  # Within this share of its size, an exact value fits a state that is known.
 
 
@@ -148,9 +146,11 @@ class Updates:
         mean = as_array(remainder.mean)[:, 0].copy()
         loadings = _split_off(remainder, directions_of(density, coordinates.symbols))
         z = self._unknowns(loadings.shape[1])
-        posterior = _LogPosterior(coordinates.at([density], mean + loadings @ z)[0], z)
+        posterior = LogPosterior(coordinates.at([density], mean + loadings @ z)[0], z)
         decrement, step = posterior.newton(z)
-        probe = write_forward([posterior.at(z), decrement, *step])
+        # A search that starts in a trough, as for a state seen through its square, needs a push.
+        pushes = [where(decrement < _UNSETTLED, each, 0) for each in posterior.troughs()]
+        probe = write_forward([posterior.at(z), sum(pushes, decrement), *(step + pushes)])
 
         mode = z + np.array([where(decrement < _UNSETTLED, each, 0) for each in step])
         widths, rule = posterior.widths(mode), about_a_mode(len(z))
@@ -227,49 +227,3 @@ def _split_off(moments: Moments, directions: Sequence[Sequence[Expr]]) -> np.nda
         sd = root(moments.observe(direction, ZERO, TINY_VARIANCE))  # type: ignore[arg-type]
         loadings.append(cross * where(sd <= 0, 0, 1 / sd))
     return np.array(loadings).T
-
-
-class _LogPosterior:
-    """`log density(z) - z'z / 2`, and its derivatives."""
-
-    def __init__(self, density: Expr, z: list[Expr]) -> None:
-        self._z, self._value = z, density - 0.5 * (np.array(z) @ z)
-        self._gradient = [differentiate([self._value], {each: ONE}, precise_rule)[0] for each in z]
-        self._hessian = [differentiate(self._gradient, {each: ONE}, precise_rule) for each in z]
-
-    def _at(self, expressions: Sequence[Expr], z: Sequence[Expr] | np.ndarray) -> np.ndarray:
-        return np.array(substitute(expressions, dict(zip(self._z, z, strict=True))))
-
-    def at(self, z: Sequence[Expr] | np.ndarray) -> Expr:
-        return self._at([self._value], z)[0]
-
-    def widths(self, z: Sequence[Expr] | np.ndarray) -> np.ndarray:
-        """Return an upper triangular W, for which `W W'` is the inverse of the curvature."""
-        rest = -np.array([self._at(row, z) for row in self._hessian])
-        widths = np.where(np.eye(len(rest), dtype=bool), np.array(ONE), np.array(ZERO))
-        for j in range(len(rest)):
-            pivot = where(rest[j, j] < _LEAST_CURVATURE, _LEAST_CURVATURE, rest[j, j])
-            for i in range(j + 1, len(rest)):
-                factor = rest[i, j] / pivot
-                rest[i], widths[:, i] = (
-                    rest[i] - rest[j] * factor,
-                    widths[:, i] - widths[:, j] * factor,
-                )
-            widths[:, j] = widths[:, j] * apply("rsqrt", pivot)
-        return widths
-
-    def secant_width(self, mode: np.ndarray) -> np.ndarray:
-        """Return `widths` in one dimension, from the fall on both sides, which a corner adds to."""
-        width, peak = self.widths(mode)[0, 0], self.at(mode)
-        for _ in range(_SECANT_PASSES):
-            # For a normal this is 1 at the right width. It grows as the width, or as its square.
-            fall = (2 * peak - self.at(mode + 2 * width) - self.at(mode - 2 * width)) / 4
-            fall = where(fall < math.inf, where(fall > _LEAST_CURVATURE, fall, _LEAST_CURVATURE), 1)
-            width = width * apply("pow", fall, -2 / 3)
-        return np.array([[width]])
-
-    def newton(self, z: Sequence[Expr]) -> tuple[Expr, np.ndarray]:
-        """Return Newton's decrement, which is twice the rise that he expects, and his step."""
-        widths = self.widths(z)
-        whitened = self._at(self._gradient, z) @ widths
-        return whitened @ whitened, widths @ whitened

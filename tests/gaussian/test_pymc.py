@@ -6,6 +6,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import pymc_mlsrk as ml
@@ -235,3 +237,13 @@ def test_the_exact_model_still_works_after_a_refusal(name):
 )
 def test_many_states(arguments):
     cases.assert_gradient(cases.differentiated(cases.declared(arguments)), np.linspace(0.5, 1, 8))
+
+
+def test_a_graph_that_has_dropped_its_gradient_still_gives_one():
+    smooth = ml.approximate(model=models.ou())
+    logp, point = smooth.potentiallogp, dict.fromkeys(smooth.value_vars, 0.1)
+    rewritten = rewrite_graph(logp, include=("canonicalize", "specialize"), clone=True)
+    inputs = {each.name: each for each in ancestors([rewritten]) if each.name in models.NAMES}
+    found = pytensor.grad(rewritten, inputs["log_rate"]).eval(dict.fromkeys(inputs.values(), 0.1))
+    assert found == pytest.approx(pytensor.grad(logp, smooth.value_vars[0]).eval(point))
+    assert abs(found) > 0.1
