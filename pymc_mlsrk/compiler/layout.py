@@ -106,3 +106,21 @@ class Layout:
             else:
                 head.append(graph)
         return [pt.as_tensor(part) for part in (*head, *tables, np.zeros(1))]
+
+
+class SharingLayout(Layout):
+    """Gives equal constants one place, so that functions unrolled apart share their common parts.
+
+    The particle filters keep the plain layout, since their rounding is a stored format.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._constants: dict[tuple[object, ...], Graph] = {}
+
+    def elements(self, graph: Graph) -> np.ndarray:
+        """Return a symbol for each element of a parameter."""
+        if isinstance(graph, pt.TensorConstant):
+            value = (graph.dtype, graph.data.shape, graph.data.tobytes())
+            graph = self._constants.setdefault(value, graph)
+        return super().elements(graph)

@@ -28,6 +28,7 @@ _ARGUMENTS = (INT, *[FLOATS] * 4, INTEGERS, INTEGERS, FLOATS, FLOATS, INTEGERS)
 # An event at an interval's very start still gets an interval before it, of this share of the whole.
 # Otherwise its time would have no derivative there.
 _SLIVER = 1e-9
+_MOST_INLINED = 128  # Vector functions. A call to a shared copy costs a quarter more.
 
 
 class _Filter:
@@ -194,6 +195,7 @@ def _module_text(stages: Stages) -> str:
     Parameters at which the filter breaks get minus infinity and zeros.
     """
     module = SparingModule()
+    module.inlined_left = _MOST_INLINED
     with function_body(module, "evaluate", _ARGUMENTS) as arguments:
         differentiates, vector, data, moving, lines, places, lengths, values, bars, flows = (
             arguments

@@ -12,7 +12,7 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.exact import Constraint
 from pymc_mlsrk.compiler.expression import ZERO, UnsupportedError, in_order, symbol
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
-from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.layout import SharingLayout
 from pymc_mlsrk.compiler.linear import LinearDynamics
 from pymc_mlsrk.compiler.stationary import stationary_dynamics
 from pymc_mlsrk.gaussian import flows, predict
@@ -64,7 +64,7 @@ def compile_gaussian(
         raise UnsupportedError("an exact channel, but no noise")
 
     # All expressions come first, since only then is it known which of their symbols are constants.
-    layout = Layout()
+    layout = SharingLayout()
     dynamics = LinearDynamics(equations, layout) if scheme.is_exact else None
     step = dynamics or predict.Step(equations, scheme, layout, coordinates)
     start: LinearDynamics | predict.Start = (
