@@ -138,7 +138,7 @@ def test_a_centred_hierarchy_is_not_drawn_into_its_funnel():
     assert mode["spread"] == pytest.approx(levels.std(), abs=0.1)
 
 
-def test_the_particle_filter_passes_counts_and_finds_out_a_state_seen_through_its_square():
+def test_the_particle_filter_passes_counts_and_says_where_it_cannot_check():
     def declared(observation, observed):
         with pm.Model(model=None) as model:
             sigma = pm.LogNormal("sigma", 0, 0.3)
@@ -153,8 +153,29 @@ def test_the_particle_filter_passes_counts_and_finds_out_a_state_seen_through_it
     first_look(
         declared(lambda x, t: pm.Poisson.dist(20 * pm.math.exp(x)), rng.poisson(20 * np.exp(x)))
     )
-    with pytest.warns(ml.MLSRKWarning, match="Gaussian filter misleads.*ml.refine"):
-        first_look(declared(lambda x, t: pm.Normal.dist(x**2, 0.5), rng.normal(x**2, 0.5)))
+    with pytest.warns(ml.MLSRKWarning, match="particle filter is too noisy"):
+        first_look(declared(lambda x, t: pm.Normal.dist(x**2, 0.1), rng.normal(x**2, 0.1)))
+
+
+def test_a_volatility_that_shows_only_in_the_size_of_moves_is_found_out():
+    rng = np.random.default_rng(0)
+    log_volatility = models.ou_exact(np.log(0.1), np.log(0.4), R=0.0, times=np.arange(1.0, 301))
+    prices = np.cumsum(np.exp(log_volatility.simulate(0)) * rng.normal(size=300))
+    with pm.Model() as model:
+        spread, level = pm.LogNormal("spread", -1, 0.5), pm.Normal("level", 0, 0.5)
+        models.declare_ou(
+            drift=lambda x, t: [0, -0.1 * x[1]],
+            diffusion=lambda x, t: [pt.exp(level + x[1]), spread],
+            observation=lambda x, t: pm.DiracDelta.dist(x[0]),
+            x0=[0, 0],
+            times=np.arange(1, 301),
+            observed=prices,
+            scheme="euler",
+            level=0,
+        )
+    with pytest.warns(ml.MLSRKWarning) as said:
+        first_look(model)
+    assert any("Gaussian filter misleads" in str(each.message) for each in said)
 
 
 @pytest.mark.parametrize(
