@@ -16,10 +16,12 @@ from pytensor.graph.traversal import toposort
 import pymc_mlsrk as ml
 from benchmarks import cases, large_cases, multiplicative_cases
 from benchmarks.harness import quiet_pymc, race, show, use_one_core
+from pymc_mlsrk.approximation.checks import paired_estimates
 from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.compiler.graphs import interpreted
-from pymc_mlsrk.model.series import sde_variables
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import find_series, sde_variables
 
 
 def bare_calls(model):
@@ -106,7 +108,7 @@ def compiling():
             yield {"cache": cache, "CPU s for the epidemic": seconds}
 
 
-def accuracy(points=30):
+def accuracy(points=30, particles=2000):
     """The true log-likelihood less the approximate one, at draws from `laplace`."""
     rows = {
         "GBP/USD": (cases.exchange_rate,),
@@ -124,13 +126,15 @@ def accuracy(points=30):
         trace, said = laplace(model, 0)
         smooth, [sde] = ml.approximate(model=model), sde_variables(model)
         approximate = interpreted(smooth.free_RVs, [smooth[sde.name]])
-        draws, gaps, noises = groups_of(trace)["posterior"].isel(chain=0), [], []
-        for n in range(points):
-            values = {rv.name: draws[rv.name].values[n] for rv in smooth.free_RVs}
-            with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):
-                logs = ml.log_likelihood(values, repeats=2, model=model, random_seed=n)
-            gaps.append(logs.mean() - approximate(*values.values())[0])
-            noises.append(logs.var(ddof=1) / 2)
+        posterior = groups_of(trace)["posterior"]
+        draws = [
+            {rv.name: posterior[rv.name].values[0, n] for rv in smooth.free_RVs}
+            for n in range(points)
+        ]
+        parameters, rng = list(map(Parameters(model).of_draw, draws)), np.random.default_rng(0)
+        logs = paired_estimates(find_series(model), parameters, particles, rng)
+        gaps = logs.mean(axis=1) - [approximate(*draw.values())[0] for draw in draws]
+        noises = logs.var(axis=1, ddof=1) / 2
         spread = max(np.var(gaps, ddof=1) - np.mean(noises), 0) ** 0.5
         row = {"case": name, "mean gap": np.mean(gaps), "its sd": spread}
         yield row | {"filter's error": np.mean(noises) ** 0.5, "warning": said}

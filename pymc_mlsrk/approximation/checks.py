@@ -82,7 +82,7 @@ def describe_gap(
     parameters = list(map(Parameters(model).of_draw, draws))
     for particles in _PARTICLES:
         estimates = sum(
-            _estimates(group, parameters, particles, rng) for group in by_sde(series).values()
+            paired_estimates(group, parameters, particles, rng) for group in by_sde(series).values()
         )
         with np.errstate(invalid="ignore"):
             gaps = np.mean(estimates, axis=1) - approximate
@@ -107,7 +107,7 @@ def describe_gap(
     )
 
 
-def _estimates(
+def paired_estimates(
     group: Sequence[Series],
     parameters: Sequence[Mapping[str, np.ndarray]],
     particles: int,
