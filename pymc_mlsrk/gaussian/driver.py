@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from pymc_mlsrk.filtering.grid import RESET
+from pymc_mlsrk.gaussian.exponential import flow_functions
 from pymc_mlsrk.gaussian.program import Stages
-from pymc_mlsrk.gaussian.schedule import LINE, MOST_HALVINGS, UNSHARED, Kind, Sizes
+from pymc_mlsrk.gaussian.schedule import LINE, UNSHARED, Kind, Sizes
 from pymc_mlsrk.gaussian.search import solve
 from pymc_mlsrk.gaussian.stage import Stage
-from pymc_mlsrk.gaussian.tape import Tape
-from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS
+from pymc_mlsrk.gaussian.tape import Functions, Tape
 from pymc_mlsrk.native import machine
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
 from pymc_mlsrk.native.maths import SparingModule
@@ -61,7 +61,7 @@ class _Filter:
             self.state.set(tape.run(stages.start, p, p, self.state.get()))
         else:
             coefficients = tape.run(stages.start_coefficients, p, p, tape.constants(t0, 0.0))
-            flow = self._flow_without_end(coefficients)
+            flow = tape.run(self._flow_functions(has_end=False), p, coefficients, p)
             self.state.set(tape.run(stages.start, flow, coefficients, self.state.get()))
         if stages.clock is not None:
             self._slack.set(slack)
@@ -134,45 +134,18 @@ class _Filter:
         with when(number != UNSHARED):
             flow.set(self._flows[number])
         with when(flow.get() == 0):
-            flow.set(self._flow_over(coefficients, clock))
+            flow.set(tape.run(self._flow_of_a_step, p, coefficients, clock))
             with when(number != UNSHARED):
                 self._flows[number] = flow.get()
         self._advance(stages.step, coefficients, flow.get())
 
-    def _short_flow(self, coefficients: Lanes, clock: Lanes) -> tuple[Variable, Lanes]:
-        """Return the flow over a short step, and how many doublings make that the whole step."""
-        tape, stages = self._tape, self._stages.flow
-        assert stages is not None
-        series = Variable(tape.run(stages.begin, clock, coefficients, clock))
-        for _ in repeat(tape.integer(TERMS)):
-            series.set(tape.run(stages.add_term, series.get(), coefficients, clock))
-        flow = tape.run(stages.finish, series.get(), coefficients, clock)
-        return Variable(flow), tape.values[series.get()]
-
-    def _double(self, flow: Variable) -> None:
+    def _flow_functions(self, *, has_end: bool) -> Functions:
         assert self._stages.flow is not None
-        flow.set(self._tape.run(self._stages.flow.double, *[flow.get()] * 3))
+        return flow_functions(self._tape.values.builder.module, self._stages.flow, has_end=has_end)
 
-    def _flow_over(self, coefficients: Lanes, clock: Lanes) -> Lanes:
-        flow, doublings = self._short_flow(coefficients, clock)
-        for _ in repeat(whole(where(doublings <= MOST_HALVINGS, doublings, 0.0))):
-            self._double(flow)
-        with when(~(doublings <= MOST_HALVINGS)):
-            self._tape.values[self.state.get()] = math.nan
-        return flow.get()
-
-    def _flow_without_end(self, coefficients: Lanes) -> Lanes:
-        """Return the flow over a step so long that nothing is left of its start, if any is."""
-        tape, stages = self._tape, self._stages.flow
-        assert stages is not None
-        rates = range(math.isqrt((stages.begin.size - 3) // 2) ** 2)
-        size = functools.reduce(operator.add, (abs(tape.values[coefficients + n]) for n in rates))
-        flow, _ = self._short_flow(coefficients, tape.constants(0.0, SHORT / size))
-        remembers = Variable(tape.integer(0) == 0)
-        for _ in repeat_while(remembers, MOST_DOUBLINGS):
-            self._double(flow)
-            remembers.set(~(tape.values[flow.get()] < FORGOTTEN))
-        return flow.get()
+    @functools.cached_property
+    def _flow_of_a_step(self) -> Functions:
+        return self._flow_functions(has_end=True)
 
     def meet_row(self, t: Lanes, number: Lanes, row: Lanes) -> None:
         tape, channels = self._tape, self._stages.channels
@@ -227,7 +200,9 @@ def _module_text(stages: Stages) -> str:
         value = values[forward.state.get()]
         is_finite = abs(value) < math.inf
         with when((differentiates != 0) & is_finite):
-            tape.play_backwards(bars, forward.state.get())
+            tape.clear(bars)
+            bars[forward.state.get()] = 1.0
+            tape.play_backwards(bars)
             for n in repeat(gathered):
                 bars[places[n]] += bars[sizes.vector + n]
         values[0] = where(is_finite, value, -math.inf)

@@ -42,6 +42,7 @@ def _entries(*matrices: Matrix) -> list[Expr]:
 class FlowStages:
     """The stages that find a `Flow` by scaling and squaring. Their `p` is the coefficients."""
 
+    states: int
     #: Its `c` is a step's. Its output begins with the number of doublings that will be needed.
     begin: Stage
     add_term: Stage  #: To be run `TERMS` times.
@@ -76,7 +77,7 @@ def flow_stages(states: int, writer: StageWriter, *, has_slope: bool) -> FlowSta
     add_term = write([doublings, short, order - 1, *_entries(*series)], [])
 
     (flow := _flow_in("x", states)).double()
-    return FlowStages(begin, add_term, finish, write(stored(flow), []))
+    return FlowStages(states, begin, add_term, finish, write(stored(flow), []))
 
 
 def coefficients_stage(dynamics: LinearDynamics, writer: StageWriter) -> Stage:

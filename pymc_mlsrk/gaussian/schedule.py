@@ -10,13 +10,10 @@ import numpy as np
 
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.gaussian.program import Stages
-from pymc_mlsrk.linear.flow import MOST_DOUBLINGS, TERMS
 
 LINE = 5  #: The floats in a line of the schedule: its `Kind`, and up to four more.
 ENTRY = 5  #: The integers in an entry of the tape.
 UNSHARED = -1  #: In place of the number of an interval's flow.
-#: Of an exact step. A step that is still long after so many halvings has zero density.
-MOST_HALVINGS = 64
 
 Count = TypeVar("Count")
 
@@ -71,7 +68,7 @@ def share_flows(lines: np.ndarray, *, across_subjects: bool) -> None:
 def sizes_of(
     stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray, moving: int
 ) -> Sizes[int]:
-    """Return the arrays' lengths. Those of the tape are bounds, of which little may be touched."""
+    """Return the arrays' lengths. Those of the tape are upper bounds."""
     series, events, _, rows = (int((lines[:, 0] == kind).sum()) for kind in Kind)
     *_, counts, numbers = lines[lines[:, 0] == Kind.INTERVAL].T
     shared, cuts = int(numbers.max(initial=UNSHARED)) + 1, series * moving
@@ -89,12 +86,9 @@ def sizes_of(
     if stages.flow is not None:
         flows = series * bool(stages.start_coefficients)
         flows += (shared or steps) * bool(stages.step_coefficients)
-        doublings = 1 + max(MOST_HALVINGS, MOST_DOUBLINGS)
-        floats += flows * (
-            (1 + TERMS) * stages.flow.begin.size + doublings * stages.flow.double.size
-        )
-        floats += (series + steps) * stages.flow.double.size
-        entries += flows * (1 + TERMS + doublings) + series + steps
+        # Coefficients take less room than a flow.
+        floats += (flows + series + steps) * stages.flow.double.size
+        entries += flows + series + steps
     floats += vector + places.size + 1
     (subjects, parameters), integers = places.shape, shared + ENTRY * entries
     return Sizes(vector, subjects, parameters, len(lines), shared, moving, floats, integers)

@@ -6,8 +6,9 @@ same offsets in `bars`.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
@@ -42,13 +43,20 @@ _NAMES = {
 }
 
 
+class Functions(NamedTuple):
+    """A stage as it stands in the module."""
+
+    size: int
+    forward: ir.Function
+    backward: ir.Function
+
+
 class Tape:
     """Writes the instructions that run and record stages, into the driver's function."""
 
     def __init__(self, values: Buffer, used: Lanes, entries: Buffer) -> None:
         self.values, self._entries, self._builder = values, entries, values.builder
         self._used, self._length = Variable(used), Variable(self.integer(0))
-        self._functions: dict[str, ir.Function] = {}
 
     def integer(self, value: int) -> Lanes:
         """Return a constant."""
@@ -73,34 +81,38 @@ class Tape:
         return first
 
     def _function(self, source: str, arguments: int) -> ir.Function:
-        if source not in self._functions:
-            module, name = self._builder.module, f"stage{len(self._functions)}"
+        module, name = self._builder.module, f"stage_{hashlib.sha256(source.encode()).hexdigest()}"
+        if name not in module.globals:
             with function_body(module, name, [FLOATS] * arguments) as blocks:
                 define(source, **_NAMES)(*blocks)
-            self._functions[source] = module.globals[name]
-        return self._functions[source]
+        return module.globals[name]
 
     def call(self, source: str, *blocks: Lanes) -> None:
         """Run a function of `x`, `p`, `c` and its output, and do not record it."""
         self._builder.call(self._function(source, 4), [self.values.address(b) for b in blocks])
 
-    def run(self, stage: Stage, x: Lanes, p: Lanes, c: Lanes) -> Lanes:
+    def run(self, stage: Stage | Functions, x: Lanes, p: Lanes, c: Lanes) -> Lanes:
         """Run and record a stage, and return its output."""
+        if isinstance(stage, Stage):
+            forward = self._function(stage.forward, 4)
+            stage = Functions(stage.size, forward, self._function(stage.backward, 7))
         out, entry = self.reserve(stage.size), self._length.get()
-        self.call(stage.forward, x, p, c, out)
-        backward = x.emit("ptrtoint", self._function(stage.backward, 7), INTEGER)
+        self._builder.call(stage.forward, [self.values.address(each) for each in (x, p, c, out)])
+        backward = x.emit("ptrtoint", stage.backward, INTEGER)
         for n, number in enumerate((backward, x, p, c, out)):
             self._entries[entry + n] = number
         self._length.set(entry + ENTRY)
         return out
 
-    def play_backwards(self, bars: Buffer, result: Lanes) -> None:
-        """Fill `bars` with the derivatives of one float."""
-        builder, length = self._builder, self._length.get()
-        memset = builder.module.declare_intrinsic("llvm.memset", [FLOATS[0], INTEGER])
+    def clear(self, bars: Buffer) -> None:
+        """Set every block's adjoint to zero."""
+        memset = self._builder.module.declare_intrinsic("llvm.memset", [FLOATS[0], INTEGER])
         arguments: list[Any] = [bars.address(0), ir.IntType(8)(0), (8 * self.used).value]
-        builder.call(memset, [*arguments, ir.IntType(1)(0)])
-        bars[result] = 1.0
+        self._builder.call(memset, [*arguments, ir.IntType(1)(0)])
+
+    def play_backwards(self, bars: Buffer) -> None:
+        """Carry the adjoints in `bars` back from each stage's output to its inputs."""
+        builder, length = self._builder, self._length.get()
         for n in repeat(length.emit("sdiv", length.value, INTEGER(ENTRY))):
             backward, x, p, c, out = (
                 self._entries[length - ENTRY * (n + 1) + k] for k in range(ENTRY)

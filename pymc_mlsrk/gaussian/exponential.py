@@ -1,0 +1,114 @@
+"""A whole flow as one stage of the tape.
+
+Its series and doublings take dozens of blocks. They go on a small tape of their own, which is
+dropped, and which the backward pass records again. So a long series keeps only each flow's result.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any
+
+from llvmlite import ir
+
+from pymc_mlsrk.gaussian.flows import FlowStages
+from pymc_mlsrk.gaussian.schedule import ENTRY
+from pymc_mlsrk.gaussian.tape import Functions, Tape
+from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS
+from pymc_mlsrk.native.lanes import (
+    FLOAT,
+    INTEGER,
+    Buffer,
+    Lanes,
+    Variable,
+    repeat,
+    repeat_while,
+    when,
+    where,
+)
+from pymc_mlsrk.native.routine import FLOATS, function_body
+from pymc_mlsrk.native.tables import whole
+
+_MOST_HALVINGS = 64  # A step that is still long after so many has zero density.
+_MOST_STAGES = 2 + TERMS + max(_MOST_HALVINGS, MOST_DOUBLINGS)
+
+
+def _on_stack(like: Buffer, kind: Any, size: int) -> Buffer:
+    with like.builder.goto_entry_block():
+        return Buffer(like.builder, like.builder.alloca(kind, size))
+
+
+class _Recording:
+    """The stages of one flow, on a tape that begins with A, `G G'` and the step's clock."""
+
+    def __init__(self, stages: FlowStages, p: Buffer, c: Buffer | None) -> None:
+        self._stages, self.clock = stages, 2 * stages.states**2
+        self.capacity = self.clock + 2 + _MOST_STAGES * max(stages.begin.size, stages.double.size)
+        values, zero = _on_stack(p, FLOAT, self.capacity), Lanes(p.builder, INTEGER(0))
+        self.tape = Tape(values, zero + self.clock, _on_stack(p, INTEGER, ENTRY * _MOST_STAGES))
+        for n in repeat(zero + self.clock):
+            values[n] = p[n]
+        self._flow = Variable(zero)
+        if c is None:
+            self._without_end()
+        else:
+            self._over(self.tape.constants(c[0], c[1]))
+
+    @property
+    def flow(self) -> Lanes:
+        return self._flow.get()
+
+    def _short(self, clock: Lanes) -> Lanes:
+        """Find the flow over a short step; return how many doublings make that the whole step."""
+        tape, stages, coefficients = self.tape, self._stages, self.tape.integer(0)
+        series = Variable(tape.run(stages.begin, clock, coefficients, clock))
+        for _ in repeat(tape.integer(TERMS)):
+            series.set(tape.run(stages.add_term, series.get(), coefficients, clock))
+        self._flow.set(tape.run(stages.finish, series.get(), coefficients, clock))
+        return tape.values[series.get()]
+
+    def _double(self) -> None:
+        self._flow.set(self.tape.run(self._stages.double, *[self.flow] * 3))
+
+    def _over(self, clock: Lanes) -> None:
+        doublings = self._short(clock)
+        for _ in repeat(whole(where(doublings <= _MOST_HALVINGS, doublings, 0.0))):
+            self._double()
+        with when(~(doublings <= _MOST_HALVINGS)):
+            for n in repeat(self.tape.integer(self._stages.double.size)):
+                self.tape.values[self.flow + n] = math.nan
+
+    def _without_end(self) -> None:
+        """Double the step until nothing is left of its start, if that ever happens."""
+        tape, rates = self.tape, range(self._stages.states**2)
+        size = functools.reduce(operator.add, (abs(tape.values[n]) for n in rates))
+        self._short(tape.constants(0.0, SHORT / size))
+        remembers = Variable(tape.integer(0) == 0)
+        for _ in repeat_while(remembers, MOST_DOUBLINGS):
+            self._double()
+            remembers.set(~(tape.values[self.flow] < FORGOTTEN))
+
+
+def flow_functions(module: ir.Module, stages: FlowStages, *, has_end: bool) -> Functions:
+    """Write the stage whose `p` is the coefficients, and whose `c`, if it `has_end`, is a clock."""
+    size, name = stages.double.size, "flow" if has_end else "endless_flow"
+    with function_body(module, name, [FLOATS] * 4) as (_, p, c, out):
+        recording = _Recording(stages, p, c if has_end else None)
+        for n in repeat(recording.tape.integer(size)):
+            out[n] = recording.tape.values[recording.flow + n]
+
+    with function_body(module, f"{name}_backward", [FLOATS] * 7) as blocks:
+        _, p, c, out_bar, _, p_bar, c_bar = blocks
+        recording = _Recording(stages, p, c if has_end else None)
+        tape, bars = recording.tape, _on_stack(p, FLOAT, recording.capacity)
+        tape.clear(bars)
+        for n in repeat(tape.integer(size)):
+            bars[recording.flow + n] = out_bar[n]
+        tape.play_backwards(bars)
+        for n in repeat(tape.integer(recording.clock)):
+            p_bar[n] += bars[n]
+        if has_end:
+            c_bar[1] += bars[recording.clock + 1]
+    return Functions(size, module.globals[name], module.globals[f"{name}_backward"])
