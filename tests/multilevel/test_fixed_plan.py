@@ -48,6 +48,7 @@ def test_the_twin_is_used_where_it_pays(scheme, diffusion, paths):
     assert ml.level_trace(result, 3).sample_stats.attrs["paths"] == paths
 
 
+@pytest.mark.slow
 def test_the_error_bar_matches_the_spread_between_seeds():
     times, y = models.TIMES[:6], models.OU_DATA[:6]
     model = models.noisy_ou(scheme="euler", times=times, observed=y)

@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "kernels"
 
 
+@pytest.mark.slow
 def test_two_processes_fill_it_at_once_and_a_third_compiles_only_what_was_damaged(folder):
     expected = models.one_estimate(models.fixed_ou(guide="off"))
     for process in [models.python(LIKELIHOOD) for _ in range(2)]:
@@ -82,6 +83,7 @@ def test_a_tilde_in_the_chosen_folder_is_the_home(tmp_path, monkeypatch):
     assert (tmp_path / "home/cache/kernels/a").is_file()
 
 
+@pytest.mark.slow
 def test_it_is_filled_even_with_numbas_jit_disabled(folder):
     code = LIKELIHOOD + "assert machine.numba.config.DISABLE_JIT"
     found = models.output_of(models.python(code, NUMBA_DISABLE_JIT="1"))
