@@ -15,7 +15,7 @@ from pytensor.graph.traversal import toposort
 
 import pymc_mlsrk as ml
 from benchmarks import cases, large_cases, multiplicative_cases
-from benchmarks.harness import quiet_pymc, race, show, use_one_core
+from benchmarks.harness import race, run_parts
 from pymc_mlsrk.approximation.checks import paired_estimates
 from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compat import groups_of
@@ -143,8 +143,4 @@ def accuracy(points=30, particles=2000):
 PARTS = [cost_of_a_gradient, against_rivals, laplace_seconds, compiling, accuracy]
 
 if __name__ == "__main__":
-    quiet_pymc()
-    use_one_core()
-    for part in PARTS:
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            show(part.__name__.replace("_", " "), part())
+    run_parts(PARTS)

@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from benchmarks import cases, multiplicative_cases
 from benchmarks.filters import mean_likelihood
 from benchmarks.fit import MODELS, fit, least_ess, measure
-from benchmarks.harness import quiet_pymc, race, show, use_one_core
+from benchmarks.harness import race, run_parts
 from benchmarks.workloads import bare_filter
 
 ROOT = Path(__file__).parents[1]
@@ -204,8 +204,4 @@ PARTS = [
 ]
 
 if __name__ == "__main__":
-    quiet_pymc()
-    use_one_core()
-    for part in PARTS:
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            show(part.__name__.replace("_", " "), part())
+    run_parts(PARTS)

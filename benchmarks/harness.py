@@ -47,3 +47,12 @@ def show(title, rows):
     print(f"\n## {title}\n")
     print(table.to_string(index=False, float_format=lambda value: f"{value:.4g}"), flush=True)
     return table
+
+
+def run_parts(parts):
+    """Show, on one core, each part that the command line names; or all, if it names none."""
+    quiet_pymc()
+    use_one_core()
+    for part in parts:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            show(part.__name__.replace("_", " "), part())

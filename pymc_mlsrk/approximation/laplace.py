@@ -21,10 +21,8 @@ from pymc_mlsrk.posterior.target import draw_from_prior, is_key
 from pymc_mlsrk.version import __version__
 
 FORMAT_VERSION = 1
-_CANDIDATES, _STARTS = (
-    30,
-    4,
-)  # Searches start from the initial point, and the best of so many others.
+# Searches start from the initial point, and from the best of so many other candidates.
+_CANDIDATES, _STARTS = 30, 4
 
 
 def laplace(
@@ -128,7 +126,7 @@ def _starts(
     is_spread = high > low
     # A flat prior has no draws, and a vague one says little of the scale.
     scales = np.where(is_spread, np.minimum((high - low) / 2, 1 + abs(density.start)), 1)
-    if len(candidates) < _CANDIDATES or not is_spread.all():
+    if not is_spread.all():
         jitter = rng.standard_normal((_CANDIDATES, len(scales)))
         candidates = np.where(is_spread, candidates, density.start + jitter)
     candidates = np.vstack([density.start, np.where(is_hyper, density.start, candidates)])

@@ -12,14 +12,13 @@ from pymc_mlsrk.compiler.expression import Expr, apply, substitute, where
 from pymc_mlsrk.compiler.reverse import change_in
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
 from pymc_mlsrk.gaussian.stage import block
-from pymc_mlsrk.guiding.moments import Moments
+from pymc_mlsrk.guiding.moments import SINGULAR, Moments
 
 #: A variance below this counts as zero.
 NO_VARIANCE = 1e-100
 #: Stands for a variance of zero, where that would multiply a derivative away. It is far below
 #: `NO_VARIANCE`, yet its square is still a float.
 TINY_VARIANCE = 1e-140
-_SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.
 
 
 def root(variance: Expr) -> Expr:
@@ -76,7 +75,7 @@ def with_covariance(mean: np.ndarray, covariance: np.ndarray) -> Moments:
     moments, rest = Moments.at(as_matrix(np.ravel(mean))), covariance.copy()
     _, upper, pivots = map(as_array, moments)
     for j in range(len(rest)):
-        is_zero = rest[j, j] <= _SINGULAR * covariance[j, j] + NO_VARIANCE
+        is_zero = rest[j, j] <= SINGULAR * covariance[j, j] + NO_VARIANCE
         pivots[j] = where(is_zero, TINY_VARIANCE if j + 1 < len(rest) else 0, rest[j, j])
         inverse = where(is_zero, 0, 1 / rest[j, j])
         for i in range(j + 1, len(rest)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pymc_mlsrk.native.lanes import Lanes, where
 from pymc_mlsrk.native.matrices import Matrix, Workspace
 
-_SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.
+SINGULAR = 1e-14  # A pivot that is a smaller share of its variance is what cancellation left.
 
 
 def _reciprocal(variance: Lanes) -> Lanes:
@@ -57,7 +57,7 @@ class Moments(NamedTuple):
         """Factor a covariance, which may be singular."""
         space, size, upper, rest = self.mean.space, self.mean.rows, self.upper, covariance.copy()
         for j in space.indices(0, size):
-            self.pivots[j] = where(rest[j, j] <= _SINGULAR * covariance[j, j], 0.0, rest[j, j])
+            self.pivots[j] = where(rest[j, j] <= SINGULAR * covariance[j, j], 0.0, rest[j, j])
             inverse = _reciprocal(self.pivots[j])
             for i in space.indices(j + 1, size):
                 upper[j, i] = rest[j, i] * inverse

@@ -91,8 +91,8 @@ def _bridged(
         steps = step_into[starts[going] + n]
         shift, factor, exponential = (part[steps] for part in laws)
         x[going] = exponential @ x[going] + shift + factor @ normals[steps]
-        carried = exponential @ covariance[going] @ _transposed(exponential)
-        covariance[going] = carried + factor @ _transposed(factor)
+        carried = exponential @ covariance[going] @ exponential.mT
+        covariance[going] = carried + factor @ factor.mT
         inside = lengths > n
         path[starts[inside] + n], covariances[starts[inside] + n] = x[inside], covariance[inside]
 
@@ -100,18 +100,14 @@ def _bridged(
     for n in range(lengths.max(initial=0) - 1, 0, -1):
         inside = lengths > n
         points = starts[inside] + n
-        pull[inside] = _transposed(laws.exponential[step_into[points + 1]]) @ pull[inside]
+        pull[inside] = laws.exponential[step_into[points + 1]].mT @ pull[inside]
         path[points] += covariances[points] @ pull[inside]
     return path[..., 0]
-
-
-def _transposed(matrices: np.ndarray) -> np.ndarray:
-    return np.swapaxes(matrices, -1, -2)
 
 
 def _solved(covariances: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """Apply each covariance's pseudo-inverse, on a scale that the states' units do not affect."""
     sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[..., None]
     sds = np.where(sds > 0, sds, 1.0)
-    correlations = covariances / sds / _transposed(sds)
+    correlations = covariances / sds / sds.mT
     return np.linalg.pinv(correlations, _NO_NOISE, hermitian=True) @ (misses / sds) / sds
