@@ -11,6 +11,7 @@ from pymc_mlsrk.compiler import fast
 from pymc_mlsrk.compiler.expression import Expr, apply, substitute, where
 from pymc_mlsrk.compiler.reverse import change_in
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
+from pymc_mlsrk.gaussian.shape import Shape
 from pymc_mlsrk.gaussian.stage import block
 from pymc_mlsrk.guiding.moments import SINGULAR, Moments
 
@@ -26,6 +27,11 @@ def root(variance: Expr) -> Expr:
     return apply("sqrt", where(variance < NO_VARIANCE, 0, variance))
 
 
+def inverse_root(variance: Expr) -> Expr:
+    """Return the reciprocal of a standard deviation, or zero if there is no variance."""
+    return where(variance < NO_VARIANCE, 0, apply("rsqrt", variance))
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """The coordinates in which the law is taken to be normal, and how that law is stored."""
@@ -33,6 +39,7 @@ class Coordinates:
     states: int
     logged: tuple[int, ...]  #: The states that are held as logarithms.
     is_point: bool  #: Whether nothing is random, so that only the mean is stored.
+    has_shape: bool = False  #: Whether a `Shape` is stored too. `compile_gaussian` decides.
 
     @property
     def symbols(self) -> list[Expr]:
@@ -58,11 +65,17 @@ class Coordinates:
             as_array(moments.upper)[above] = block("x", len(above[0]), 1 + 2 * count)
         return block("x", 1)[0], moments
 
-    def stored(self, log_likelihood: Expr, moments: Moments) -> list[Expr]:
-        """Return the block that `load` reads."""
+    def load_shape(self) -> Shape:
+        """Return the shape that a stage's `x` holds, after the one state's mean and variance."""
+        return Shape(*block("x", 2, 3)) if self.has_shape else Shape()
+
+    def stored(
+        self, log_likelihood: Expr, moments: Moments, shape: Shape | None = None
+    ) -> list[Expr]:
+        """Return the block that `load` reads. With no shape, the law is normal."""
         mean, upper, pivots = map(as_array, moments)
         factors = [] if self.is_point else [*pivots.flat, *upper[np.triu_indices(self.states, 1)]]
-        return [log_likelihood, *mean.flat, *factors]
+        return [log_likelihood, *mean.flat, *factors, *(shape or Shape()) * self.has_shape]
 
 
 def with_covariance(mean: np.ndarray, covariance: np.ndarray) -> Moments:

@@ -14,7 +14,7 @@ from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, substitu
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.start import first_state
 from pymc_mlsrk.compiler.symbolic import as_array
-from pymc_mlsrk.gaussian.belief import Coordinates, root, with_covariance
+from pymc_mlsrk.gaussian.belief import Coordinates, inverse_root, root, with_covariance
 from pymc_mlsrk.gaussian.rules import Rule, gauss_hermite, sigma_points
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
 from pymc_mlsrk.schemes.base import Scheme
@@ -28,6 +28,7 @@ _JITTER = 1e-10
 # little more than rounding, which a derivative then divides by their distance.
 _LEAST_SPREAD = 1e-9
 _LEAST_RATIO = 0.01  # Of a positive state to itself a step before. A step may overshoot zero.
+_MOST_EXTRA_WORK = 1.4  # Of differences in the noise, as a multiple of the work of derivatives.
 
 
 class Step:
@@ -42,14 +43,32 @@ class Step:
         by_noise = jacobian(step, normals)
         expected = fast.one_step(equations, scheme, layout, mean=True)
         mean, quiet, spread = (
-            coordinates.of_held(substitute(each, at_rest))
-            for each in (expected, step, by_noise.flat)
+            np.array(substitute(each, at_rest)) for each in (expected, step, by_noise.flat)
         )
-        self.mean, self.spread = mean, spread.reshape(by_noise.shape)
+        spread = spread.reshape(by_noise.shape)
+        # Noise that enters a scheme's inner stages meets the drift's curvature there.
+        if curved := [
+            n
+            for n, slopes in enumerate(by_noise)
+            if n not in coordinates.logged and not set(normals).isdisjoint(in_order(slopes))
+        ]:
+            finer = mean.copy(), spread.copy()
+            finer[0][curved], finer[1][curved] = _by_differences(
+                substitute([step[n] for n in curved], CLOCK), normals
+            )
+            if _operations(*finer) <= _MOST_EXTRA_WORK * _operations(mean, spread):
+                mean, spread = finer
+        self.mean, quiet, self.spread = map(coordinates.of_held, (mean, quiet, spread))
         #: Expressions that are finite unless the step is broken.
-        self.finite = [*mean, *spread]
+        self.finite = [*self.mean, *self.spread.flat]
         for state in coordinates.logged:
             self._take_logarithm(state, coordinates.symbols[state], quiet[state])
+        #: The mean's Jacobian, if the step is linear and normal.
+        self.slopes = (
+            None
+            if coordinates.is_point
+            else _slopes_if_linear(self.mean, coordinates.symbols, self.spread)
+        )
 
     def _take_logarithm(self, state: int, held: Expr, quiet: Expr) -> None:
         """Make one state's step log-normal, with the same mean. `quiet` has no noise drawn."""
@@ -66,6 +85,21 @@ class Step:
         self.mean[state] = held + apply("log", growth) - 0.5 * variance * taming * taming
 
 
+def _by_differences(step: list[Expr], normals: list[Expr]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a step's mean and its loadings on the normals, from each of them at 1 and at -1."""
+    at_rest = dict.fromkeys(normals, 0)
+    up, down = (
+        np.array([substitute(step, at_rest | {each: sign}) for each in normals]).T
+        for sign in (1, -1)
+    )
+    quiet = np.array(substitute(step, at_rest))
+    return (up + down).sum(axis=1) * 0.5 - quiet * (len(normals) - 1), (up - down) * 0.5
+
+
+def _operations(mean: np.ndarray, spread: np.ndarray) -> int:
+    return sum(each.varying for each in in_order([*mean, *spread.flat]))
+
+
 def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Stage:
     """Return the stage of one step. A linear one needs no sigma points."""
     log_likelihood, moments = coordinates.load()
@@ -74,18 +108,22 @@ def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Sta
         moved = coordinates.at(step.mean, mean)
         return writer.write([log_likelihood, *moved], variable=writer.clock)
 
-    lanes, points = 1, mean
-    if (slopes := _slopes_if_linear(step.mean, coordinates.symbols, step.spread)) is not None:
+    lanes, points, shape = 1, mean, coordinates.load_shape()
+    if (slopes := step.slopes) is not None:
         moved, carried = coordinates.at(step.mean, mean), upper @ slopes.T
         covariance = carried.T @ (pivots * carried) + step.spread @ step.spread.T
     else:
         rule = sigma_points(coordinates.states)
-        offsets = [root(pivot) * node for pivot, node in zip(pivots.flat, rule.nodes, strict=True)]
+        nodes = map(shape.warped, rule.nodes) if coordinates.has_shape else rule.nodes
+        offsets = [root(pivot) * node for pivot, node in zip(pivots.flat, nodes, strict=True)]
         lanes, points = rule.lanes, mean[:, 0] + np.array(offsets) @ upper
-        moved, covariance = _moments_of(
-            coordinates.at(step.mean, points), rule, coordinates.at(step.spread, points)
-        )
-    outputs = coordinates.stored(log_likelihood, with_covariance(moved, covariance))
+        values, spread = coordinates.at(step.mean, points), coordinates.at(step.spread, points)
+        moved, covariance = _moments_of(values, rule, spread)
+        if coordinates.has_shape:
+            scale = inverse_root(covariance[0, 0])
+            noise = sum(spread[0] * spread[0], ZERO) * (scale * scale)
+            shape = shape.stepped(rule, (values[0] - moved[0]) * scale, noise)
+    outputs = coordinates.stored(log_likelihood, with_covariance(moved, covariance), shape)
     finite = [*coordinates.at(step.finite, points), *covariance.flat]
     return writer.write(outputs, variable=writer.clock, lanes=lanes, finite=finite)
 
@@ -156,7 +194,8 @@ def impulse_stage(
     [amount], (log_likelihood, moments) = block("c", 1), coordinates.load()
     mean = as_array(moments.mean)
     mean[state, 0] = clipped(clipped(mean[state, 0]) + amount)
-    return writer.write(coordinates.stored(log_likelihood, moments), variable=[amount])
+    outputs = coordinates.stored(log_likelihood, moments, coordinates.load_shape())
+    return writer.write(outputs, variable=[amount])
 
 
 def reset_stage(state: int, coordinates: Coordinates, writer: StageWriter) -> Stage:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +67,8 @@ def compile_gaussian(
     layout = SharingLayout()
     dynamics = LinearDynamics(equations, layout) if scheme.is_exact else None
     step = dynamics or predict.Step(equations, scheme, layout, coordinates)
+    if isinstance(step, predict.Step) and step.slopes is None and not coordinates.is_point:
+        coordinates = replace(coordinates, has_shape=coordinates.states == 1)
     start: LinearDynamics | predict.Start = (
         predict.Start(equations, layout, coordinates)
         if equations.stationary is None

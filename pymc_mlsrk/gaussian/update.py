@@ -33,12 +33,14 @@ from pymc_mlsrk.gaussian.belief import (
     NO_VARIANCE,
     TINY_VARIANCE,
     Coordinates,
+    inverse_root,
     root,
     with_covariance,
 )
 from pymc_mlsrk.gaussian.channels import directions_of, independent_parts, kinks_of
 from pymc_mlsrk.gaussian.curvature import LogPosterior
 from pymc_mlsrk.gaussian.rules import about_a_mode, gauss_hermite
+from pymc_mlsrk.gaussian.shape import Shape
 from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
 from pymc_mlsrk.guiding.moments import Moments
 
@@ -89,6 +91,7 @@ class Updates:
         """Return the stage of the linear channels, and of a density that is read at the mean."""
         coordinates = self._coordinates
         total, moments = coordinates.load()
+        shape = coordinates.load_shape()
         total += coordinates.at([direct], as_array(moments.mean))[0]
         for constraint in constraints:
             y = self._y[constraint.column]
@@ -97,16 +100,24 @@ class Updates:
             )
             is_seen = apply("==", y, y)
             coefficients = [where(is_seen, each, 0) for each in coefficients]
-            total += _condition(moments, coefficients, where(is_seen, y - offset, 0), ZERO)
+            value = where(is_seen, y - offset, 0)
+            if coordinates.has_shape:
+                total += where(is_seen, _log_ratio(moments, shape, value / coefficients[0]), 0)
+                shape = shape.diluted(where(is_seen, 0, 1))
+            total += _condition(moments, coefficients, value, ZERO)
         for constant, weights, residuals, by_state in squares:
             total += constant
             for weight, residual, row in zip(weights, residuals, by_state, strict=True):
                 # A missing channel has no weight.
                 is_seen, error = where(weight > 0, 1, 0), 1 / where(weight > 0, weight, 1)
                 innovation = coordinates.at([residual], as_array(moments.mean))[0] * is_seen
+                before = as_array(moments.pivots)[0, 0]
                 variance = moments.observe(as_matrix(row * is_seen), innovation, error)  # type: ignore[arg-type]
                 total += 0.5 * (apply("log", error / variance) - innovation * innovation / variance)
-        return self._writer.write(coordinates.stored(total, moments))
+                if coordinates.has_shape:
+                    total += _correct(moments, shape, before, row[0] * is_seen, innovation, error)
+                    shape = shape.diluted(error / variance)
+        return self._writer.write(coordinates.stored(total, moments, shape))
 
     def _through_curve(self, constraint: Constraint) -> Stage:
         """Return the stage of an exact channel that is a monotone function of one coordinate."""
@@ -126,6 +137,8 @@ class Updates:
 
         [log_slope] = substitute([apply("log", abs(slope))], {ARGUMENT: guess + step})
         unit = [ONE if n == state else ZERO for n in range(self._coordinates.states)]
+        if self._coordinates.has_shape:
+            total += _log_ratio(moments, self._coordinates.load_shape(), guess + step)
         total += _condition(moments, unit, guess + step, log_slope)
         outputs = self._coordinates.stored(
             total + where(relative < _UNSETTLED, 0, math.nan), moments
@@ -163,6 +176,8 @@ class Updates:
         nodes, peak = np.array(rule.nodes), posterior.at(mode)
         log_ratio = posterior.at(mode + widths @ nodes) - peak + 0.5 * (nodes @ nodes)
         ratio = where(log_ratio > -math.inf, apply("exp", log_ratio), 0)
+        if coordinates.has_shape:
+            ratio *= coordinates.load_shape().ratio((mode + widths @ nodes)[0])
         evidence = rule.mean(ratio)
         first = np.array([rule.mean(ratio * node) for node in nodes]) * (1 / evidence)
         second = np.array([[rule.mean(ratio * each) for each in row] for row in _products(nodes)])
@@ -172,12 +187,38 @@ class Updates:
 
         total += peak + apply("log", evidence * math.prod(widths.diagonal()))
         updated = with_covariance(mean + loadings @ mode + spread @ first, covariance)
+        kept = widths[0, 0] * widths[0, 0]
+        shape = coordinates.load_shape().diluted(where(kept < 1, kept, 1))
         return self._writer.write(
-            coordinates.stored(total, updated),
+            coordinates.stored(total, updated, shape),
             lanes=rule.lanes,
             finite=covariance.flat,
             search=Search(probe, len(z), channels),
         )
+
+
+def _log_ratio(moments: Moments, shape: Shape, state: Expr) -> Expr:
+    """Return what a shape adds to the log density of the one state."""
+    mean, _, variance = (as_array(each)[0, 0] for each in moments)
+    return apply("log", shape.ratio((state - mean) * inverse_root(variance)))
+
+
+def _correct(
+    moments: Moments, shape: Shape, before: Expr, slope: Expr, innovation: Expr, error: Expr
+) -> Expr:
+    """Correct the one state's normal update for its shape; return the change in the log density.
+
+    `before` is the variance that it had, and `slope` its coefficient in the observation.
+    """
+    scale = apply("rsqrt", slope * slope * before + error)
+    correlation, z = slope * root(before) * scale, innovation * scale
+    share = correlation * correlation
+    seen = Shape(shape.skewness * share * correlation, shape.kurtosis * share * share)
+    is_blind = share < NO_VARIANCE
+    pull, factor = seen.corrections(z, where(is_blind, 0, error * scale * scale / share))
+    as_array(moments.mean)[0, 0] += where(is_blind, 0, error * scale / slope) * pull
+    as_array(moments.pivots)[0, 0] *= factor
+    return apply("log", seen.ratio(z))
 
 
 def _step_to_kink(residuals: np.ndarray, z: Expr) -> Expr:
