@@ -16,8 +16,19 @@ from pymc_mlsrk.gaussian.schedule import LINE, UNSHARED, Kind, Sizes
 from pymc_mlsrk.gaussian.search import solve
 from pymc_mlsrk.gaussian.stage import Stage
 from pymc_mlsrk.gaussian.tape import Functions, Tape
+from pymc_mlsrk.gaussian.wide import OneLane, first, in_any, in_lanes, largest, widened
 from pymc_mlsrk.native import machine
-from pymc_mlsrk.native.lanes import Buffer, Lanes, Variable, repeat, repeat_while, when, where
+from pymc_mlsrk.native.lanes import (
+    INTEGER,
+    WIDTH,
+    Buffer,
+    Lanes,
+    Variable,
+    repeat,
+    repeat_while,
+    when,
+    where,
+)
 from pymc_mlsrk.native.maths import SparingModule
 from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, function_body
 from pymc_mlsrk.native.tables import whole
@@ -29,6 +40,7 @@ _ARGUMENTS = (INT, *[FLOATS] * 4, INTEGERS, INTEGERS, FLOATS, FLOATS, INTEGERS)
 # Otherwise its time would have no derivative there.
 _SLIVER = 1e-9
 _MOST_INLINED = 128  # Vector functions. A call to a shared copy costs a quarter more.
+_MOST_INLINED_IN_A_BATCH = 16  # A model with one series compiles these in vain.
 
 
 class _Filter:
@@ -54,9 +66,30 @@ class _Filter:
             self._tape.run(stage, self.state.get(), self._p.get() if p is None else p, c)
         )
 
+    def follow(self, kind: Lanes, *numbers: Lanes) -> None:
+        """Do what a line of the schedule says."""
+        with when(kind == Kind.SERIES):
+            self.begin_series(*numbers[:3])
+        with when(kind == Kind.EVENT):
+            self.meet_event(*numbers[:2])
+        with when(kind == Kind.INTERVAL):
+            self.cross_interval(*numbers)
+        with when(kind == Kind.ROW):
+            self.meet_row(*numbers[:3])
+
+    def differentiate(self, bars: Buffer) -> None:
+        """Play the tape backwards from the log-likelihood, unless that is nowhere finite."""
+        with when(in_any(abs(self._tape.values[self.state.get()]) < math.inf)):
+            self._tape.clear(bars)
+            bars[self.state.get()] = 1.0
+            self._tape.play_backwards(bars)
+
+    def _parameters_of(self, subject: Lanes) -> Lanes:
+        return self._sizes.vector + whole(subject) * self._sizes.parameters
+
     def begin_series(self, subject: Lanes, t0: Lanes, slack: Lanes) -> None:
         stages, tape, sizes = self._stages, self._tape, self._sizes
-        self._p.set(p := sizes.vector + whole(subject) * sizes.parameters)
+        self._p.set(p := self._parameters_of(subject))
         if stages.start_coefficients is None:
             self.state.set(tape.run(stages.start, p, p, self.state.get()))
         else:
@@ -89,31 +122,31 @@ class _Filter:
             goes_on.set(has_next())
 
     def meet_event(self, state: Lanes, place: Lanes) -> None:
-        stages, p = self._stages, self._p.get()
+        stages, state, is_reset = self._stages, first(state), first(place) == RESET
         for number, stage in stages.resets.items():
-            with when((state == number) & (place == RESET)):
-                self._advance(stage, p)
+            with when((state == number) & is_reset):
+                self._advance(stage, self._p.get())
         for number, stage in stages.impulses.items():
-            with when((state == number) & (place != RESET)):
-                self._advance(stage, p + whole(self._tape.values[p + stages.amounts_place] + place))
+            with when((state == number) & ~is_reset):
+                self._advance(stage, self._tape.constants(place))
 
     def cross_interval(self, start: Lanes, end: Lanes, steps: Lanes, flow: Lanes) -> None:
         tape, clock = self._tape, self._stages.clock
         if clock is None:
             h = (end - start) / steps
             for n in repeat(whole(steps)):
-                self._step(tape.constants(start + n.as_float() * h, h), whole(flow))
+                self._step(tape.constants(start + n.as_float() * h, h), flow)
             return
 
-        def cross(first: Lanes, last: Lanes) -> None:
+        def cross(left: Lanes, right: Lanes) -> None:
             lead = (
                 _SLIVER * (end - start)
                 + 8 * self._slack.get()
-                - (tape.values[last] - tape.values[first])
+                - (tape.values[right] - tape.values[left])
             )
             for n in repeat(whole(steps)):
                 context = tape.constants(n.as_float(), steps, where(lead > 0.0, lead, 0.0))
-                self._step(tape.run(clock, first, last, context), whole(flow))
+                self._step(tape.run(clock, left, right, context), flow)
 
         edge = Variable(tape.constants(start))
         for event in self._events_before(end):
@@ -122,7 +155,7 @@ class _Filter:
             self.meet_event(self._moving[3 * event], self._moving[3 * event + 1])
         cross(edge.get(), tape.constants(end))
 
-    def _step(self, clock: Lanes, number: Lanes) -> None:
+    def _step(self, clock: Lanes, numbers: Lanes) -> None:
         stages, tape, p = self._stages, self._tape, self._p.get()
         if stages.step_coefficients is None:
             self._advance(stages.step, clock)
@@ -131,9 +164,14 @@ class _Filter:
             tape.run(stages.step_coefficients, p, p, clock),
             Variable(tape.integer(0)),
         )
+        number = whole(first(numbers))
         with when(number != UNSHARED):
             flow.set(self._flows[number])
+        # A flow is filed under its first lane's number, and follows those of all its lanes.
+        with when(flow.get() != 0):
+            flow.set(where(in_any(tape.values[flow.get() - 1] != numbers), 0, flow.get()))
         with when(flow.get() == 0):
+            tape.constants(numbers)
             flow.set(tape.run(self._flow_of_a_step, p, coefficients, clock))
             with when(number != UNSHARED):
                 self._flows[number] = flow.get()
@@ -141,7 +179,7 @@ class _Filter:
 
     def _flow_functions(self, *, has_end: bool) -> Functions:
         assert self._stages.flow is not None
-        return flow_functions(self._tape.values.builder.module, self._stages.flow, has_end=has_end)
+        return flow_functions(self._tape, self._stages.flow, has_end=has_end)
 
     @functools.cached_property
     def _flow_of_a_step(self) -> Functions:
@@ -149,7 +187,7 @@ class _Filter:
 
     def meet_row(self, t: Lanes, number: Lanes, row: Lanes) -> None:
         tape, channels = self._tape, self._stages.channels
-        y = [self._data[whole(row) * channels + n] for n in range(channels)]
+        y = [_gather(self._data, row * channels, n) for n in range(channels)]
         for stage in self._stages.updates:
             if (search := stage.search) is None:
                 self._advance(stage, tape.constants(t, number, *y))
@@ -159,6 +197,68 @@ class _Filter:
                 context, solution = tape.constants(t, number, *y), tape.reserve(search.unknowns)
                 solve(tape, search, (self.state.get(), self._p.get(), context), solution)
                 self._advance(stage, context)
+
+
+class _Batch(_Filter):
+    """Writes the forward pass of several subjects at once, one in each lane.
+
+    Scalar stages are long chains of dependent instructions, which a vector runs in the same time.
+    The tape begins with the subjects' `p`. Spare lanes repeat the last subject.
+    """
+
+    def run(self, lines: Buffer, count: Lanes, length: Lanes, values: Buffer) -> Lanes:
+        """Return the log-likelihood of `count` series, each of which has `length` lines."""
+        lanes, sizes, wide = in_lanes(lines, range(WIDTH)), self._sizes, self._tape.values
+        starts = where(lanes < count, lanes, count - 1.0) * (LINE * length)
+        self._places = (
+            _gather(lines, starts, 1) * sizes.parameters.as_float() + sizes.vector.as_float()
+        )
+        for n in repeat(sizes.parameters):
+            wide[n] = _gather(values, self._places, n)
+        for n in repeat(whole(length)):  # Flows on an earlier tape are gone.
+            kind, number = lines[LINE * n], lines[LINE * n + 4]
+            with when((kind == Kind.INTERVAL) & (number != UNSHARED)):
+                self._flows[whole(number)] = 0
+        for n in repeat(whole(length)):
+            self.follow(
+                lines[LINE * n], *(_gather(lines, starts, LINE * n + k) for k in range(1, LINE))
+            )
+        total = Variable(self._tape.integer(0).as_float())
+        for lane in repeat(whole(count)):
+            total.set(total.get() + OneLane(wide, lane)[self.state.get()])
+        return total.get()
+
+    def hand_back(self, wide_bars: Buffer, bars: Buffer, count: Lanes) -> None:
+        """Copy the adjoints of the subjects' `p` to where a series that runs alone leaves them."""
+        for lane in repeat(whole(count)):
+            place = whole(lane.emit("extract_element", self._places.value, lane.value))
+            for n in repeat(self._sizes.parameters):
+                bars[place + n] = OneLane(wide_bars, lane)[n]
+
+    def _parameters_of(self, subject: Lanes) -> Lanes:
+        return self._tape.integer(0)
+
+    def cross_interval(self, start: Lanes, end: Lanes, steps: Lanes, flow: Lanes) -> None:
+        tape, h, most = self._tape, (end - start) / steps, largest(steps)
+        assert self._stages.choice is not None
+        for n in repeat(whole(most)):
+            # A subject with fewer steps repeats its first, which cannot break what would not break.
+            number, before = n.as_float() - (most - steps), self.state.get()
+            self._step(tape.constants(start + where(number < 0.0, 0.0, number) * h, h), flow)
+            with when(in_any(number < 0.0)):
+                context = tape.constants(number)
+                self.state.set(tape.run(self._stages.choice, before, self.state.get(), context))
+
+
+def _gather(floats: Buffer, places: Lanes, offset: Lanes | int) -> Lanes:
+    """Return the float at an offset from each lane's place."""
+    if not places.is_vector:
+        return floats[whole(places) + offset]
+    found = places
+    for lane in map(INTEGER, range(places.width)):
+        place = whole(places.emit("extract_element", places.value, lane))
+        found = found.emit("insert_element", found.value, floats[place + offset].value, lane)
+    return found
 
 
 def _module_text(stages: Stages) -> str:
@@ -178,34 +278,42 @@ def _module_text(stages: Stages) -> str:
         for n in repeat(sizes.vector):
             values[n], bars[n] = vector[n], 0.0
         for n in repeat(gathered):
-            values[sizes.vector + n] = vector[places[n]]
+            values[sizes.vector + n], bars[sizes.vector + n] = vector[places[n]], 0.0
         for n in repeat(sizes.flows):
             flows[n] = 0
-        tape = Tape(
-            values, sizes.vector + gathered, Buffer(values.builder, flows.address(sizes.flows))
-        )
+        used, entries = sizes.vector + gathered, Buffer(values.builder, flows.address(sizes.flows))
 
-        forward = _Filter(stages, tape, sizes, data, moving, flows)
+        alone = _Filter(stages, Tape(values, used, entries), sizes, data, moving, flows)
         for n in repeat(sizes.lines):
-            kind, *numbers = (lines[LINE * n + k] for k in range(LINE))
-            with when(kind == Kind.SERIES):
-                forward.begin_series(*numbers[:3])
-            with when(kind == Kind.EVENT):
-                forward.meet_event(*numbers[:2])
-            with when(kind == Kind.INTERVAL):
-                forward.cross_interval(*numbers)
-            with when(kind == Kind.ROW):
-                forward.meet_row(*numbers[:3])
+            alone.follow(*(lines[LINE * n + k] for k in range(LINE)))
+        total = Variable(values[alone.state.get()])
+        with when(differentiates != 0):
+            alone.differentiate(bars)
 
-        value = values[forward.state.get()]
-        is_finite = abs(value) < math.inf
+        if stages.choice is not None:
+            module.inlined_left = _MOST_INLINED_IN_A_BATCH
+            head, wide_values, wide_bars = (
+                Variable(sizes.lines),
+                widened(values, used),
+                widened(bars, used),
+            )
+            for _ in repeat(sizes.batches):
+                count, length = (lines[LINE * head.get() + k] for k in (1, 2))
+                own = Buffer(lines.builder, lines.address(LINE * (head.get() + 1)))
+                head.set(head.get() + 1 + whole(count * length))
+                batch = _Batch(
+                    stages, Tape(wide_values, sizes.parameters, entries), sizes, data, moving, flows
+                )
+                total.set(total.get() + batch.run(own, count, length, values))
+                with when(differentiates != 0):
+                    batch.differentiate(wide_bars)
+                    batch.hand_back(wide_bars, bars, count)
+
+        is_finite = abs(total.get()) < math.inf
         with when((differentiates != 0) & is_finite):
-            tape.clear(bars)
-            bars[forward.state.get()] = 1.0
-            tape.play_backwards(bars)
             for n in repeat(gathered):
                 bars[places[n]] += bars[sizes.vector + n]
-        values[0] = where(is_finite, value, -math.inf)
+        values[0] = where(is_finite, total.get(), -math.inf)
     return str(module)
 
 

@@ -2,6 +2,7 @@
 
 Its series and doublings take dozens of blocks. They go on a small tape of their own, which is
 dropped, and which the backward pass records again. So a long series keeps only each flow's result.
+The small tape lies just beyond the flow's output, or its adjoint, where nothing else is live.
 """
 
 from __future__ import annotations
@@ -9,16 +10,13 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from typing import Any
 
-from llvmlite import ir
-
-from pymc_mlsrk.gaussian.flows import FlowStages
+from pymc_mlsrk.gaussian.flows import MOST_HALVINGS, MOST_STAGES, FlowStages
 from pymc_mlsrk.gaussian.schedule import ENTRY
 from pymc_mlsrk.gaussian.tape import Functions, Tape
+from pymc_mlsrk.gaussian.wide import first, in_any
 from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS
 from pymc_mlsrk.native.lanes import (
-    FLOAT,
     INTEGER,
     Buffer,
     Lanes,
@@ -28,26 +26,23 @@ from pymc_mlsrk.native.lanes import (
     when,
     where,
 )
-from pymc_mlsrk.native.routine import FLOATS, function_body
+from pymc_mlsrk.native.routine import function_body
 from pymc_mlsrk.native.tables import whole
 
-_MOST_HALVINGS = 64  # A step that is still long after so many has zero density.
-_MOST_STAGES = 2 + TERMS + max(_MOST_HALVINGS, MOST_DOUBLINGS)
 
-
-def _on_stack(like: Buffer, kind: Any, size: int) -> Buffer:
-    with like.builder.goto_entry_block():
-        return Buffer(like.builder, like.builder.alloca(kind, size))
+def _beyond(block: Buffer, size: int) -> Buffer:
+    return Buffer(block.builder, block.address(size))
 
 
 class _Recording:
     """The stages of one flow, on a tape that begins with A, `G G'` and the step's clock."""
 
-    def __init__(self, stages: FlowStages, p: Buffer, c: Buffer | None) -> None:
+    def __init__(self, stages: FlowStages, p: Buffer, c: Buffer | None, values: Buffer) -> None:
         self._stages, self.clock = stages, 2 * stages.states**2
-        self.capacity = self.clock + 2 + _MOST_STAGES * max(stages.begin.size, stages.double.size)
-        values, zero = _on_stack(p, FLOAT, self.capacity), Lanes(p.builder, INTEGER(0))
-        self.tape = Tape(values, zero + self.clock, _on_stack(p, INTEGER, ENTRY * _MOST_STAGES))
+        with p.builder.goto_entry_block():
+            entries = Buffer(p.builder, p.builder.alloca(INTEGER, ENTRY * MOST_STAGES))
+        zero = Lanes(p.builder, INTEGER(0))
+        self.tape = Tape(values, zero + self.clock, entries)
         for n in repeat(zero + self.clock):
             values[n] = p[n]
         self._flow = Variable(zero)
@@ -67,16 +62,16 @@ class _Recording:
         for _ in repeat(tape.integer(TERMS)):
             series.set(tape.run(stages.add_term, series.get(), coefficients, clock))
         self._flow.set(tape.run(stages.finish, series.get(), coefficients, clock))
-        return tape.values[series.get()]
+        return first(tape.values[series.get()])
 
     def _double(self) -> None:
         self._flow.set(self.tape.run(self._stages.double, *[self.flow] * 3))
 
     def _over(self, clock: Lanes) -> None:
         doublings = self._short(clock)
-        for _ in repeat(whole(where(doublings <= _MOST_HALVINGS, doublings, 0.0))):
+        for _ in repeat(whole(where(doublings <= MOST_HALVINGS, doublings, 0.0))):
             self._double()
-        with when(~(doublings <= _MOST_HALVINGS)):
+        with when(~(doublings <= MOST_HALVINGS)):
             for n in repeat(self.tape.integer(self._stages.double.size)):
                 self.tape.values[self.flow + n] = math.nan
 
@@ -88,21 +83,22 @@ class _Recording:
         remembers = Variable(tape.integer(0) == 0)
         for _ in repeat_while(remembers, MOST_DOUBLINGS):
             self._double()
-            remembers.set(~(tape.values[self.flow] < FORGOTTEN))
+            remembers.set(in_any(~(tape.values[self.flow] < FORGOTTEN)))
 
 
-def flow_functions(module: ir.Module, stages: FlowStages, *, has_end: bool) -> Functions:
+def flow_functions(outer: Tape, stages: FlowStages, *, has_end: bool) -> Functions:
     """Write the stage whose `p` is the coefficients, and whose `c`, if it `has_end`, is a clock."""
-    size, name = stages.double.size, "flow" if has_end else "endless_flow"
-    with function_body(module, name, [FLOATS] * 4) as (_, p, c, out):
-        recording = _Recording(stages, p, c if has_end else None)
+    module, size = outer.values.builder.module, stages.double.size
+    name = f"flow_{outer.width}" if has_end else f"endless_flow_{outer.width}"
+    with function_body(module, name, [outer.kind] * 4) as (_, p, c, out):
+        recording = _Recording(stages, p, c if has_end else None, _beyond(out, size))
         for n in repeat(recording.tape.integer(size)):
             out[n] = recording.tape.values[recording.flow + n]
 
-    with function_body(module, f"{name}_backward", [FLOATS] * 7) as blocks:
+    with function_body(module, f"{name}_backward", [outer.kind] * 7) as blocks:
         _, p, c, out_bar, _, p_bar, c_bar = blocks
-        recording = _Recording(stages, p, c if has_end else None)
-        tape, bars = recording.tape, _on_stack(p, FLOAT, recording.capacity)
+        recording = _Recording(stages, p, c if has_end else None, _beyond(out_bar, size))
+        tape, bars = recording.tape, _beyond(out_bar, size + stages.room)
         tape.clear(bars)
         for n in repeat(tape.integer(size)):
             bars[recording.flow + n] = out_bar[n]

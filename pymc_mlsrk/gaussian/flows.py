@@ -12,8 +12,11 @@ from pymc_mlsrk.compiler.linear import LinearDynamics
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
 from pymc_mlsrk.gaussian.belief import Coordinates, with_covariance
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
-from pymc_mlsrk.linear.flow import FORGOTTEN, SHORT, TERMS, Flow, Series
+from pymc_mlsrk.linear.flow import FORGOTTEN, MOST_DOUBLINGS, SHORT, TERMS, Flow, Series
 from pymc_mlsrk.native.matrices import Matrix
+
+MOST_HALVINGS = 64  #: A step that is still long after so many has zero density.
+MOST_STAGES = 2 + TERMS + max(MOST_HALVINGS, MOST_DOUBLINGS)  #: Of one flow.
 
 
 def _matrices(name: str, shapes: list[tuple[int, int]], first: int = 0) -> list[Matrix]:
@@ -50,6 +53,11 @@ class FlowStages:
     #: Its output, like that of `finish`, begins with the exponential's size.
     double: Stage
 
+    @property
+    def room(self) -> int:
+        """The most floats that one flow's stages take, with A, `G G'` and the clock."""
+        return 2 * self.states**2 + 2 + MOST_STAGES * max(self.begin.size, self.double.size)
+
 
 def flow_stages(states: int, writer: StageWriter, *, has_slope: bool) -> FlowStages:
     """Return the stages for so many states."""
@@ -66,6 +74,7 @@ def flow_stages(states: int, writer: StageWriter, *, has_slope: bool) -> FlowSta
     _, h = block("c", 2)
     size = sum(map(abs, _entries(rates))) * h / SHORT
     doublings = where(size > 1, apply("floor", apply("log", size) / math.log(2)) + 1, 0)
+    doublings = apply("largest", doublings)  # Subjects that run together share the loop.
     head = [doublings, h * apply("pow", 2, -doublings), as_expr(TERMS + 1)]
     begin = write([*head, *_entries(*Series.begun(noise))], writer.clock)
 

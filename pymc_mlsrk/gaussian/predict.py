@@ -182,20 +182,30 @@ def start_stage(start: Start, coordinates: Coordinates, writer: StageWriter) -> 
 
 
 def impulse_stage(
-    state: int, bounds: np.ndarray, coordinates: Coordinates, writer: StageWriter
+    state: int,
+    amounts: list[Expr],
+    bounds: np.ndarray,
+    coordinates: Coordinates,
+    writer: StageWriter,
 ) -> Stage:
-    """Return the stage that adds the amount in `c` to a state's mean, within its bounds."""
+    """Return the stage that adds to a state's mean, within its bounds.
+
+    `amounts` is a table's offset and size, and `c` the place in it.
+    """
 
     def clipped(value: Expr) -> Expr:
         low, high = bounds.tolist()
         value = where(value < low, low, value) if math.isfinite(low) else value
         return where(value > high, high, value) if math.isfinite(high) else value
 
-    [amount], (log_likelihood, moments) = block("c", 1), coordinates.load()
+    amount, (log_likelihood, moments) = (
+        apply("lookup", *amounts, *block("c", 1)),
+        coordinates.load(),
+    )
     mean = as_array(moments.mean)
     mean[state, 0] = clipped(clipped(mean[state, 0]) + amount)
     outputs = coordinates.stored(log_likelihood, moments, coordinates.load_shape())
-    return writer.write(outputs, variable=[amount])
+    return writer.write(outputs)
 
 
 def reset_stage(state: int, coordinates: Coordinates, writer: StageWriter) -> Stage:
@@ -205,6 +215,12 @@ def reset_stage(state: int, coordinates: Coordinates, writer: StageWriter) -> St
     mean[state] = covariance[state] = covariance[:, state] = ZERO
     outputs = coordinates.stored(log_likelihood, with_covariance(mean, covariance))
     return writer.write(outputs, finite=covariance.flat)
+
+
+def choice_stage(size: int, writer: StageWriter) -> Stage:
+    """Return the stage that gives the law `x` where `c` is negative, and elsewhere the law `p`."""
+    [number], laws = block("c", 1), zip(block("x", size), block("p", size), strict=True)
+    return writer.write([where(number < 0, *pair) for pair in laws], reads_parameters=False)
 
 
 def clock_stage(writer: StageWriter) -> Stage:

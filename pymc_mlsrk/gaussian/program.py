@@ -23,6 +23,7 @@ from pymc_mlsrk.schemes.base import Scheme
 
 # A stage's length grows as the cube of the states, and would soon pass the compiler's limit.
 _MOST_STATES, _MOST_STATES_OF_A_POINT = 16, 1000
+_MOST_OPERATIONS_IN_A_BATCH = 12_000  # Each is compiled a second time.
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,20 @@ class Stages:
     step_coefficients: Stage | None  #: If the steps are exact.
     start_coefficients: Stage | None  #: If the start is stationary.
     channels: int
-    amounts_place: int  #: Where the offset of the impulses' amounts stands in `p`.
+    #: If subjects can run in batches: the stage by which one with fewer steps sits some out.
+    choice: Stage | None = None
+
+    def suit_batches(self) -> bool:
+        """Return whether the lanes are free for subjects, who all take the same stages."""
+        flow = (self.flow.add_term, self.flow.finish, self.flow.double) if self.flow else ()
+        coefficients = filter(None, (self.start_coefficients, self.step_coefficients))
+        events = (*self.impulses.values(), *self.resets.values())
+        stages = (self.start, self.step, *self.updates, *events, *coefficients, *flow)
+        return (
+            self.clock is None
+            and all(stage.lanes == 1 and stage.search is None for stage in stages)
+            and sum(stage.operations for stage in stages) <= _MOST_OPERATIONS_IN_A_BATCH
+        )
 
 
 class GaussianProgram(NamedTuple):
@@ -75,7 +89,7 @@ def compile_gaussian(
         else stationary_dynamics(equations, layout)
     )
     density, constraints = fast.log_density(equations, layout), Constraint.all_of(equations, layout)
-    amounts_place = -1 if equations.amounts is None else layout.offset_place(equations.amounts)
+    amounts = [] if equations.amounts is None else layout.table(equations.amounts)
     symbols = layout.symbols()
     fixed = {s for graph, own in symbols if not inputs_among([graph], variables) for s in own}
     writer = StageWriter(fixed, has_moving_times=equations.shifts is not None)
@@ -91,7 +105,9 @@ def compile_gaussian(
         else flows.exact_step_stage(coordinates, writer),
         updates=Updates(channels, coordinates, writer).stages(density, constraints),
         impulses={
-            state: predict.impulse_stage(state, equations.bounds[state], coordinates, writer)
+            state: predict.impulse_stage(
+                state, amounts, equations.bounds[state], coordinates, writer
+            )
             for state in equations.event_states * (equations.amounts is not None)
         },
         resets={n: predict.reset_stage(n, coordinates, writer) for n in equations.accumulators},
@@ -104,8 +120,9 @@ def compile_gaussian(
         if isinstance(start, predict.Start)
         else flows.coefficients_stage(start, writer),
         channels=channels,
-        amounts_place=amounts_place,
     )
+    if stages.suit_batches():
+        stages = replace(stages, choice=predict.choice_stage(stages.step.size, writer))
     differentiated = [graph for graph, own in symbols if writer.differentiated.intersection(own)]
     differentiated += [each for each in (equations.amounts, equations.shifts) if each is not None]
 

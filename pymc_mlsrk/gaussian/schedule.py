@@ -8,12 +8,14 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.grid import RESET, Grid
 from pymc_mlsrk.gaussian.program import Stages
+from pymc_mlsrk.native.lanes import WIDTH
 
 LINE = 5  #: The floats in a line of the schedule: its `Kind`, and up to four more.
 ENTRY = 5  #: The integers in an entry of the tape.
 UNSHARED = -1  #: In place of the number of an interval's flow.
+_LEAST_IN_A_BATCH = 3  # Fewer subjects run as fast alone.
 
 Count = TypeVar("Count")
 
@@ -25,6 +27,8 @@ class Kind(IntEnum):
     EVENT = 1  #: The state, and the place among the amounts or `RESET`.
     INTERVAL = 2  #: Its start, its end, its steps, and its flow's number.
     ROW = 3  #: The time, the row's number in its series, and that in the data.
+    #: How many of the next series may run together in SIMD lanes, and the lines of each.
+    BATCH = 4
 
 
 class Sizes(NamedTuple, Generic[Count]):
@@ -33,11 +37,12 @@ class Sizes(NamedTuple, Generic[Count]):
     vector: Count
     subjects: Count
     parameters: Count  #: In one subject's `p`.
-    lines: Count
+    lines: Count  #: Of the series that run alone, which come first.
     flows: Count  #: That are shared.
     moving: Count  #: The moving events of each subject, padded. Their times end the vector.
     floats: Count  #: That the tape's blocks may take.
     integers: Count
+    batches: Count
 
 
 def lines_of(grids: Sequence[Grid], rows: Sequence[np.ndarray], slack: float) -> np.ndarray:
@@ -53,7 +58,29 @@ def lines_of(grids: Sequence[Grid], rows: Sequence[np.ndarray], slack: float) ->
                 yield Kind.INTERVAL, grid.edges[n], grid.edges[n + 1], steps, UNSHARED
             yield Kind.ROW, grid.times[row + 1], row, rows[subject][row], 0
 
-    return np.array([line for n, grid in enumerate(grids) for line in of_series(n, grid)], float)
+    alike: dict[bytes, list[np.ndarray]] = {}
+    for subject, grid in enumerate(grids):
+        lines = np.array(list(of_series(subject, grid)), float)
+        alike.setdefault(_outline(lines), []).append(lines)
+    alone, batches = [], []
+    for group in alike.values():
+        # A batch takes as many steps as its slowest subject.
+        group.sort(key=lambda lines: lines[lines[:, 0] == Kind.INTERVAL, 3].sum())
+        for first in range(0, len(group), WIDTH):
+            if len(batch := group[first : first + WIDTH]) < _LEAST_IN_A_BATCH:
+                alone += batch
+            else:
+                batches += [np.array([[Kind.BATCH, len(batch), len(batch[0]), 0, 0]]), *batch]
+    return np.vstack(alone + batches)
+
+
+def _outline(lines: np.ndarray) -> bytes:
+    """Return what two series must have in common to run the same stages."""
+    kinds, states, places, steps, _ = lines.T
+    is_event, is_empty = kinds == Kind.EVENT, (kinds == Kind.INTERVAL) & (steps == 0)
+    return np.array(
+        [kinds, states * is_event, is_event & (places == RESET), is_empty], int
+    ).tobytes()
 
 
 def share_flows(lines: np.ndarray, *, across_subjects: bool) -> None:
@@ -65,30 +92,71 @@ def share_flows(lines: np.ndarray, *, across_subjects: bool) -> None:
     lines[is_interval, 4] = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
 
 
+class Counts(NamedTuple):
+    """How often one tape meets each thing."""
+
+    series: int
+    events: int
+    intervals: int
+    rows: int
+    steps: int
+    flows: int
+
+    @classmethod
+    def of(cls, stages: Stages, lines: np.ndarray, moving: int, *, is_batch: bool) -> Counts:
+        """Count in some lines, where each series has so many moving events."""
+        kinds = (Kind.SERIES, Kind.EVENT, Kind.INTERVAL, Kind.ROW)
+        series, events, intervals, rows = (int((lines[:, 0] == kind).sum()) for kind in kinds)
+        *_, counts, numbers = lines[lines[:, 0] == Kind.INTERVAL].T
+        steps = int(counts.sum() + series * moving * counts.max(initial=0))
+        numbers = numbers[numbers != UNSHARED]
+        # A batch has only one flow for a number if all its subjects repeat theirs together.
+        shared = len(numbers if is_batch else np.unique(numbers))
+        flows = series * bool(stages.start_coefficients)
+        flows += (shared or steps) * bool(stages.step_coefficients)
+        return cls(series, events + series * moving, intervals, rows, steps, flows)
+
+
+def batches_of(stages: Stages, lines: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the lines of the series that run alone, and each batch's by subject."""
+    heads = np.flatnonzero(lines[:, 0] == Kind.BATCH)
+    if stages.choice is None or not heads.size:
+        return lines, []
+    alone, *batches = np.split(lines, heads)
+    return alone, [each[1:].reshape(int(each[0, 1]), -1, LINE) for each in batches]
+
+
+def _room(stages: Stages, counts: Counts, *, is_batch: bool) -> tuple[int, int]:
+    """Return upper bounds on a tape's floats, or vectors, and on its entries."""
+    series, events, intervals, rows, steps, flows = counts
+    unknowns = max((s.search.unknowns for s in stages.updates if s.search), default=0)
+    updates = rows * len(stages.updates)
+    stages_run = series + events + steps * (1 + is_batch) + updates
+    floats = stages_run * stages.step.size + updates * 3 * (2 + stages.channels + unknowns)
+    # A step's clock takes up to five floats, and so do an interval's edges or a series' start.
+    floats += 1 + 5 * (steps + series + events + intervals)
+    entries = stages_run + steps
+    if stages.flow is not None:
+        # Coefficients take less room than a flow.
+        floats += (flows + series + steps) * (1 + stages.flow.double.size) + 2 * stages.flow.room
+        entries += flows + series + steps
+    return floats, entries
+
+
 def sizes_of(
     stages: Stages, lines: np.ndarray, vector: int, places: np.ndarray, moving: int
 ) -> Sizes[int]:
     """Return the arrays' lengths. Those of the tape are upper bounds."""
-    series, events, _, rows = (int((lines[:, 0] == kind).sum()) for kind in Kind)
-    *_, counts, numbers = lines[lines[:, 0] == Kind.INTERVAL].T
-    shared, cuts = int(numbers.max(initial=UNSHARED)) + 1, series * moving
-    steps = int(counts.sum() + cuts * counts.max(initial=0))
-    context = (
-        2
-        + stages.channels
-        + max((s.search.unknowns for s in stages.updates if s.search), default=0)
+    (subjects, parameters), (alone, batches) = places.shape, batches_of(stages, lines)
+    floats, entries = _room(
+        stages, Counts.of(stages, alone, moving, is_batch=False), is_batch=False
     )
-    stages_run = series + events + cuts + steps + rows * len(stages.updates)
-    floats = stages_run * stages.step.size + rows * len(stages.updates) * 3 * context
-    # A step's clock takes up to five floats, and so do an interval's edges or a series' start.
-    floats += 5 * (steps + len(lines))
-    entries = stages_run + steps
-    if stages.flow is not None:
-        flows = series * bool(stages.start_coefficients)
-        flows += (shared or steps) * bool(stages.step_coefficients)
-        # Coefficients take less room than a flow.
-        floats += (flows + series + steps) * stages.flow.double.size
-        entries += flows + series + steps
-    floats += vector + places.size + 1
-    (subjects, parameters), integers = places.shape, shared + ENTRY * entries
-    return Sizes(vector, subjects, parameters, len(lines), shared, moving, floats, integers)
+    for batch in batches:  # Each in turn takes the same room.
+        counts = Counts.of(stages, batch.max(axis=0), moving, is_batch=True)
+        vectors, own = _room(stages, counts, is_batch=True)
+        floats, entries = max(floats, WIDTH * (1 + parameters + vectors)), max(entries, own)
+    shared = int(lines[lines[:, 0] == Kind.INTERVAL, 4].max(initial=UNSHARED)) + 1
+    floats, integers = floats + vector + places.size, shared + ENTRY * entries
+    return Sizes(
+        vector, subjects, parameters, len(alone), shared, moving, floats, integers, len(batches)
+    )

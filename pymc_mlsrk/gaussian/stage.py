@@ -38,6 +38,12 @@ class Stage:
     forward: str
     backward: str  #: Adds to the adjoints of `x`, `p` and `c`, given the output's.
     search: Search | None = None
+    lanes: int = 1  #: That its quadrature rule takes.
+
+    @property
+    def operations(self) -> int:
+        """How many the function and its adjoint have."""
+        return self.forward.count("\n") + self.backward.count("\n")
 
 
 class StageWriter:
@@ -95,7 +101,7 @@ class StageWriter:
                 additions.append((f"{source.value.replace('[', '_bar[')} += ", adjoint))
                 self.differentiated.update([source] if reads_parameters else [])
         backward = write_in_order("backward(x, p, c, out_bar, x_bar, p_bar, c_bar)", additions)
-        return Stage(len(values), write_forward(values), backward, search)
+        return Stage(len(values), write_forward(values), backward, search, lanes)
 
 
 def write_forward(outputs: Sequence[Expr]) -> str:

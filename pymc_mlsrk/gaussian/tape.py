@@ -7,22 +7,16 @@ same offsets in `bars`.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 
+from pymc_mlsrk.gaussian import wide
 from pymc_mlsrk.gaussian.schedule import ENTRY
 from pymc_mlsrk.gaussian.stage import Stage
 from pymc_mlsrk.native import tables
-from pymc_mlsrk.native.lanes import FLOAT, INTEGER, Buffer, Lanes, Operand, Variable, repeat
+from pymc_mlsrk.native.lanes import INTEGER, Buffer, Lanes, Operand, Variable, repeat
 from pymc_mlsrk.native.routine import FLOATS, define, function_body
-
-_BACKWARD = ir.FunctionType(ir.VoidType(), FLOATS * 7)
-
-
-def _in_lanes(block: Buffer, numbers: Sequence[float]) -> Lanes:
-    return Lanes(block.builder, ir.Constant(ir.VectorType(FLOAT, len(numbers)), list(numbers)))
 
 
 def _lane_sum(value: Lanes) -> Lanes:
@@ -36,9 +30,13 @@ def _lane_sum(value: Lanes) -> Lanes:
 
 
 _NAMES = {
-    "in_lanes": _in_lanes,
+    "in_lanes": wide.in_lanes,
+    "largest": wide.largest,
     "sum": _lane_sum,
-    "add_to_table": tables.add_to_table,
+    **{
+        name: wide.for_each_subject(getattr(tables, name))
+        for name in ("lookup", "count_below", "count_up_to", "add_to_table")
+    },
     "change_in": lambda value: value - value,
 }
 
@@ -57,6 +55,8 @@ class Tape:
     def __init__(self, values: Buffer, used: Lanes, entries: Buffer) -> None:
         self.values, self._entries, self._builder = values, entries, values.builder
         self._used, self._length = Variable(used), Variable(self.integer(0))
+        #: How many subjects each block holds, and the kind of argument that a block is.
+        self.width, self.kind = wide.width_of(values), (values.address(0).type,)
 
     def integer(self, value: int) -> Lanes:
         """Return a constant."""
@@ -81,9 +81,10 @@ class Tape:
         return first
 
     def _function(self, source: str, arguments: int) -> ir.Function:
-        module, name = self._builder.module, f"stage_{hashlib.sha256(source.encode()).hexdigest()}"
+        module = self._builder.module
+        name = f"stage_{self.width}_{hashlib.sha256(source.encode()).hexdigest()}"
         if name not in module.globals:
-            with function_body(module, name, [FLOATS] * arguments) as blocks:
+            with function_body(module, name, [self.kind] * arguments) as blocks:
                 define(source, **_NAMES)(*blocks)
         return module.globals[name]
 
@@ -107,15 +108,17 @@ class Tape:
     def clear(self, bars: Buffer) -> None:
         """Set every block's adjoint to zero."""
         memset = self._builder.module.declare_intrinsic("llvm.memset", [FLOATS[0], INTEGER])
-        arguments: list[Any] = [bars.address(0), ir.IntType(8)(0), (8 * self.used).value]
+        start, size = self._builder.bitcast(bars.address(0), FLOATS[0]), 8 * self.width * self.used
+        arguments: list[Any] = [start, ir.IntType(8)(0), size.value]
         self._builder.call(memset, [*arguments, ir.IntType(1)(0)])
 
     def play_backwards(self, bars: Buffer) -> None:
         """Carry the adjoints in `bars` back from each stage's output to its inputs."""
         builder, length = self._builder, self._length.get()
+        pointer = ir.FunctionType(ir.VoidType(), self.kind * 7).as_pointer()
         for n in repeat(length.emit("sdiv", length.value, INTEGER(ENTRY))):
             backward, x, p, c, out = (
                 self._entries[length - ENTRY * (n + 1) + k] for k in range(ENTRY)
             )
             blocks = [*map(self.values.address, (x, p, c)), *map(bars.address, (out, x, p, c))]
-            builder.call(builder.inttoptr(backward.value, _BACKWARD.as_pointer()), blocks)
+            builder.call(builder.inttoptr(backward.value, pointer), blocks)
