@@ -12,12 +12,17 @@ from pymc_mlsrk.compiler.derivative import is_flat, precise_rule
 from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, where
 
 #: Operations that pass an adjoint on without multiplying it by anything.
-_LINEAR = {"+", "-", "neg", "where", "sum", "change_in"}
+_LINEAR = {"+", "-", "neg", "where", "sum", "change_in", "partner"}
 
 
 def change_in(expr: Expr) -> Expr:
     """Return what has the value zero, and the derivative of an expression."""
     return ZERO if expr.op == "number" else apply("change_in", expr)
+
+
+def partner(expr: Expr) -> Expr:
+    """Return an expression with lanes 0 and 1 exchanged, and 2 and 3, and so on."""
+    return apply("partner", expr) if expr.varying else expr
 
 
 def adjoints(
@@ -95,6 +100,8 @@ def _pulled_back(expr: Expr, n: int, adjoint: Expr) -> Expr:
     """Return the share of an operation's adjoint that goes to its argument number `n`."""
     if expr.op in ("sum", "change_in"):
         return adjoint
+    if expr.op == "partner":
+        return partner(adjoint)
     if expr.op == "/":
         return adjoint / expr.args[1] * (-expr if n else 1)
     part = precise_rule(expr, [adjoint if k == n else ZERO for k in range(len(expr.args))])

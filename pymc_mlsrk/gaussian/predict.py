@@ -12,10 +12,11 @@ from pymc_mlsrk.compiler.derivative import is_smooth, jacobian
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, substitute, symbol, where
 from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.reverse import partner
 from pymc_mlsrk.compiler.start import first_state
 from pymc_mlsrk.compiler.symbolic import as_array
 from pymc_mlsrk.gaussian.belief import Coordinates, inverse_root, root, with_covariance
-from pymc_mlsrk.gaussian.rules import Rule, gauss_hermite, sigma_points
+from pymc_mlsrk.gaussian.rules import Rule, gauss_hermite, in_pairs, sigma_points
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
 from pymc_mlsrk.schemes.base import Scheme
 
@@ -53,10 +54,13 @@ class Step:
             if n not in coordinates.logged and not set(normals).isdisjoint(in_order(slopes))
         ]:
             finer = mean.copy(), spread.copy()
-            finer[0][curved], finer[1][curved] = _by_differences(
+            differences = _in_pairs if len(step) == len(normals) == 1 else _by_differences
+            finer[0][curved], finer[1][curved] = differences(
                 substitute([step[n] for n in curved], CLOCK), normals
             )
-            if _operations(*finer) <= _MOST_EXTRA_WORK * _operations(mean, spread):
+            if differences is _in_pairs or _operations(*finer) <= _MOST_EXTRA_WORK * _operations(
+                mean, spread
+            ):
                 mean, spread = finer
         self.mean, quiet, self.spread = map(coordinates.of_held, (mean, quiet, spread))
         #: Expressions that are finite unless the step is broken.
@@ -66,7 +70,7 @@ class Step:
         #: The mean's Jacobian, if the step is linear and normal.
         self.slopes = (
             None
-            if coordinates.is_point
+            if coordinates.is_point or curved
             else _slopes_if_linear(self.mean, coordinates.symbols, self.spread)
         )
 
@@ -96,6 +100,12 @@ def _by_differences(step: list[Expr], normals: list[Expr]) -> tuple[np.ndarray, 
     return (up + down).sum(axis=1) * 0.5 - quiet * (len(normals) - 1), (up - down) * 0.5
 
 
+def _in_pairs(step: list[Expr], normals: list[Expr]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for one state and one normal, whose two signs take neighbouring lanes."""
+    [moved] = substitute(step, {normals[0]: in_pairs()[1]})
+    return np.array([(moved + partner(moved)) * 0.5]), np.array([[(moved - partner(moved)) * 0.5]])
+
+
 def _operations(mean: np.ndarray, spread: np.ndarray) -> int:
     return sum(each.varying for each in in_order([*mean, *spread.flat]))
 
@@ -113,7 +123,7 @@ def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Sta
         moved, carried = coordinates.at(step.mean, mean), upper @ slopes.T
         covariance = carried.T @ (pivots * carried) + step.spread @ step.spread.T
     else:
-        rule = sigma_points(coordinates.states)
+        rule = in_pairs()[0] if coordinates.has_shape else sigma_points(coordinates.states)
         nodes = map(shape.warped, rule.nodes) if coordinates.has_shape else rule.nodes
         offsets = [root(pivot) * node for pivot, node in zip(pivots.flat, nodes, strict=True)]
         lanes, points = rule.lanes, mean[:, 0] + np.array(offsets) @ upper

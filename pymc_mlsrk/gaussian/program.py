@@ -82,7 +82,10 @@ def compile_gaussian(
     dynamics = LinearDynamics(equations, layout) if scheme.is_exact else None
     step = dynamics or predict.Step(equations, scheme, layout, coordinates)
     if isinstance(step, predict.Step) and step.slopes is None and not coordinates.is_point:
-        coordinates = replace(coordinates, has_shape=coordinates.states == 1)
+        # A logarithm's tail can be too heavy for a few cumulants, and it has little skew otherwise.
+        coordinates = replace(
+            coordinates, has_shape=coordinates.states == 1 and not coordinates.logged
+        )
     start: LinearDynamics | predict.Start = (
         predict.Start(equations, layout, coordinates)
         if equations.stationary is None

@@ -60,6 +60,15 @@ def sigma_points(dimensions: int) -> Rule:
     return _on_axes(dimensions)
 
 
+def in_pairs() -> tuple[Rule, Expr]:
+    """Return a rule for one state, with each node in two lanes, and signs that tell those apart.
+
+    More nodes would reach so far into a skewed law's tail that a stiff step would overflow there.
+    """
+    nodes, weights = (np.repeat(each, 2) for each in hermegauss(WIDTH // 2))
+    return Rule.of(nodes[:, None], weights), _in_lanes(np.resize([1.0, -1.0], WIDTH))
+
+
 def about_a_mode(dimensions: int) -> Rule:
     """Return the rule for an update. In many dimensions it is little more than Laplace's method."""
     counts = {1: 8, 2: 4, 3: 3}

@@ -37,6 +37,7 @@ _NAMES = {
         name: wide.for_each_subject(getattr(tables, name))
         for name in ("lookup", "count_below", "count_up_to", "add_to_table")
     },
+    "partner": lambda value: value.pick([lane ^ 1 for lane in range(value.width)]),
     "change_in": lambda value: value - value,
 }
 
