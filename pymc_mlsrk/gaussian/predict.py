@@ -29,7 +29,6 @@ _JITTER = 1e-10
 # little more than rounding, which a derivative then divides by their distance.
 _LEAST_SPREAD = 1e-9
 _LEAST_RATIO = 0.01  # Of a positive state to itself a step before. A step may overshoot zero.
-_MOST_EXTRA_WORK = 1.4  # Of differences in the noise, as a multiple of the work of derivatives.
 
 
 class Step:
@@ -47,21 +46,11 @@ class Step:
             np.array(substitute(each, at_rest)) for each in (expected, step, by_noise.flat)
         )
         spread = spread.reshape(by_noise.shape)
-        # Noise that enters a scheme's inner stages meets the drift's curvature there.
-        if curved := [
-            n
-            for n, slopes in enumerate(by_noise)
-            if n not in coordinates.logged and not set(normals).isdisjoint(in_order(slopes))
-        ]:
-            finer = mean.copy(), spread.copy()
-            differences = _in_pairs if len(step) == len(normals) == 1 else _by_differences
-            finer[0][curved], finer[1][curved] = differences(
-                substitute([step[n] for n in curved], CLOCK), normals
-            )
-            if differences is _in_pairs or _operations(*finer) <= _MOST_EXTRA_WORK * _operations(
-                mean, spread
-            ):
-                mean, spread = finer
+        # Noise that enters a scheme's inner stages meets the drift's curvature there. For one
+        # normal, differences catch that at about the cost of derivatives; for more, they do not.
+        is_curved = not set(normals).isdisjoint(in_order(by_noise.flat))
+        if takes_differences := is_curved and len(normals) == 1 and not coordinates.logged:
+            mean, spread = _by_differences(substitute(step, CLOCK), normals[0])
         self.mean, quiet, self.spread = map(coordinates.of_held, (mean, quiet, spread))
         #: Expressions that are finite unless the step is broken.
         self.finite = [*self.mean, *self.spread.flat]
@@ -70,7 +59,7 @@ class Step:
         #: The mean's Jacobian, if the step is linear and normal.
         self.slopes = (
             None
-            if coordinates.is_point or curved
+            if coordinates.is_point or takes_differences
             else _slopes_if_linear(self.mean, coordinates.symbols, self.spread)
         )
 
@@ -89,25 +78,14 @@ class Step:
         self.mean[state] = held + apply("log", growth) - 0.5 * variance * taming * taming
 
 
-def _by_differences(step: list[Expr], normals: list[Expr]) -> tuple[np.ndarray, np.ndarray]:
-    """Return a step's mean and its loadings on the normals, from each of them at 1 and at -1."""
-    at_rest = dict.fromkeys(normals, 0)
-    up, down = (
-        np.array([substitute(step, at_rest | {each: sign}) for each in normals]).T
-        for sign in (1, -1)
-    )
-    quiet = np.array(substitute(step, at_rest))
-    return (up + down).sum(axis=1) * 0.5 - quiet * (len(normals) - 1), (up - down) * 0.5
-
-
-def _in_pairs(step: list[Expr], normals: list[Expr]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same for one state and one normal, whose two signs take neighbouring lanes."""
-    [moved] = substitute(step, {normals[0]: in_pairs()[1]})
-    return np.array([(moved + partner(moved)) * 0.5]), np.array([[(moved - partner(moved)) * 0.5]])
-
-
-def _operations(mean: np.ndarray, spread: np.ndarray) -> int:
-    return sum(each.varying for each in in_order([*mean, *spread.flat]))
+def _by_differences(step: list[Expr], normal: Expr) -> tuple[np.ndarray, np.ndarray]:
+    """Return a step's mean and its loadings on a normal, from that at 1 and at -1."""
+    if len(step) == 1:  # The two signs fit in one vector.
+        up = np.array(substitute(step, {normal: in_pairs()[1]}))
+        down = np.array([partner(up[0])])
+    else:
+        up, down = (np.array(substitute(step, {normal: sign})) for sign in (1, -1))
+    return (up + down) * 0.5, (up - down)[:, None] * 0.5
 
 
 def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Stage:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, where
+from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, where
 from pymc_mlsrk.gaussian.rules import Rule
 
 # The series says little about larger cumulants, so they act as if they were at most these.
@@ -31,6 +31,12 @@ class Shape(NamedTuple):
 
     skewness: Expr = ZERO
     kurtosis: Expr = ZERO
+
+    @classmethod
+    def of(cls, rule: Rule, z: Expr, ratio: Expr = ONE) -> Shape:
+        """Return the shape of standardised values, with the rule's weights times a ratio."""
+        cubes = ratio * z * z * z
+        return cls(rule.mean(cubes), rule.mean(cubes * z) - 3)
 
     def diluted(self, share: Expr) -> Shape:
         """Return the shape of a sum, of whose variance this law has a share. The rest is normal."""
@@ -82,12 +88,10 @@ class Shape(NamedTuple):
 
         At each node, `deviation` is the step's standardised mean and `noise` its share of variance.
         """
-        square, before = deviation * deviation, self.warped(rule.nodes[0])
+        square, found = deviation * deviation, Shape.of(rule, self.warped(rule.nodes[0]))
         # The points have this shape only roughly. Left in, the error would grow with the steps.
-        missed = Shape(
-            self.skewness - rule.mean(before * before * before),
-            self.kurtosis - rule.mean((before * before) * (before * before)) + 3,
-        ).diluted(rule.mean(square))
+        missed = Shape(self.skewness - found.skewness, self.kurtosis - found.kurtosis)
+        missed = missed.diluted(rule.mean(square))
         fourth = rule.mean(square * square + 3 * noise * (2 * square + noise)) - 3
         return Shape(
             missed.skewness + rule.mean(deviation * (square + 3 * noise)), missed.kurtosis + fourth

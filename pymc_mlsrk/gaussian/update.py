@@ -187,8 +187,10 @@ class Updates:
 
         total += peak + apply("log", evidence * math.prod(widths.diagonal()))
         updated = with_covariance(mean + loadings @ mode + spread @ first, covariance)
-        kept = widths[0, 0] * widths[0, 0]
-        shape = coordinates.load_shape().diluted(where(kept < 1, kept, 1))
+        standardised = (nodes[0] - first[0]) * inverse_root(
+            second[0, 0] / evidence - first[0] * first[0]
+        )
+        shape = Shape.of(rule, standardised, ratio * (1 / evidence))
         return self._writer.write(
             coordinates.stored(total, updated, shape),
             lanes=rule.lanes,

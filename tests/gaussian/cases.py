@@ -16,6 +16,13 @@ COUNTS = np.array([9, 14, 0, np.nan, 21, 12])
 PAIRS = np.column_stack([Y, Y[::-1]])
 PANEL = {"subjects": [0, 0, 0, 1, 1, 1], "times": [0.5, 1, 2, 1, 1.5, 3.5]}
 exp = pt.exp
+#: A full batch, a batch with spare lanes, and a last subject with a row less, who runs alone.
+SUBJECTS = np.repeat(np.arange(12), 3)[:-1]
+BATCHES = {
+    "subjects": SUBJECTS,
+    "times": np.random.default_rng(0).choice([0.5, 1.5], (12, 3)).cumsum(axis=1).ravel()[:-1],
+    "observed": np.resize(Y[:5], len(SUBJECTS)),
+}
 
 
 def oscillating(u):
@@ -70,6 +77,18 @@ def in_a_panel(u):
     }
 
 
+def in_batches(u):
+    return BATCHES | {
+        "drift": lambda x, t, rate, rain: rain - rate * x,
+        "observation": lambda x, t, sd: pm.Normal.dist(x, sd),
+        "per_subject": {"rate": exp(u[0] + u[1] * np.linspace(-1, 1, 12))},
+        "per_observation": {"sd": exp(u[2] * np.linspace(0, 1, len(SUBJECTS)))},
+        "covariates": {"rain": ml.Held([0, 0.3], u[3:5])},
+        "impulses": {0: ([0.1, 0.2], u[5:7])},
+        "x0": u[7],
+    }
+
+
 #: These have a closed form, with which the Gaussian filter must agree.
 LINEAR = {
     "exact steps": lambda u: oscillating(u) | {"scheme": None},
@@ -102,6 +121,14 @@ LINEAR = {
     "moving events, stepped": with_moving_events,
     "panel": lambda u: in_a_panel(u) | {"scheme": None},
     "panel, shared flows": lambda u: oscillating(u) | PANEL | {"scheme": None},
+    "batches": lambda u: in_batches(u) | {"scheme": None},
+    "batches, stepped": lambda u: in_batches(u) | {"dt": 0.5, "level": 1},
+    "batches, shared flows": lambda u: (
+        oscillating(0.3 * u) | BATCHES | {"x0": "stationary", "states": ["a", "b"], "scheme": None}
+    ),
+    "batches, accumulator": lambda u: (
+        oscillating(u) | BATCHES | {"accumulators": [0], "scheme": None}
+    ),
 }
 #: These have nothing random, so that one particle gives their likelihood.
 NO_NOISE = {
@@ -132,6 +159,28 @@ NONLINEAR = {
         "observation": lambda x, t: pm.StudentT.dist(4 + exp(u[3]), u[4], sigma=exp(x / 2)),
         "x0": "stationary",
         "scheme": None,
+    },
+    "wavy": lambda u: {
+        "drift": lambda x, t: (1 + u[0]) * pt.sin(3 * x) - x,
+        "diffusion": lambda x, t: exp(u[1]),
+        "observation": lambda x, t: pm.Normal.dist(u[2] - (1 + u[3]) * x, exp(u[4] - 1)),
+        "impulses": {0: ([0.7], u[5])},
+    },
+    "wavy, exact": lambda u: {
+        "drift": lambda x, t: (1 + u[0]) * pt.sin(3 * x) - x,
+        "observation": lambda x, t: pm.DiracDelta.dist(u[1] - exp(u[2]) * x),
+    },
+    "pendulum": lambda u: (
+        oscillating(u)
+        | {
+            "drift": lambda x, t: [x[1], -exp(u[0]) * pt.sin(x[0]) - x[1] * pt.tanh(x[1]) ** 2],
+            "diffusion": lambda x, t: [[0], [exp(u[1])]],
+        }
+    ),
+    "wavy, counts": lambda u: {
+        "drift": lambda x, t: (1 + u[0]) * pt.sin(3 * x) - x,
+        "observation": lambda x, t: pm.Poisson.dist(exp(2 + u[1] + x)),
+        "observed": COUNTS,
     },
     "a corner": lambda u: {
         "drift": lambda x, t: u[0] - exp(u[1]) * x,

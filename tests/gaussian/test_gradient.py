@@ -25,6 +25,9 @@ QUICK = {
     "inputs, stepped",
     "panel",
     "counts",
+    "wavy",
+    "batches",
+    "batches, stepped",
     "a table by state",
 }
 each_case = pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from scipy import special, stats
 from scipy.integrate import solve_ivp
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.gaussian import schedule
 from tests import exact, models, moments
 from tests.gaussian import cases
 from tests.gaussian.cases import PAIRS, TIMES, Y, value_of
@@ -80,6 +81,75 @@ def test_moving_events_match_the_moment_equations():
 def test_the_exact_models_own_likelihood_agrees_where_it_has_no_noise(name):
     known = models.one_estimate(cases.model_of(name), {"u": U})
     assert cases.value_and_gradient(name)(U)[0] == pytest.approx(known, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["batches", "batches, stepped", "batches, shared flows"])
+def test_subjects_in_batches_give_what_they_give_alone(name, monkeypatch):
+    together = cases.value_and_gradient(name)(U)
+    monkeypatch.setattr(schedule, "_LEAST_IN_A_BATCH", np.inf)
+    alone = cases.differentiated(cases.model_of(name))(U)
+    np.testing.assert_allclose(np.hstack(together), np.hstack(alone), rtol=1e-11, atol=1e-11)
+
+
+def wavy_step(x, noise, height, h=0.1):
+    def drift(x):
+        return height * np.sin(3 * x) - x
+
+    return x + h / 2 * (drift(x) + drift(x + h * drift(x) + h**0.5 * noise)) + h**0.5 * noise
+
+
+def wavy_on_a_grid(y, height, log_density):
+    """Return the log-likelihood of two of Heun's steps a row, by numerical integration."""
+    grid, z = np.linspace(-5, 5, 401), np.linspace(-8, 8, 801)
+    ends = wavy_step(grid[:, None], z, height)
+    densities = stats.norm.pdf(z) / np.gradient(ends, z, axis=1)
+    kernel = np.array([np.interp(grid, *pair, 0, 0) for pair in zip(ends, densities, strict=True)])
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    law, total = np.eye(len(grid))[200], 0.0
+    for each in y:
+        law = law @ kernel @ kernel * np.exp(log_density(each, grid))
+        law, total = law / law.sum(), total + np.log(law.sum())
+    return total
+
+
+@pytest.mark.parametrize(("family", "most"), [("normal", 2), ("logistic", 4)])
+def test_the_gap_of_a_wavy_drift_changes_little_with_its_height(family, most):
+    rng, path = np.random.default_rng(0), [0.0]
+    for noise in rng.normal(size=600):
+        path.append(wavy_step(path[-1], noise, 1.5))
+    law, dist = {"normal": (stats.norm, pm.Normal), "logistic": (stats.logistic, pm.Logistic)}[
+        family
+    ]
+    y = law.rvs(path[2::2], 0.2, random_state=rng)
+    approximate = cases.differentiated(
+        cases.declared(
+            lambda u: {
+                "drift": lambda x, t: u[0] * pt.sin(3 * x) - x,
+                "diffusion": lambda x, t: 1,
+                "observation": lambda x, t: dist.dist(x, 0.2),
+                **{"x0": 0.0, "t0": 0, "times": np.arange(1, 301) / 5, "observed": y, "level": 1},
+            }
+        )
+    )
+    gaps = [
+        wavy_on_a_grid(y, height, lambda y, x: law.logpdf(y, x, 0.2))
+        - approximate(np.full(8, height))[0]
+        for height in (1.0, 1.5, 2.0)
+    ]
+    assert np.ptp(gaps) < most  # With a normal law and linearised noise, it is above 10.
+
+
+def test_noise_meets_the_drifts_curvature_within_a_step():
+    # One step of Heun's from zero gives x[0] = x[1]^2 / 2, with mean 1/8 and variance 1/32.
+    found = value_of(
+        drift=lambda x, t: [x[1] ** 2, 0],
+        diffusion=lambda x, t: [[0], [0.5]],
+        observation=lambda x, t: pm.Normal.dist(x[0], 5),
+        **{"x0": [0, 0], "t0": 0, "times": [1], "observed": [5], "scheme": "heun", "level": 0},
+    )
+    z, weights = np.polynomial.hermite_e.hermegauss(20)
+    known = np.log(np.average(stats.norm.pdf(5, z**2 / 8, 5), weights=weights))
+    assert found == pytest.approx(known, abs=1e-3)  # Without the mean, it is 0.025 off.
 
 
 def test_a_model_with_no_noise_is_exact():
