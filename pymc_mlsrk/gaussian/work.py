@@ -10,10 +10,10 @@ from pymc_mlsrk.gaussian.stage import Stage
 from pymc_mlsrk.linear.flow import TERMS
 
 # Of one operation: in a chain of scalars; among sigma points; in a flow's matrix products.
-_SCALAR, _VECTOR, _IN_A_FLOW = 0.22, 0.36, 0.08
+_SCALAR, _VECTOR, _IN_A_FLOW = 0.22, 0.48, 0.08
 _SEARCH = 3.5  # Of one operation of a probe, over all the trials of a search.
 _DOUBLINGS = 4  # That a flow usually takes.
-_BATCH = 1.6  # As a multiple of the work of one of its subjects alone.
+_BATCH = 1.75  # As a multiple of the work of one of its subjects alone.
 
 
 def _work_of_stage(stage: Stage | None) -> float:
