@@ -51,6 +51,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.guiding
 	$(BENCH) benchmarks.panels
 	$(BENCH) benchmarks.gradients
+	$(BENCH) benchmarks.many_parameters
 	$(BENCH) benchmarks.checking
 
 bench-schemes: $(VENV)/with-examples

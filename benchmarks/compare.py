@@ -5,6 +5,7 @@ It needs the data in `../shared/cases`, and the git history.
 """
 
 import argparse
+import functools
 import json
 import os
 import shutil
@@ -15,7 +16,7 @@ from pathlib import Path
 
 from benchmarks import cases
 from benchmarks.fit import MODELS
-from benchmarks.harness import show
+from benchmarks.harness import ALL_CORES, show
 
 ROOT = Path(__file__).parents[1]
 
@@ -26,25 +27,33 @@ def unpack(commit, folder):
     subprocess.run(["git", "archive", "-o", archive, commit], cwd=ROOT, check=True)
     shutil.unpack_archive(archive, tree)
     # Not `workloads.py`, which imports the internals of its own commit.
-    for name in ("cases.py", "panel_cases.py", "fit.py"):
+    for name in ("cases.py", "large_cases.py", "panel_cases.py", "fit.py"):
         shutil.copy(ROOT / "benchmarks" / name, tree / "benchmarks")
     (folder / "shared").symlink_to(cases.FOLDER.parent)
     return tree
 
 
-def speed(tree, case, seeds, cache):
-    """Return the median effective draws a CPU second of a tree's default fits."""
+def start(tree, case, seeds, cache, core):
+    """Begin a tree's default fits, on a core of their own."""
     command = [sys.executable, "-m", "benchmarks.fit", case, str(seeds)]
-    environment = os.environ | {"PYMC_MLSRK_CACHE": str(cache), "PYTHONPATH": str(tree)}
-    return json.loads(subprocess.check_output(command, cwd=tree, env=environment))["ESS/s"]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    environment.setdefault("PYMC_MLSRK_CACHE", str(cache))
+    pin = functools.partial(os.sched_setaffinity, 0, {core})
+    return subprocess.Popen(
+        command, cwd=tree, env=environment, stdout=subprocess.PIPE, preexec_fn=pin
+    )
 
 
 def compare(commit, names, seeds):
+    """The two trees run at once, so that the machine's other load hits both alike."""
     with tempfile.TemporaryDirectory() as folder:
         trees, cache = (ROOT, unpack(commit, Path(folder))), Path(folder) / "cache"
         for name in names:
-            now, then = (speed(tree, name, seeds, cache) for tree in trees)
-            yield {"case": name, "now": now, commit: then, "ratio": now / then}
+            pairs = zip(trees, (min(ALL_CORES), max(ALL_CORES)), strict=True)
+            runs = [start(tree, name, seeds, cache, core) for tree, core in pairs]
+            now, then = (json.loads(each.communicate()[0]) for each in runs)
+            before = {f"{commit}: {key}": then[key] for key in ("ESS/s", "s to search", "s")}
+            yield {"case": name, "ratio": now["ESS/s"] / then["ESS/s"], **now, **before}
 
 
 if __name__ == "__main__":

@@ -49,12 +49,11 @@ def by_hand():
     return with_gradient(log_likelihood)
 
 
-def dynestyx_unscented():
-    """It starts at the first row, so it is given the law of one gap's noise there."""
+def dynestyx_model():
+    """Its unscented filter starts at the first row, so it is given the law of one gap's noise there."""
     import dynestyx
     import numpyro.distributions as distributions
     from dynestyx.inference.configs.filter import ContinuousTimeUKFConfig
-    from numpyro.infer.util import log_density
 
     settings = ContinuousTimeUKFConfig(diffeqsolve_dt0=GAP / STEPS, diffeqsolve_max_steps=16)
     times, y = jnp.array(DATA["time"]), jnp.array(DATA[["y"]])
@@ -72,4 +71,26 @@ def dynestyx_unscented():
         with dynestyx.Filter(filter_config=settings):
             dynestyx.sample("y", dynamics, obs_times=times, obs_values=y)
 
+    return model
+
+
+def dynestyx_unscented():
+    from numpyro.infer.util import log_density
+
+    model = dynestyx_model()
     return with_gradient(lambda u: log_density(model, (u,), {}, {})[0])
+
+
+def dynestyx_nuts(draws):
+    """Return NumPyro's draws from its approximate posterior, after as many for warm-up."""
+    import numpyro
+    from numpyro import distributions, infer
+
+    likelihood = dynestyx_model()
+    prior = distributions.Normal(jnp.r_[jnp.zeros(21), -1], jnp.r_[jnp.full(20, 0.7), 0.5, 0.5])
+    kernel = infer.NUTS(
+        lambda: likelihood(numpyro.sample("u", prior)), init_strategy=infer.init_to_mean
+    )
+    run = infer.MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
+    run.run(jax.random.key(0))
+    return np.asarray(run.get_samples()["u"])

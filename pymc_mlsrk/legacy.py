@@ -44,13 +44,20 @@ from pymc_mlsrk.schemes.tableau import HEUN
 #: another step method sampled some of an SDE's parameters.
 STATS_OF_OTHER_STEPS = frozenset({"accept", "nstep_in", "p_jump"})
 _KEYS_TO_READ = 64
+_STEPS_OF_AN_SD = 0.2  # What ceb75b9 stored as a panel's steps for finite differences.
 
 
 def upgraded_checkpoint_entry(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return a checkpoint's entry for one task, with the fields that its format may lack."""
     address = {"source": None, "stride": 1} | entry["address"]
     tuning = {"guide": "off", "shortfall": 0.0, "panel": None, "warp": None} | entry["tuning"]
+    tuning = dict.fromkeys(("trajectories", "modes", "missed_mode")) | tuning
     return {**entry, "address": address, "tuning": tuning}
+
+
+def subjects_in_checkpoint(panel: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and sds of the subjects' coordinates, from a panel's entry in format 2."""
+    return np.array(panel["anchor"]), np.array(panel["steps"]) / _STEPS_OF_AN_SD
 
 
 class Change(NamedTuple):

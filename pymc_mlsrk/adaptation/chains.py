@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_mlsrk.adaptation.joint import JointChain
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.search import Search, finished
+from pymc_mlsrk.adaptation.search.by_gradient import search_by_gradient
 from pymc_mlsrk.adaptation.search.starts import NoStartError, find_starts
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
@@ -23,6 +25,16 @@ def kind_of_chain(target: Target, tuning: Tuning | None = None) -> type[TunedCha
     return next(each for each in usable if each.suits(target))
 
 
+def search(
+    target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
+) -> Search[TunedChain]:
+    """Find a chain in the posterior's bulk, from a position that may be a poor one."""
+    kind = kind_of_chain(target)
+    if target.approximation is None:
+        return kind.search_by_filter(target, level, position, rng)
+    return search_by_gradient(kind, target, level, position, rng)
+
+
 def start_chain(
     target: Target,
     level: Level,
@@ -32,12 +44,12 @@ def start_chain(
 ) -> TunedChain:
     """Return a chain in the posterior's bulk.
 
-    With no `tuning` the position may be a poor one, and a search begins there. With one, the
-    position is taken to be typical, as where a neighbouring level has warmed up.
+    With no `tuning` a search begins at the position. With one, the position is taken to be
+    typical, as where a neighbouring level has warmed up.
     """
-    kind = kind_of_chain(target, tuning)
     if tuning is None:
-        return kind.search(target, level, position, rng)
+        return finished(search(target, level, position, rng))
+    kind = kind_of_chain(target, tuning)
     chain = kind(target, level, tuning, State.dead(position, []), int(rng.integers(2**63)))
     if not chain.renew_estimate(rng):
         _, [chain.state, *_] = find_starts(target, level, position, rng)

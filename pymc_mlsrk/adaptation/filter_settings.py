@@ -59,7 +59,9 @@ def with_best_guide(
         return tuning
     rng = trial_rng(rng)
     points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
-    comparison = Comparison(target.series, level.number, points, rng)
+    comparison = Comparison(
+        target.series, level.number, points, rng, besides=tuning.trajectory_work
+    )
     if len(guides) == 1:
         return replace(tuning, shortfall=comparison.shortfall(tuning.choice))
     (guide, particles), variance, shortfall = comparison.choose(careful=True)
@@ -81,7 +83,7 @@ def with_best_count(
     before, variance = measured
     if not chooses_particles(target):
         return replace(tuning, estimator_variance=variance)
-    fixed = overhead(target.series, level.number, tuning.guide, level.paths)
+    fixed = overhead(target.series, level.number, tuning.guide, level.paths, tuning.trajectory_work)
     particles = next_count(tuning.guide, before, variance / wanted, fixed)
     return replace(tuning, particles=particles, estimator_variance=variance * before / particles)
 

@@ -53,6 +53,7 @@ _UNSEEN_TAIL = 2.0
 # The work for each check of a chain's guide: that of so many of its calls, of which a chain makes
 # thousands. Any check gets at least a twentieth of a second.
 _CHECK_CALLS, _LEAST_CHECK_WORK = 400, 5e7
+_FEWER = 4  # A chain with trajectories needs so many times fewer calls, at the least.
 _CHECK_VARIANCE = 0.03  # More particles than give this tell a check nothing new.
 _CLEAR_ERRORS = 4  # So that a sound guide fails its check about once in ten thousand.
 _HARMLESS = 0.1  # In log-likelihood.
@@ -111,6 +112,8 @@ class Comparison:
     particles
         A count for all the SDEs, for an estimate at one point. The goal is then precision, and
         the pilots are kept small. By default the goal is a chain's effective draws.
+    besides
+        The work of a chain's trajectories for each filter call, if it makes any.
     """
 
     def __init__(
@@ -120,9 +123,10 @@ class Comparison:
         points: Sequence[Sequence[np.ndarray]],
         rng: np.random.Generator,
         particles: int | None = None,
+        besides: float = 0.0,
     ) -> None:
         self._series, self._level, self._points, self._rng = series, level, points, rng
-        self._given = particles
+        self._given, self._besides = particles, besides
         self._is_declared = not particles and all(s.sde.particles for s in series)
 
     @classmethod
@@ -179,7 +183,7 @@ class Comparison:
         if all(s.sde.cannot_miss_paths(c.guide) for s, c in zip(self._series, own, strict=True)):
             return 0.0
         logs = self._logs(own, REPEATS)
-        calls = logs.size if self._given else _CHECK_CALLS
+        calls = logs.size if self._given else _CHECK_CALLS // (_FEWER if self._besides else 1)
         budget = max(calls * self._work(own), _LEAST_CHECK_WORK) / logs.size
         rivals = {
             tuple(s.sde.at_most(c.guide, cap) for s, c in zip(self._series, own, strict=True))
@@ -246,14 +250,15 @@ class Comparison:
             declared = min(each.particles for each in self._resolve(tried))
             return Verdict(tried, max(variance, least_needed / declared))
         needed, guide = max(variance * tried.particles, least_needed), tried.guide
-        count = self._given or best_count(guide, needed, overhead(self._series, self._level, guide))
+        fixed = overhead(self._series, self._level, guide, besides=self._besides)
+        count = self._given or best_count(guide, needed, fixed)
         return Verdict(FilterChoice(guide, count), needed / count)
 
     def _cost(self, verdict: Verdict, *, careful: bool) -> float:
         """Return the log of the work for an effective draw, or for a given precision."""
         penalty = math.log(verdict.variance + _NO_VARIANCE) if self._given else verdict.variance
         doubt = 0 if careful or verdict.choice.guide == "off" else math.log(_CLEAR_GAIN)
-        return math.log(self._work(self._resolve(verdict.choice))) + penalty + doubt
+        return math.log(self._work(self._resolve(verdict.choice)) + self._besides) + penalty + doubt
 
     def _rival_logs(self, guides: Sequence[str], budget: float) -> np.ndarray:
         """Return a less guided filter's estimates, with as many particles as help in a budget."""

@@ -5,17 +5,22 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from pymc_mlsrk.adaptation.search import Search
+from pymc_mlsrk.adaptation.search.ascent import Summit
+from pymc_mlsrk.adaptation.trajectories import Trajectories, with_metric, with_warp
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.filtering.records import Selection
 from pymc_mlsrk.mcmc.base import Info, Kernel
 from pymc_mlsrk.mcmc.chain import Chain
+from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Dynamics, LogDensity, Site, Whitening
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK, Mixture
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import stepping_levels
+from pymc_mlsrk.posterior.approximate import ApproximatePosterior
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
@@ -25,6 +30,10 @@ _COARSE_LEVEL = 1  # At two steps between observations or fewer, a stable drift 
 # Degrees of freedom of the Crank-Nicolson proposal's Student t. Heavy tails cost little in a few
 # dimensions and are wasted in many, so where they are needed they follow the dimension.
 _HEAVIEST_TAILS, _LIGHTEST_TAILS = 2.0, 6.0
+# A draw costs PyMC about as much as a small filter call, so cheap updates share that cost: up to
+# this much work, this many updates, and this many autocorrelation times, beyond which they add
+# nothing.
+_WORK_PER_DRAW, _MOST_CHEAP_UPDATES, _MOST_AUTOCORRELATIONS = 1e6, 12, 2
 
 
 class TunedChain(Chain, ABC):
@@ -54,10 +63,36 @@ class TunedChain(Chain, ABC):
 
     @classmethod
     @abstractmethod
-    def search(
-        cls, target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
-    ) -> Self:
-        """Return a chain that has found the posterior's bulk, from a position that may be poor."""
+    def search_by_filter(
+        cls,
+        target: Target,
+        level: Level,
+        position: np.ndarray,
+        rng: np.random.Generator,
+        hint: Summit | None = None,
+    ) -> Search[Self]:
+        """Find the posterior's bulk without derivatives, from a position that may be poor.
+
+        A `hint` is a mode of an approximation that proved too poor to rely on.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def summit_from(
+        target: Target,
+        density: LogDensity,
+        start: np.ndarray,
+        scales: np.ndarray,
+        known: Sequence[Summit],
+    ) -> Summit | None:
+        """Climb the approximate posterior; return the summit, unless it is among those `known`."""
+
+    @classmethod
+    @abstractmethod
+    def at_summit(
+        cls, target: Target, level: Level, summit: Summit, rng: np.random.Generator
+    ) -> Self | None:
+        """Return a chain with a summit's position and shape, unless every particle dies there."""
 
     @staticmethod
     @abstractmethod
@@ -87,10 +122,75 @@ class TunedChain(Chain, ABC):
     ) -> None:
         """Adopt some settings, with the particles that suit these typical positions."""
 
-    @property
     @abstractmethod
+    def whitening(self, tuning: Tuning) -> Whitening:
+        """Return the coordinates in which trajectories with these settings move."""
+
+    @property
+    def can_hop(self) -> bool:
+        """Whether its kernel can move between a tuning's `modes`."""
+        return False
+
+    @property
     def updates_per_draw(self) -> float:
-        """How many updates are worth making for each draw that `pm.sample` records."""
+        """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
+        span = self.tuning.autocorrelation
+        cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, _MOST_AUTOCORRELATIONS * span)
+        return round(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
+
+    @property
+    def work(self) -> float:
+        """The mean work of an update."""
+        return self.tuning.work_per_update(self.target, self.level)
+
+    @property
+    def needs_no_correction(self) -> bool:
+        """Whether it makes trajectories on the true posterior itself."""
+        settings, approximation = self.tuning.trajectories, self.target.approximation
+        if not (settings and approximation and settings.is_exact) or self.level.coupled:
+            return False
+        pairs = zip(approximation.filters, settings.levels, strict=True)
+        return all(f.sde.has_exact_steps or n == self.level.number_for(f.sde) for f, n in pairs)
+
+    def exact_state(self, position: np.ndarray, keys: Sequence[int]) -> State | None:
+        """Stand in for the density where there is nothing to correct, and run no other filter."""
+        log_prior, log_likelihood = self.approximate_posterior.terms(position)
+        return self.density.state_of(position, keys, log_prior, [log_likelihood], [0.0])
+
+    @property
+    def trajectories(self) -> Trajectories:
+        """The settings of its Hamiltonian moves, which it must have."""
+        settings = self.snapshot().tuning.trajectories
+        assert settings is not None
+        return settings
+
+    @property
+    def approximate_posterior(self) -> ApproximatePosterior:
+        """The density that its trajectories follow."""
+        assert self.target.approximation is not None
+        assert self.tuning.trajectories is not None
+        return self.target.approximation.at(self.tuning.trajectories.levels)
+
+    def dynamics(self, tuning: Tuning) -> Dynamics:
+        """Return the motion of trajectories with these settings."""
+        assert tuning.trajectories is not None
+        slope = np.zeros(self.target.size)
+        slope[tuning.proposed(np.arange(self.target.size))] = tuning.trajectories.gap_slope
+        return Dynamics(self.approximate_posterior, self.whitening(tuning), slope)
+
+    def with_metric(self, tuning: Tuning, sites: Sequence[Site]) -> Tuning:
+        """Return the settings with the trajectories' coordinates fitted to some draws."""
+        assert tuning.trajectories is not None
+        draws = tuning.proposed(np.array([site.position for site in sites]))
+        # A warp could not be carried to another mode.
+        settings = tuning.trajectories if tuning.modes else with_warp(tuning.trajectories, draws)
+        dynamics = self.dynamics(replace(tuning, trajectories=settings))
+        return tuning.with_trajectories(with_metric(settings, dynamics, sites))
+
+    def adjust_trajectories(self, **changes: Any) -> None:
+        """Change some settings of the Hamiltonian moves."""
+        settings = replace(self.trajectories, **changes)
+        self.retune(replace(self.snapshot().tuning, trajectories=settings))
 
     def refitted(self, positions: np.ndarray, rng: np.random.Generator) -> Tuning:
         """Return the settings, refitted to the chain's recent positions."""
@@ -124,11 +224,14 @@ class TunedChain(Chain, ABC):
         """Return the chain as plain values."""
         walk, crank_nicolson = self.scales[WALK], self.scales[CRANK_NICOLSON]
         tuning = replace(self.tuning, walk_scale=walk, crank_nicolson_scale=crank_nicolson)
+        if tuning.trajectories is not None:
+            settings = replace(tuning.trajectories, step_size=self.scales[HAMILTONIAN])
+            tuning = replace(tuning, trajectories=settings)
         return Snapshot(tuning, self.state, self.seed, self.updates)
 
-    def proposal(self, alternate_scale: float = 1.0) -> Mixture:
+    def proposal(self, tuning: Tuning, alternate_scale: float = 1.0) -> Mixture:
         """Return the mixture of proposals that has the tuning's shape, and follows the `scales`."""
-        tuning, discrete = self.tuning, self.tuning.proposed(self.target.discrete)
+        discrete = tuning.proposed(self.target.discrete)
         freedom = float(np.clip(np.sum(~discrete), _HEAVIEST_TAILS, _LIGHTEST_TAILS))
         return Mixture(
             tuning.centre,
@@ -163,4 +266,6 @@ class TunedChain(Chain, ABC):
         self.tuning = tuning
         #: The proposals' scales by name, which warm-up adapts between two refits.
         self.scales = {WALK: tuning.walk_scale, CRANK_NICOLSON: tuning.crank_nicolson_scale}
+        if tuning.trajectories is not None:
+            self.scales[HAMILTONIAN] = tuning.trajectories.step_size
         return self.build_kernel()

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pymc_mlsrk.adaptation.particle_count import TOO_NOISY
+from pymc_mlsrk.adaptation.trajectories import Trajectories
+from pymc_mlsrk.mcmc.modes import Modes
 from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.posterior.density import State, work_per_update
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target
 
 _SCALED_STEP = 2.1  # The step's length in Sherlock et al.'s formula; it accepts 29% at no noise.
 _TRUSTED_SCALES = (0.05, 3)  # A walk's scale beyond these reflects a noisy filter, not the shape.
@@ -18,6 +22,9 @@ _SCALE_MEMORY = 8  # A power of the draws' weight: the scale returns to 1 unless
 _FULL_SCALE = 0.8  # From it on, Crank-Nicolson steps become independent draws, which cost less.
 _LEAST_DISCRETE_VARIANCE = 0.01  # A discrete coordinate may not have moved at all.
 _ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times as long as wide.
+#: The first settings of the proposals, where their shape comes from a curvature or from draws. No
+#: warm-up has compared them yet, so each gets half.
+NEAR_NORMAL: dict[str, Any] = {"crank_nicolson_scale": 1.0, "crank_nicolson_share": 0.5}
 
 
 def positive_definite(covariance: np.ndarray) -> np.ndarray:
@@ -49,6 +56,12 @@ class Tuning:
     autocorrelation: float = 4.0
     #: By how much the guide's log-likelihood is too low, if it is failing and there is no other.
     shortfall: float = 0.0
+    #: The settings of any Hamiltonian moves.
+    trajectories: Trajectories | None = None
+    #: The modes between which the chain hops, if it knows several. Each shape is the first one's.
+    modes: Modes | None = None
+    #: A position in a mode that has mass, and that the chain cannot reach.
+    missed_mode: np.ndarray | None = None
 
     @property
     def choice(self) -> FilterChoice:
@@ -61,18 +74,53 @@ class Tuning:
         variance = min(self.estimator_variance, TOO_NOISY)
         return math.erfc(math.sqrt((2 * variance + _SCALED_STEP**2) / 8))
 
+    @property
+    def trajectory_work(self) -> float:
+        """The mean work of an update, besides that of the filter."""
+        return self.trajectories.share * self.trajectories.work if self.trajectories else 0.0
+
+    def work_per_update(self, target: Target, level: Level) -> float:
+        """Count the mean work of a chain's update."""
+        return work_per_update(target, level, self.choice) + self.trajectory_work
+
+    def folded(self, positions: np.ndarray) -> np.ndarray:
+        """Return positions as they would be in the main mode."""
+        return self.modes.folded(positions) if self.modes else positions
+
+    def at_mode(self, number: int) -> Self:
+        """Return the settings with their shapes carried to one of the `modes`."""
+        if not (self.modes and number):
+            return self
+        modes, stretch, settings = self.modes, self.modes.stretch(0, number), self.trajectories
+        if settings is not None:
+            centre, root = modes.carry(settings.centre, 0, number), stretch @ settings.root
+            settings = replace(settings, centre=centre, root=root, gap_slope=0 * centre)
+        return replace(
+            self,
+            centre=modes.carry(self.centre, 0, number),
+            covariance=positive_definite(stretch @ self.covariance @ stretch.T),
+            trajectories=settings,
+        )
+
     def proposed(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the coordinates, along the last axis, that the centre and covariance describe."""
         return coordinates
+
+    def with_trajectories(self, settings: Trajectories) -> Self:
+        """Adopt their shape for the other proposals too, since gradients fit it far sooner."""
+        covariance = positive_definite(settings.root @ settings.root.T)
+        return replace(self, trajectories=settings, centre=settings.centre, covariance=covariance)
 
     def with_particles(self, particles: int) -> Self:
         """Return the settings with another particle count, unless each series has its own."""
         return self if self.counts else replace(self, particles=particles)
 
-    def squared_jumps(self, positions: np.ndarray) -> np.ndarray:
-        """Return the mean squared change between successive positions, in posterior variances."""
-        changes = self.proposed(np.diff(positions, axis=0) ** 2)
-        return (changes / self.covariance.diagonal()).mean(axis=0)
+    def squared_jumps(self, positions: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """Return the mean square of the `counted` changes of position, in posterior variances."""
+        changes = self.proposed(np.diff(positions, axis=0)[counted] ** 2)
+        # Trajectories soon show the variances, where the proposals' shape is slow to trust them.
+        seen = self.proposed(positions).var(axis=0) + math.ulp(0)
+        return (changes / (seen if self.trajectories else self.covariance.diagonal())).mean(axis=0)
 
     def refitted(self, positions: np.ndarray, discrete: np.ndarray) -> Self:
         """Blend the shape with that of draws, by chain, draw and coordinate.
@@ -83,7 +131,7 @@ class Tuning:
         size = len(self.centre)
         if size == 0:
             return self
-        positions, discrete = self.proposed(positions), self.proposed(discrete)
+        positions, discrete = self.proposed(self.folded(positions)), self.proposed(discrete)
         moves = np.diff(positions, axis=1).any(axis=2).sum()
         old_moves = 4 * size + size**2  # A walk needs about `size` moves for each coordinate.
         weight = moves / (moves + old_moves)

@@ -10,8 +10,15 @@ import numpy as np
 from pymc_mlsrk.adaptation.filter_settings import chooses_particles, guides_for
 from pymc_mlsrk.adaptation.guide_choice import LUCK
 from pymc_mlsrk.adaptation.particle_count import WANTED_VARIANCE, measure_variance
+from pymc_mlsrk.adaptation.trajectories import (
+    STEP_SIZES,
+    TARGET_ACCEPT,
+    with_gap_slope,
+)
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.mcmc.base import Info
+from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Trajectory, trajectory_in
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK
 from pymc_mlsrk.posterior.density import State
 
@@ -37,6 +44,12 @@ _MOST_SCALE = {WALK: 10.0, CRANK_NICOLSON: 1.0}  # Beyond the first, a refit tak
 _TRIAL_SHARES = (0.2, 0.8)
 _LOSING_SHARE, _FEW = 0.3, 0.05
 _WINNING_SHARE, _MANY = 0.6, 0.85
+# Trajectories are kept unless the other proposals jump so many times as far for their work, since
+# rare long jumps mix worse than their mean square suggests.
+_BENEFIT_OF_DOUBT = 2.0
+_BLIND_WORK = 0.05  # The share of the work left to the other proposals, as a way out of a trap.
+# Autocorrelation times that a warm-up needs: to reach the bulk, and for each coordinate's shape.
+_SPANS, _SPANS_PER_COORDINATE, _LONGEST_SPAN = 40, 2, 100
 _LEAST_JUMP = 1e-3  # In variances for each update: a chain that stood still is slow, not dead.
 
 
@@ -55,22 +68,26 @@ class Warmup:
     proposals: list[str] = field(default_factory=list)  #: The name of each update's proposal.
     #: Whether the chain has stuck, since the last refit, at an estimate that was far too high.
     has_stuck: bool = False
+    target_accept: float = TARGET_ACCEPT
+    made: list[Trajectory] = field(default_factory=list)  #: The trajectories in the main mode.
 
-    def advance(self, chain: TunedChain, updates: int, rng: np.random.Generator) -> int:
-        """Run and adapt; return how many proposals were accepted."""
-        # The later half of the first stretch should hold a few moves for each coordinate.
-        self.next_refit = self.next_refit or 40 + 20 * len(chain.tuning.centre)
-        accepted, wanted = 0, chain.tuning.wanted_acceptance
+    def advance(self, chain: TunedChain, updates: int, rng: np.random.Generator) -> list[Info]:
+        """Run and adapt; return the updates' records."""
+        self.next_refit = self.next_refit or _first_refit(chain.tuning)
+        infos, wanted = [], chain.tuning.wanted_acceptance
         for _ in range(updates):
             keys = chain.state.keys
             info = chain.update()
             chain.learn(info)
-            accepted += info.accepted
+            infos.append(info)
             self.states.append(chain.state)
             self.proposals.append(info.proposal)
             self.since_refit += 1
-            if (name := info.proposal) in chain.scales:
-                change = (info.accepted - wanted) * _GAIN / (self.since_refit + _DELAY) ** _DECAY
+            gain = _GAIN / (self.since_refit + _DELAY) ** _DECAY
+            if trajectory := trajectory_in(info):
+                self._learn_from(trajectory, chain, gain)
+            elif (name := info.proposal) in chain.scales:
+                change = (info.accepted - wanted) * gain
                 scale = chain.scales[name] * math.exp(change)
                 chain.scales[name] = min(max(scale, _LEAST_SCALE), _MOST_SCALE[name])
             has_new_keys = info.accepted and chain.state.keys != keys
@@ -83,12 +100,34 @@ class Warmup:
                 self._review_if_stuck(chain, rng)
                 self.refit(chain, rng)
                 self.next_refit *= _REFIT_GROWTH
-        return accepted
+        return infos
+
+    def _learn_from(self, trajectory: Trajectory, chain: TunedChain, gain: float) -> None:
+        # Near one, the acceptance says little of the step size, so the gain is raised.
+        gain *= math.sqrt((1 - TARGET_ACCEPT) / (1 - self.target_accept))
+        step = chain.scales[HAMILTONIAN] * math.exp(
+            gain * (trajectory.path.first_acceptance - self.target_accept)
+        )
+        chain.scales[HAMILTONIAN] = min(max(step, STEP_SIZES[0]), STEP_SIZES[1])
+        if not (modes := chain.tuning.modes) or modes.owner(trajectory.start.position) == 0:
+            self.made.append(trajectory)
+
+    def lacking(self, chain: TunedChain) -> int:
+        """Return how many more updates the chain needs, at the rate at which it now mixes."""
+        tuning = chain.tuning
+        spans = _SPANS + _SPANS_PER_COORDINATE * len(tuning.centre)
+        needed = max(spans * min(tuning.autocorrelation, _LONGEST_SPAN), _first_refit(tuning) + 1)
+        return max(math.ceil(needed) - len(self.states), 0)
+
+    def complete(self, chain: TunedChain, rng: np.random.Generator, most: float = math.inf) -> None:
+        """Go on until the chain has had the updates that it needs, or the `most` in all."""
+        while (updates := min(self.lacking(chain), most - len(self.states), _PATIENCE)) > 0:
+            self.advance(chain, int(updates), rng)
 
     def finish(self, chain: TunedChain, rng: np.random.Generator) -> None:
         """Fix the settings for good."""
         self.review_guide(chain, rng)
-        self.refit(chain, rng, _FINAL_PROBES)
+        self.refit(chain, rng, _FINAL_PROBES, is_final=True)
         for _ in range(_FINAL_RETUNES):
             before = chain.tuning.particles
             error = abs(chain.tuning.estimator_variance / WANTED_VARIANCE - 1)
@@ -111,15 +150,32 @@ class Warmup:
         return snapshot._replace(tuning=replace(snapshot.tuning, estimator_variance=variance))
 
     def recent(self, chain: TunedChain) -> np.ndarray:
-        """Return the later half of the positions."""
-        return np.array([s.position for s in self.states[len(self.states) // 2 :] or [chain.state]])
+        """Return the later half of the positions; or all, if a pilot has reached the bulk first."""
+        first = 0 if chain.tuning.trajectories else len(self.states) // 2
+        return np.array([state.position for state in self.states[first:] or [chain.state]])
 
-    def refit(self, chain: TunedChain, rng: np.random.Generator, probes: int = _PROBES) -> None:
+    def refit(
+        self,
+        chain: TunedChain,
+        rng: np.random.Generator,
+        probes: int = _PROBES,
+        *,
+        is_final: bool = False,
+    ) -> None:
         """Fit the proposals and the particle count to the later half of the positions."""
         recent = self.recent(chain)
         tuning = chain.refitted(recent, rng)
         if len(recent) > _FEWEST_TO_COMPARE and chain.target.size:
-            tuning = _compare_proposals(tuning, recent, np.array(self.proposals[1 - len(recent) :]))
+            positions, names = tuning.folded(recent), np.array(self.proposals[1 - len(recent) :])
+            tuning = _compare_proposals(tuning, positions, names)
+            if tuning.trajectories and 0 < np.mean(names == HAMILTONIAN) < 1:
+                tuning = _compare_kernels(chain, tuning, positions, names, is_final=is_final)
+        if tuning.trajectories and self.made:
+            places = tuning.proposed(np.arange(chain.target.size))
+            settings = with_gap_slope(tuning.trajectories, self.made, places)
+            tuning = chain.with_metric(
+                replace(tuning, trajectories=settings), [each.start for each in self.made]
+            )
         chain.retune_particles(tuning, rng.choice(recent, probes), rng)
         self.since_refit = 0
 
@@ -136,17 +192,52 @@ class Warmup:
         self.has_stuck = False
 
 
+def _first_refit(tuning: Tuning) -> int:
+    """Return the updates whose later half holds a few moves for each coordinate."""
+    return 120 + len(tuning.centre) if tuning.trajectories else 40 + 20 * len(tuning.centre)
+
+
+def _autocorrelation(squared_jumps: np.ndarray) -> float:
+    """Return the slowest coordinate's integrated autocorrelation time, in updates.
+
+    With lag-one autocorrelation r, the mean squared jump is 2 (1 - r) variances, and an
+    autoregression's time is (1 + r) / (1 - r).
+    """
+    return float(max(4 / max(squared_jumps.min(), _LEAST_JUMP) - 1, 1.0))
+
+
+def _compare_kernels(
+    chain: TunedChain, tuning: Tuning, positions: np.ndarray, names: np.ndarray, *, is_final: bool
+) -> Tuning:
+    """Drop the trajectories if they jump less far for their work, or finally give them the most."""
+    settings = tuning.trajectories
+    assert settings is not None
+    own, blind = (
+        tuning.squared_jumps(positions, m) for m in (names == HAMILTONIAN, names != HAMILTONIAN)
+    )
+    blind_work = chain.work - chain.tuning.trajectory_work
+    ratio = 1 + settings.work / blind_work
+    doubt = _BENEFIT_OF_DOUBT if is_final else _BENEFIT_OF_DOUBT**2
+    if ratio * _autocorrelation(own) > doubt * _autocorrelation(blind):
+        return replace(tuning, trajectories=None, autocorrelation=_autocorrelation(blind))
+    if not is_final:
+        return tuning
+    share = 1.0 if chain.needs_no_correction else max(1 / (1 + _BLIND_WORK * ratio), settings.share)
+    autocorrelation = _autocorrelation(share * own + (1 - share) * blind)
+    return replace(
+        tuning, trajectories=replace(settings, share=share), autocorrelation=autocorrelation
+    )
+
+
 def _compare_proposals(tuning: Tuning, positions: np.ndarray, proposals: np.ndarray) -> Tuning:
     """Favour the proposal with the larger squared jump distance, and estimate the mixing time."""
-    # With lag-one autocorrelation r, the mean squared jump is 2 (1 - r) variances, and an
-    # autoregression's integrated autocorrelation time is (1 + r) / (1 - r).
-    autocorrelation = max(4 / max(tuning.squared_jumps(positions).min(), _LEAST_JUMP) - 1, 1.0)
+    autocorrelation = _autocorrelation(
+        tuning.squared_jumps(positions, np.ones(len(proposals), bool))
+    )
     squares = tuning.proposed(np.diff(positions, axis=0) ** 2) / tuning.covariance.diagonal()
     walk, crank_nicolson = (
         squares[proposals == name].sum() / (np.sum(proposals == name) + 1)
         for name in (WALK, CRANK_NICOLSON)
     )
     share = np.clip(crank_nicolson**2 / (walk**2 + crank_nicolson**2 + math.ulp(0)), *_TRIAL_SHARES)
-    return replace(
-        tuning, crank_nicolson_share=float(share), autocorrelation=float(autocorrelation)
-    )
+    return replace(tuning, crank_nicolson_share=float(share), autocorrelation=autocorrelation)

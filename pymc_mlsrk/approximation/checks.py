@@ -7,11 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from pymc_mlsrk.approximation.mode import FOUND, Normal, Peak
+from pymc_mlsrk.adaptation.search.ascent import APART, FOUND, Normal, Peak
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series, by_sde
 from pymc_mlsrk.weights import kish_ess, relative
 
@@ -19,7 +18,7 @@ SHAPE_DRAWS, FILTER_DRAWS = 200, 24
 _LEAST_WORTH = (
     0.2  # Of the draws, once weighted to the density. Log weights then have an sd of 1.3.
 )
-_APART, _NEARLY_AS_HIGH = 4.0, 3.0  # In sds; in log density.
+_NEARLY_AS_HIGH = 3.0  # In log density.
 _LARGEST_GAP = 1.0  # In sd of the true log-likelihood less the approximate one.
 _PILOT_DRAWS = 3
 _PARTICLES = (64, 512)  # The second is tried if the first leaves the verdict open.
@@ -41,7 +40,7 @@ def describe_mode(normal: Normal, others: Sequence[Peak], owners: Sequence[str])
         )
     for peak in others:
         is_high = peak.log_density > normal.log_density - _NEARLY_AS_HIGH
-        if is_high and normal.distance(peak.position) > _APART:
+        if is_high and normal.distance(peak.position) > APART:
             sds = np.linalg.norm(normal.root, axis=1)
             name = owners[int((abs(peak.position - normal.position) / sds).argmax())]
             return (
@@ -61,11 +60,6 @@ def describe_shape(log_densities: np.ndarray, normals: np.ndarray) -> str | None
         "worth. Take them only as a first look. pm.sample(model=ml.approximate()) follows its "
         f"shape, and {_REFINE}"
     )
-
-
-def is_approximate(sde: SDE) -> bool:
-    """Return whether an SDE's Gaussian filter differs from its particle filter."""
-    return not (sde.has_nothing_random or (sde.is_exact_by_default and not sde.positive_states))
 
 
 def describe_gap(

@@ -8,16 +8,16 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.search.ascent import choose_starts, fit_normal, highest
 from pymc_mlsrk.approximation import checks
 from pymc_mlsrk.approximation.density import ApproximateDensity
-from pymc_mlsrk.approximation.mode import fit_normal, highest
 from pymc_mlsrk.approximation.model import approximate_copy
-from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities, named_dataset
 from pymc_mlsrk.multilevel.storage.result import data_groups
-from pymc_mlsrk.posterior.target import draw_from_prior, is_key
+from pymc_mlsrk.posterior.gaussian_filter import is_approximate
+from pymc_mlsrk.posterior.target import draw_from_prior, is_key, spreads
 from pymc_mlsrk.version import __version__
 
 FORMAT_VERSION = 1
@@ -57,9 +57,9 @@ def laplace(
     _check_variables(model)
     smooth = approximate_copy(model, series := find_series(model))
     density = ApproximateDensity(smooth, list(by_sde(series)))
-    is_hyper = np.isin(density.owners, _hyperparameters(model))
-    starts, scales = _starts(smooth, density, is_hyper, rng)
-    best, *others = highest(density, starts, scales, is_hyper)
+    is_spread = np.isin(density.owners, spreads(model))
+    starts, scales = _starts(smooth, density, is_spread, rng)
+    best, *others = highest(density, starts, scales, is_spread)
     normal = fit_normal(density, best, scales)
 
     quantities = Quantities(smooth, density.point, smooth.value_vars)
@@ -72,7 +72,7 @@ def laplace(
         or checks.describe_shape(totals, normals[: checks.SHAPE_DRAWS])
     ]
     tried = np.flatnonzero(np.isfinite(totals))[: checks.FILTER_DRAWS]
-    if len(tried) > 2 and any(checks.is_approximate(each.sde) for each in series):
+    if len(tried) > 2 and any(is_approximate(each.sde) for each in series):
         points = [{name: each[0, n] for name, each in values.items()} for n in tried]
         likelihoods = density.likelihoods(positions[tried])
         messages.append(checks.describe_gap(model, series, points, likelihoods, rng))
@@ -110,33 +110,24 @@ def _check_variables(model: pm.Model) -> None:
         )
 
 
-def _hyperparameters(model: pm.Model) -> list[str]:
-    """Return the free variables on which another's prior depends."""
-    of_priors = [each for rv in model.free_RVs for each in rv.owner.inputs]
-    return [rv.name for rv in inputs_among(of_priors, model.free_RVs)]
-
-
 def _starts(
-    model: pm.Model, density: ApproximateDensity, is_hyper: np.ndarray, rng: np.random.Generator
+    model: pm.Model, density: ApproximateDensity, is_spread: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions from which to search, and the coordinates' rough scales."""
     seeds = rng.integers(2**30, size=_CANDIDATES).tolist()
     candidates = draw_from_prior(model, model.free_RVs, density.names, density.point, seeds)
-    low, high = np.nan_to_num(np.nanquantile(candidates, [0.16, 0.84], axis=0), posinf=0, neginf=0)
-    is_spread = high > low
-    # A flat prior has no draws, and a vague one says little of the scale.
-    scales = np.where(is_spread, np.minimum((high - low) / 2, 1 + abs(density.start)), 1)
-    if not is_spread.all():
-        jitter = rng.standard_normal((_CANDIDATES, len(scales)))
-        candidates = np.where(is_spread, candidates, density.start + jitter)
-    candidates = np.vstack([density.start, np.where(is_hyper, density.start, candidates)])
-    totals = density.values(candidates)
-    order = [0, *(1 + np.argsort(-totals[1:], kind="stable"))]
-    usable = [n for n in order if np.isfinite(totals[n]) and np.isfinite(density(candidates[n])[0])]
+    starts, _, scales = choose_starts(
+        lambda position: density.values(position[None])[0],
+        density.start,
+        candidates,
+        is_spread,
+        rng,
+    )
+    usable = [each for each in starts if np.isfinite(density(each)[0])]
     if not usable:
         raise ValueError(
             "The approximate posterior has no finite density and gradient at the initial point, "
             f"or at {_CANDIDATES} draws from the prior. Give the variables an initval at which the "
             "model follows the data, or raise its level."
         )
-    return candidates[usable[:_STARTS]], scales
+    return np.array(usable[:_STARTS]), scales

@@ -12,9 +12,10 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.approximation.likelihood import ApproximateLikelihood
+from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among, replace
 from pymc_mlsrk.model.series import Series, by_sde, find_series, parameters_of, sde_variables
+from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter
 
 
 def approximate(*, model: pm.Model | None = None) -> pm.Model:
@@ -50,7 +51,7 @@ def approximate_copy(model: pm.Model, series: Sequence[Series]) -> pm.Model:
     """Do the work of `approximate`, given the model's series."""
     groups, variables = by_sde(series), sde_variables(model)
     free = [rv for rv in model.free_RVs if "float" in rv.dtype]
-    likelihoods = [ApproximateLikelihood(groups[v.name], parameters_of(v), free) for v in variables]
+    filters = [GaussianFilter(groups[v.name], parameters_of(v), free) for v in variables]
 
     initvals = dict(model.rvs_to_initial_values)
     model.rvs_to_initial_values.update(dict.fromkeys(initvals))  # PyMC refuses to copy any.
@@ -59,12 +60,14 @@ def approximate_copy(model: pm.Model, series: Sequence[Series]) -> pm.Model:
     finally:
         model.rvs_to_initial_values.update(initvals)
 
-    for variable, likelihood in zip(variables, likelihoods, strict=True):
+    for variable, gaussian in zip(variables, filters, strict=True):
         observed = copies[variable]
         draw, data = observed.owner.inputs[:2]
         key, times, parameters = draw.owner.op.dist_params(draw.owner)
         checked = _with_same_times(data, times, groups[variable.name][0].all_times, variable.name)
-        potential = compat.model_potential(likelihood(parameters, checked), variable.name)
+        potential = compat.model_potential(
+            _log_likelihood(gaussian, parameters, checked), variable.name
+        )
         graph.add_output(potential, import_missing=True)
         for gone in (observed, key):
             graph.remove_output(graph.outputs.index(gone))
@@ -82,6 +85,15 @@ def approximate_copy(model: pm.Model, series: Sequence[Series]) -> pm.Model:
                 [value] = replace([value], {each: copy[each.name] for each in named})
             copy.set_initval(copy[rv.name], value)
     return copy
+
+
+def _log_likelihood(gaussian: GaussianFilter, parameters: Graph, data: Graph) -> Graph:
+    """Return the filter's Op, applied to the vector of the model's variables and the data."""
+    gaussian.read(parameters)
+    vector = pt.concatenate([pt.cast(each, "float64").flatten() for each in gaussian.inputs])
+    lines, sizes = gaussian.schedule(None)
+    op = GaussianLogLikelihood(gaussian.driver)
+    return op(vector, data, gaussian.moving_events, lines, gaussian.places, np.array(sizes))[0]
 
 
 def _with_same_times(data: Graph, times: Graph, declared: np.ndarray, name: str) -> Graph:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -20,7 +19,6 @@ from pymc_mlsrk.gaussian.driver import Driver
 from pymc_mlsrk.gaussian.schedule import Sizes
 from pymc_mlsrk.native import machine
 
-_C_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 9)
 _FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _SIGNATURE = types.void(
     types.int64, *[_FLOATS] * 4, _INTEGERS, _INTEGERS, _FLOATS, _FLOATS, _INTEGERS
@@ -55,14 +53,8 @@ class GaussianLogLikelihood(OpWithPullback):
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         """Store the value and the gradient. Each call has its own tape, so threads may share it."""
         sizes = Sizes(*inputs[-1])
-        values, bars = np.empty((2, sizes.floats))
-        arrays = [
-            *map(np.ascontiguousarray, inputs),
-            values,
-            bars,
-            np.empty(sizes.integers, np.int64),
-        ]
-        _C_TYPE(self.driver.address())(self.differentiates, *(each.ctypes.data for each in arrays))
+        run, values, bars = self.driver.bind(*inputs[:-1], sizes)
+        run(self.differentiates)
         output_storage[0][0], output_storage[1][0] = (
             np.array(values[0]),
             bars[: sizes.vector].copy(),

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from scipy.special import gammaln
 from pymc_mlsrk import compat
 from pymc_mlsrk.adaptation.panel.base import PanelKernels
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.panel.expansion import Expansion
 from pymc_mlsrk.adaptation.panel.search import fitted_to
 from pymc_mlsrk.adaptation.particle_count import WEIGHT_VARIANCE
 from pymc_mlsrk.checking.posterior import Posterior
@@ -86,7 +86,7 @@ def _draw_specific(
     target, structure, is_specific = (
         chain.target,
         chain.panel.structure,
-        chain.panel.conditional.is_specific,
+        chain.panel.structure.is_specific,
     )
     stretches = np.sqrt(degrees / rng.chisquare(degrees, (len(parts), count, len(is_specific), 1)))
     residuals = (
@@ -97,7 +97,7 @@ def _draw_specific(
     )
     densities = [_log_student(part, specific, is_specific, degrees) for part in parts]
     logs = -log_mean_exp(densities, axis=0)
-    positions = [chain.panel.conditional.join(shared, each) for each in specific]
+    positions = [chain.panel.structure.join(shared, each) for each in specific]
     for row, position in zip(logs, positions, strict=True):
         row += target.terms(position)[structure.specific_terms].sum(axis=1)
         in_turn = posterior.in_turn(position)[structure.specific].all(axis=1, where=is_specific)
@@ -133,9 +133,12 @@ class _UnseenMass:
     """
 
     def __init__(self, posterior: Posterior, chain: PanelKernels) -> None:
-        self._posterior, self._chain, fitted = posterior, chain, chain.tuning.surrogate
-        flat = replace(fitted, slope=0 * fitted.slope, curvature=0 * fitted.curvature)
-        self._laplace = Conditional(chain.target, replace(flat, rounds=_UNSEEN_ROUNDS))
+        self._posterior, self._chain, structure = posterior, chain, chain.panel.structure
+        position, sds = posterior.positions[-1], posterior.positions.std(axis=0)
+        for _ in range(_UNSEEN_ROUNDS):
+            prior, _ = Expansion(chain.target, position, np.where(sds > 0, sds, 1)).surrogate()
+            position = structure.join(prior.centre, prior.prior_mean[..., 0])
+        self._laplace = Conditional(structure, prior)
 
     def __call__(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the log of an unbiased estimate for each subject."""
@@ -180,7 +183,7 @@ def weigh_subjects(
     marginals, unseen = np.zeros((2, draws, len(pilot.T)))
     unseen_mass = _UnseenMass(posterior, chain) if with_unseen else None
     for n in bar.track(range(draws), "subjects' marginals"):
-        position = chain.panel.conditional.join(points[n], chain.tuning.surrogate.anchor)
+        position = chain.panel.structure.join(points[n], structure.split(chain.state.position))
         if target.allows_discrete(position) and posterior.in_turn(position)[structure.shared].all():
             log_prior = target.terms(position)[structure.shared_terms].sum()
             if math.isfinite(log_prior):

@@ -46,27 +46,32 @@ def _dot(_op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.dot(a, b)
 
 
-def _cholesky(op: Any, matrix: np.ndarray) -> np.ndarray:
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower factor, from the matrix's lower triangle."""
     limit(len(matrix) ** 3 // 6)
-    matrix = matrix if op.lower else matrix.T
     factor = np.full(matrix.shape, ZERO, dtype=object)
     for i, j in zip(*np.tril_indices(len(matrix)), strict=True):
         rest = matrix[i, j] - sum(factor[i, :j] * factor[j, :j])
         factor[i, j] = apply("sqrt", rest) if i == j else rest / factor[j, j]
-    return factor if op.lower else factor.T
+    return factor
 
 
-def _solve_triangular(op: Any, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solve_lower(matrix: np.ndarray, right: np.ndarray, *, is_unit: bool = False) -> np.ndarray:
+    """Solve a lower triangular system, whose diagonal may be taken to be ones."""
     limit(len(matrix) * right.size // 2)
-    if getattr(op, "trans", 0):
-        raise UnsupportedError(f"the operation {op}")
-    order = slice(None, None, 1 if op.lower else -1)
-    matrix, solution = matrix[order, order], right[order].reshape(len(matrix), -1).copy()
+    solution = right.reshape(len(matrix), -1).copy()
     for i, row in enumerate(matrix):
         for column in solution.T:
             rest = column[i] - sum(row[:i] * column[:i])
-            column[i] = rest if op.unit_diagonal else rest / row[i]
-    return solution.reshape(right.shape)[order]
+            column[i] = rest if is_unit else rest / row[i]
+    return solution.reshape(right.shape)
+
+
+def _solve_triangular(op: Any, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if getattr(op, "trans", 0):
+        raise UnsupportedError(f"the operation {op}")
+    order = slice(None, None, 1 if op.lower else -1)
+    return solve_lower(matrix[order, order], right[order], is_unit=op.unit_diagonal)[order]
 
 
 def _log_softmax(op: Any, array: np.ndarray) -> np.ndarray:
@@ -110,7 +115,7 @@ OF_EXPRESSIONS: dict[str, Callable[..., np.ndarray]] = {
     "ExtractDiag": lambda op, array: array.diagonal(op.offset, op.axis1, op.axis2),
     "CumOp": _cumulative,
     "Dot": _dot,
-    "Cholesky": _cholesky,
+    "Cholesky": lambda op, matrix: cholesky(matrix) if op.lower else cholesky(matrix.T).T,
     "SolveTriangular": _solve_triangular,
     "LogSoftmax": _log_softmax,
     "Softmax": lambda op, array: each(functools.partial(apply, "exp"), _log_softmax(op, array)),

@@ -25,8 +25,8 @@ from pymc_mlsrk.native.routine import Routine
 
 # PYFUNCTYPE keeps the GIL, whose release would cost more than the call.
 _ENTRY_POINT = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-_MOST_UNROLLED = 2000  # Outputs. Beyond this, array operations are as quick, and compile sooner.
-_LARGE_PANEL = 300  # Inputs. Unrolling this many takes about a second.
+MOST_UNROLLED = 2000  # Outputs. Beyond this, array operations are as quick, and compile sooner.
+LARGE_PANEL = 300  # Inputs. Unrolling this many takes about a second.
 
 
 def joined_parts(vector: Graph) -> list[Graph]:
@@ -35,7 +35,13 @@ def joined_parts(vector: Graph) -> list[Graph]:
     return [part for part in vector.owner.inputs if part.ndim == 1] if is_joined else [vector]
 
 
-class _WithIncrements(Scalariser):
+def bound_routine(routine: Routine, *arrays: np.ndarray) -> Callable[[], None]:
+    """Return the call of a routine on its input, its constants and its output."""
+    pointers = (array.ctypes.data_as(ctypes.c_void_p) for array in arrays)  # They keep them alive.
+    return functools.partial(_ENTRY_POINT(routine.address()), *pointers)
+
+
+class WithIncrements(Scalariser):
     """Also adds to one element, as PyMC's priors for covariances do.
 
     A model's own routines leave that to the general path, whose random stream is a stored format.
@@ -75,9 +81,9 @@ class VectorFunction:
         varying = set(dependents(parts, [vector]))
         fixed = [n for n, part in enumerate(parts) if part not in varying]
 
-        is_large = is_panel and self.input_size > _LARGE_PANEL
+        is_large = is_panel and self.input_size > LARGE_PANEL
         layout = Layout()
-        scalariser = _WithIncrements(
+        scalariser = WithIncrements(
             {vector: [symbol(f"q[{n}]") for n in range(self.input_size)]}, layout
         )
         unrolled: dict[str, Expr] = {}
@@ -86,7 +92,7 @@ class VectorFunction:
         for n in (n for n, part in enumerate(parts) if part in varying):
             positions = range(places[n].start, places[n].stop)
             with contextlib.suppress(UnsupportedError):
-                if len(unrolled) + len(positions) <= _MOST_UNROLLED and not is_large:
+                if len(unrolled) + len(positions) <= MOST_UNROLLED and not is_large:
                     [elements] = scalariser.unroll([parts[n]])
                     new = in_order(elements, skip=operations)
                     if len(operations) + len(new) <= MAX_OPERATIONS:
@@ -119,16 +125,10 @@ class VectorFunction:
     def bind(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return new arrays for the input and the output, and what computes one from the other."""
         argument, result = np.zeros(self.input_size), self._template.copy()
-        return argument, result, self._computation(argument, result)
-
-    def _computation(self, argument: np.ndarray, result: np.ndarray) -> Callable[[], None]:
-        native = None
-        if self._routine is not None:
-            addresses = (array.ctypes.data for array in (argument, self._constants, result))
-            native = functools.partial(_ENTRY_POINT(self._routine.address()), *addresses)
+        native = self._routine and bound_routine(self._routine, argument, self._constants, result)
 
         def in_parts() -> None:
-            if native is not None:
+            if native:
                 native()
             if self._others is not None:
                 with np.errstate(all="ignore"):
@@ -136,18 +136,7 @@ class VectorFunction:
                 for place, value in zip(self._other_places, values, strict=True):
                     result[place] = value
 
-        return native if native and self._others is None else in_parts
-
-    def bind_rows(self, count: int) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
-        """As `bind`, for `count` inputs at once, each a row."""
-        arguments, results = np.zeros((count, self.input_size)), np.tile(self._template, (count, 1))
-        computations = [self._computation(*pair) for pair in zip(arguments, results, strict=True)]
-
-        def compute() -> None:
-            for each in computations:
-                each()
-
-        return arguments, results, compute
+        return argument, result, native if native and self._others is None else in_parts
 
     def native(self) -> tuple[int, np.ndarray] | None:
         """Return the address of a routine that does all the work, or 0, and its constants."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import hashlib
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from pymc_mlsrk.filtering.grid import RESET
 from pymc_mlsrk.gaussian.exponential import flow_functions
@@ -36,6 +40,7 @@ from pymc_mlsrk.native.tables import whole
 #: Whether to differentiate; the vector, the data, the moving events, the schedule, the places and
 #: the `Sizes`; and the tape's values, adjoints and entries.
 _ARGUMENTS = (INT, *[FLOATS] * 4, INTEGERS, INTEGERS, FLOATS, FLOATS, INTEGERS)
+_C_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 9)
 # An event at an interval's very start still gets an interval before it, of this share of the whole.
 # Otherwise its time would have no derivative there.
 _SLIVER = 1e-9
@@ -335,3 +340,17 @@ class Driver:
     def address(self) -> int:
         """Return where the machine code is in this process."""
         return machine.load(self.name, lambda: _module_text(self._stages), "evaluate")
+
+    def bind(self, *inputs: Any) -> tuple[Callable[[bool], None], np.ndarray, np.ndarray]:
+        """Return a call on these arrays and their `Sizes`, with its own tape's values and adjoints.
+
+        The call's argument says whether to differentiate.
+        """
+        sizes = inputs[-1]
+        values, bars = np.empty((2, sizes.floats))
+        arrays = (*map(np.ascontiguousarray, inputs), values, bars, np.empty(sizes.integers, int))
+        pointers = [
+            each.ctypes.data_as(ctypes.c_void_p) for each in arrays
+        ]  # They keep them alive.
+        evaluate = _C_TYPE(self.address())
+        return lambda differentiates: evaluate(differentiates, *pointers), values, bars

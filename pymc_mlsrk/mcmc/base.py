@@ -75,3 +75,21 @@ class Composition(Kernel):
             state, info = kernel(state, Randoms(*randoms[:-1], variates))
             infos.append(info)
         return state, Info(infos[0].proposal, infos[0].accepted, infos)
+
+
+class Choice(Kernel):
+    """Applies the first of two kernels in a `share` of the updates, and otherwise the second."""
+
+    def __init__(self, first: Kernel, second: Kernel, share: float) -> None:
+        self._kernels, self._share = (first, second), share
+
+    def draw_variates(self, rng: np.random.Generator, count: int) -> Sequence[Any]:
+        """Return, by update, the chosen kernel's number and its variates."""
+        both = [each.draw_variates(rng, count) for each in self._kernels]
+        numbers = (rng.random(count) >= self._share).astype(int).tolist()
+        return [(number, both[number][n]) for n, number in enumerate(numbers)]
+
+    def __call__(self, state: State, randoms: Randoms) -> tuple[State, Info]:
+        """Apply the chosen kernel."""
+        number, variates = randoms.variates
+        return self._kernels[number](state, Randoms(*randoms[:-1], variates))

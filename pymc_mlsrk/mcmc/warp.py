@@ -38,11 +38,18 @@ class Warp:
 
     def undo(self, image: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the position with an image, and the log of the map's Jacobian there."""
+        position, log_slopes, _ = self.inverse(image)
+        return position, float(log_slopes.sum())
+
+    def inverse(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the position, the map's log slopes there, and their derivatives in the image."""
         bent = (image - self.centre) / self.scale
         signs = np.sign(bent)
         tilts = signs * self.tilt
-        logs = np.log1p((1 + tilts) * abs(bent)) / (1 + tilts)
-        return self.centre + self.scale * signs * np.expm1(logs), float(tilts @ logs)
+        growth = (1 + tilts) * abs(bent)
+        logs = np.log1p(growth) / (1 + tilts)
+        position = self.centre + self.scale * signs * np.expm1(logs)
+        return position, tilts * logs, self.tilt / (self.scale * (1 + growth))
 
 
 class Warped:

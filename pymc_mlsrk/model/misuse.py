@@ -1,6 +1,6 @@
-"""Explain the ways of using PyMC that do not suit an SDE.
+"""Explain the ways of using PyMC that do not suit an SDE, and read the options meant for NUTS.
 
-These checks change no result. PyMC offers no hook for them: see `call_stack.py`.
+PyMC offers no hook for either: see `call_stack.py`.
 """
 
 from __future__ import annotations
@@ -46,14 +46,21 @@ def check_user_of_likelihood(sde: SDE) -> None:
             )
 
 
-def refuse_options_for_nuts() -> None:
-    """Stop, if `pm.sample` has options for NUTS and nothing for NUTS to sample."""
+def claim_target_accept() -> object:
+    """Return any `target_accept` that `pm.sample` holds for NUTS, since it serves MLSRK too.
+
+    If NUTS has nothing to sample, PyMC is told that the option was used, and others are refused.
+    """
     caller = locals_of_pymc_caller("instantiate_steppers")
-    options = (caller.get("step_kwargs") or {}).get("nuts")
-    if options is not None and not caller["selected_steps"].get(pm.NUTS):
-        given = ", ".join(f"{key}={value!r}" for key, value in options.items()) or "nuts={}"
-        raise ValueError(
-            f"{given} is for NUTS, which has nothing to sample here. An ObservedSDE has no "
-            "gradient, so MLSRK samples its parameters, and it tunes itself: leave that out. NUTS "
-            "runs on ml.approximate(), whose trace ml.refine makes exact."
-        )
+    options = dict((caller.get("step_kwargs") or {}).get("nuts") or {})
+    target_accept = options.pop("target_accept", None)
+    if caller and not caller["selected_steps"].get(pm.NUTS):
+        caller["used_keys"].add("nuts")
+        if options:
+            given = ", ".join(f"{key}={value!r}" for key, value in options.items())
+            raise ValueError(
+                f"{given} is for NUTS, which has nothing to sample here. MLSRK samples an "
+                "ObservedSDE's parameters, and tunes all but target_accept itself: leave that "
+                "out. NUTS runs on ml.approximate(), whose trace ml.refine makes exact."
+            )
+    return target_accept

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk import compat, legacy
+from pymc_mlsrk.adaptation.search.rivals import describe_missed_mode
 from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import Series, find_series
@@ -163,6 +164,7 @@ def prepare(model: pm.Model, initvals: Any, threads: int) -> Problem:
         )
     point = initial_point(model, initvals)
     target = Target(model, point, sampled, threads=threads)
+    target.compile_gradient()
     quantities = Quantities(model, point, sampled)
     position = target.gather(point, target.names)
     for series, parameters in zip(target.series, target.parameters_at(position), strict=True):
@@ -226,7 +228,13 @@ def drive(
     if origin:
         run.settings["trace"] = origin
     result = write_result(run, model, complete=stopped is None)
-    messages = [plan.shortfall(stopped), *_describe_forcing(plan, ladder), *describe_run(run)]
+    missed = describe_missed_mode(target, plan.outcome()[0][0].tuning.missed_mode)
+    messages = [
+        plan.shortfall(stopped),
+        missed,
+        *_describe_forcing(plan, ladder),
+        *describe_run(run),
+    ]
     for message in filter(None, messages):
         warn(message)
     return result

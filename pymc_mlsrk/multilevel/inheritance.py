@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.adaptation.chains import kind_of_chain
-from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Snapshot, Tuning
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
 from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
@@ -32,7 +32,6 @@ _PROBES = 8  # Draws of each chain to evaluate again. A changed model shows at n
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
 _CLEAR_ERRORS = 5  # Standard errors, so that a sound trace is hardly ever turned down.
 _VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
-_CRANK_NICOLSON_SHARE = 0.5  # No warm-up has compared the proposals, so each gets half.
 _SEED = 2000  # Sets these random numbers apart from those of any task.
 
 
@@ -205,7 +204,6 @@ class Inheritance:
         ess = min(map(effective_size, np.moveaxis(self.positions, 2, 0)))
         return replace(
             kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng),
-            crank_nicolson_scale=1.0,
-            crank_nicolson_share=_CRANK_NICOLSON_SHARE,
+            **NEAR_NORMAL,
             autocorrelation=thinning * len(flat) / ess,
         )

@@ -21,6 +21,7 @@ from pymc_mlsrk.native import cache
 #: Object code by key: all that this process has compiled, read from disk or been sent.
 known_objects: dict[str, bytes] = {}
 _engines: dict[str, llvm.ExecutionEngine] = {}
+_addresses: dict[tuple[str, str], int] = {}
 
 
 @functools.cache
@@ -117,6 +118,8 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
         The function's name in the module.
     """
     key = key_for(source)
+    if key in _engines and (key, symbol) in _addresses:  # A large panel asks thousands of times.
+        return _addresses[key, symbol]
     with global_compiler_lock:
         if key not in _engines:
             machine = _target_machine()
@@ -129,7 +132,8 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             known_objects[key], _engines[key] = code, engine
-        return _engines[key].get_function_address(symbol)
+        _addresses[key, symbol] = _engines[key].get_function_address(symbol)
+        return _addresses[key, symbol]
 
 
 class PortableCode:

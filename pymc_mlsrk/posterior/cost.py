@@ -21,22 +21,30 @@ def work_of(
     return overhead + _SERIES_WORK * len(series) + sum(filters)
 
 
-def overhead(series: Sequence[Series], level: int | None, guide: str, paths: int = 1) -> float:
-    """Return how many particles cost as much as building the guide, and a panel's update, do."""
-    if guide == "off" and not are_many(series):
+def overhead(
+    series: Sequence[Series], level: int | None, guide: str, paths: int = 1, besides: float = 0.0
+) -> float:
+    """Return how many particles cost as much as the guide, a panel's update and work `besides`."""
+    if guide == "off" and not (are_many(series) or besides):
         return 0.0
-    return fixed_cost(series, level, guide, paths, (64, 128))
+    return fixed_cost(series, level, guide, paths, (64, 128), besides)
 
 
 def fixed_cost(
-    series: Sequence[Series], level: int | None, guide: str, paths: int, counts: tuple[int, int]
+    series: Sequence[Series],
+    level: int | None,
+    guide: str,
+    paths: int,
+    counts: tuple[int, int],
+    besides: float = 0.0,
 ) -> float:
     """Return the intercept of an update's work, in particles, on a line through two counts.
 
     It is zero where the work does not grow with the count: if that is declared, or not used.
     """
     few, many = (
-        work_of(series, level, [s.resolve(level, FilterChoice(guide, n)) for s in series], paths)
+        besides
+        + work_of(series, level, [s.resolve(level, FilterChoice(guide, n)) for s in series], paths)
         for n in counts
     )
     return (counts[1] * few - counts[0] * many) / (many - few) if many > few else 0.0

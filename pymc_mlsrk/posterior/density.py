@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.filtering.records import COARSE, FINE
+from pymc_mlsrk.filtering.records import COARSE, FINE, Selection
 from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, FilterChoice, counts_for, with_choice
 from pymc_mlsrk.model.series import total_likelihood
 from pymc_mlsrk.posterior.cost import work_of
@@ -76,6 +76,13 @@ class Density:
         self._key_marks = np.array([each.sde.key_mark for each in series])
         setups = [level.setup(s, c) for s, c in zip(series, self.choices, strict=True)]
         self.likelihood = total_likelihood(series, setups, target.threads)
+
+    @functools.cached_property
+    def is_noiseless(self) -> bool:
+        """Whether the likelihood is computed and not estimated, so that no key changes it."""
+        kinds = {(s.sde, c.guide) for s, c in zip(self.target.series, self.choices, strict=True)}
+        is_closed = (sde.has_nothing_random or sde.has_closed_form(guide) for sde, guide in kinds)
+        return self.level.selection != Selection.MAX and all(is_closed)
 
     def draw_keys(self, rng: np.random.Generator, count: int) -> list[list[int]]:
         """Return so many fresh sets of keys. Each key names its series' filter."""

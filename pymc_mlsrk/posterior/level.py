@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
 from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.model.key import FilterChoice
+from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.weights import log_mean_of_two
 
@@ -31,10 +32,13 @@ class Level:
         """How the filter resamples."""
         return Selection.MAX if self.coupled and self.coupling == "max" else Selection.MIXTURE
 
+    def number_for(self, sde: SDE) -> int:
+        """Return the level at which an SDE's filter runs."""
+        return sde.numerics.level + self.above if self.number is None else self.number
+
     def setup(self, series: Series, choice: FilterChoice) -> FilterSetup:
         """Return the setup of a series' filter at this level."""
-        number = series.sde.numerics.level + self.above if self.number is None else self.number
-        setup = series.setup(number, choice)
+        setup = series.setup(self.number_for(series.sde), choice)
         return setup._replace(paths=self.paths, selection=self.selection)
 
     def combine(self, logs: Sequence[float], log_balance: float) -> tuple[float, float, float]:

@@ -7,6 +7,7 @@ the outcome again at every update.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,10 +18,7 @@ Terms = Callable[[np.ndarray], np.ndarray]
 
 # Positions at which the coordinates are moved, and moves in all. One would do but for switches.
 _PROBES, _MOST_MOVES = 4, 1000
-_MOST_SPECIFIC = 12  # Coordinates. A subject's conditional law costs their square.
-_MOST_FEATURES = 16  # A surrogate has half their square in coefficients.
-_MOST_CANDIDATES = 64  # Inputs of one subject, among which to choose its features.
-_SMALL_STEP, _NEW_DIRECTION = 1e-5, 1e-4  # The second is a sine, well above the first's error.
+_MOST_SPECIFIC = 12  # Coordinates. A subject's conditional law costs their cube.
 _NOBODY, _SEVERAL = -1, -2
 
 
@@ -34,15 +32,30 @@ class Structure:
     shared_terms: np.ndarray
     specific_terms: np.ndarray
     inputs: np.ndarray
-    #: A subject's *features*: inputs of its filter that vary independently, and fix all the others.
-    features: np.ndarray
-    takes_log: np.ndarray  #: Whether a feature is closer to linear in the position after a log.
-    is_personal: np.ndarray  #: Whether a feature depends on the subject's specific coordinates.
 
-    def features_in(self, outputs: np.ndarray) -> np.ndarray:
-        """Return the features by subject, along the last two axes."""
-        values = outputs[..., self.features]
-        return np.log(abs(values), out=values, where=self.takes_log)
+    @functools.cached_property
+    def is_specific(self) -> np.ndarray:
+        """Which entries of `specific` are not padding."""
+        return self.specific >= 0
+
+    @functools.cached_property
+    def specific_places(self) -> np.ndarray:
+        """Those entries, in one vector."""
+        return self.specific[self.is_specific]
+
+    def split(self, positions: np.ndarray) -> np.ndarray:
+        """Return the specific coordinates by subject, with zeros for padding."""
+        return np.where(self.is_specific, positions[..., self.specific], 0.0)
+
+    def join(self, shared: np.ndarray, specific: np.ndarray) -> np.ndarray:
+        """Return a position, given the specific coordinates by subject."""
+        return self.assemble(shared, specific[self.is_specific])
+
+    def assemble(self, shared: np.ndarray, specific: np.ndarray) -> np.ndarray:
+        """Return a position, given the specific coordinates in one vector."""
+        position = np.empty(len(shared) + len(specific))
+        position[self.shared], position[self.specific_places] = shared, specific
+        return position
 
 
 def _padded(rows: Sequence[Sequence[int]]) -> np.ndarray:
@@ -92,20 +105,12 @@ def find_structure(
     specific = _padded([np.flatnonzero(owner == subject).tolist() for subject in range(count)])
     if specific.shape[1] > _MOST_SPECIFIC:
         return None
-    is_touched = np.zeros(len(reader), bool)
-    is_touched[
-        np.concatenate([np.zeros(0, int), *(touched[n] for n in specific[specific >= 0])])
-    ] = True
-    features, takes_log = _features(terms, bases[0], places, is_touched, owner >= 0, discrete, rng)
     return Structure(
         shared=np.flatnonzero(owner < 0),
         specific=specific,
         shared_terms=np.flatnonzero(holder < 0),
         specific_terms=_padded([np.flatnonzero(holder == n).tolist() for n in range(count)]),
         inputs=places,
-        features=features,
-        takes_log=takes_log[features],
-        is_personal=is_touched[features],
     )
 
 
@@ -123,42 +128,3 @@ def _touched(
             changed = np.flatnonzero((after != before) & np.isfinite(after))
             touched[n] = np.union1d(touched[n], changed)
     return touched
-
-
-def _features(
-    terms: Terms,
-    base: np.ndarray,
-    inputs: np.ndarray,
-    is_touched: np.ndarray,
-    is_specific: np.ndarray,
-    discrete: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Choose each subject's features, the most linear first; also say which take a log."""
-
-    def line(direction: np.ndarray) -> np.ndarray:
-        return np.array([terms(base + step * direction).copy() for step in (-1, 0, 1)])
-
-    directions = rng.normal(size=(_MOST_FEATURES + 2, len(base))) * ~discrete
-    lines = np.array([np.where(is_touched, line(d * is_specific), line(d)) for d in directions[:4]])
-    with np.errstate(all="ignore"):
-        plain, logged = (
-            np.nan_to_num(abs(np.diff(v, 2, 1)).sum((0, 1)) / np.ptp(v, 1).sum(0), nan=np.inf)
-            for v in (lines, np.log(lines * np.sign(lines[0, 1])))
-        )
-        slopes = np.array([np.diff(line(_SMALL_STEP * d)[::2], axis=0)[0] for d in directions]).T
-        slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), posinf=0)
-    rank = np.minimum(np.minimum(plain, logged), 1).round(6) + 2 * ~is_touched
-    features = []
-    for row in inputs:
-        candidates = row[slopes[row].any(axis=1)]
-        candidates = candidates[np.argsort(rank[candidates], kind="stable")][:_MOST_CANDIDATES]
-        chosen: list[int] = []
-        basis = np.zeros((0, len(directions)))
-        for place in candidates:
-            new = slopes[place] - basis.T @ (basis @ slopes[place])
-            if (length := np.linalg.norm(new)) > _NEW_DIRECTION and len(chosen) < _MOST_FEATURES:
-                chosen.append(place)
-                basis = np.vstack([basis, new / length])
-        features.append(chosen)
-    return _padded(features), logged < plain

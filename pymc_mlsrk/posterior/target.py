@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.gradient import NullTypeGradError
 
 from pymc_mlsrk.compiler.graphs import (
     Graph,
@@ -29,12 +31,25 @@ from pymc_mlsrk.model.forcing import DRAWS, Forcing
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import are_many, by_sde, find_series, sde_variables
+from pymc_mlsrk.posterior.approximate import Approximation
+from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter, NoApproximationError
 from pymc_mlsrk.posterior.structure import Structure, find_structure
+
+# With fewer coordinates, Crank-Nicolson proposals are nearly independent draws at one filter call
+# each, and a whole run takes about as long as compiling a gradient.
+_FEWEST_FOR_GRADIENTS = 4
 
 
 def is_key(variable: Graph) -> bool:
     """Return whether a random variable is a filter's key."""
     return variable.owner is not None and isinstance(variable.owner.op, KeyRV)
+
+
+def spreads(model: pm.Model) -> list[str]:
+    """Return the free variables that set another's spread: its distribution's last parameter."""
+    nodes = (rv.owner for rv in model.free_RVs if hasattr(rv.owner.op, "dist_params"))
+    lasts = [each for node in nodes for each in node.op.dist_params(node)[-1:]]
+    return [rv.name for rv in inputs_among(lasts, model.free_RVs)]
 
 
 def draw_from_prior(
@@ -127,7 +142,14 @@ class Target:
         output = flatten(of_vector([prior, *untransformed]))
         self._function = VectorFunction(vector, output, compile_kwargs or {}, is_panel=is_panel)
 
+        self._graphs = vector, of_vector(terms), flatten(of_vector(untransformed))
+
         rvs = [model.values_to_rvs[variable] for variable in sampled]
+        #: The name of each coordinate's variable.
+        self.owners = [
+            rv.name for rv, v in zip(rvs, sampled, strict=True) for _ in np.ravel(point[v.name])
+        ]
+        self.is_spread = np.isin(self.owners, spreads(model))
         #: By variable, the elements of `values` that PyMC may round differently in a trace.
         self.inexact = {
             rv.name: self.parameters.elements[rv.name]
@@ -150,9 +172,7 @@ class Target:
         self.structure: Structure | None = None
         if are_many(self.series) and self.size:
             parts = [each for each in densities.values() if inputs_among([each], sampled)]
-            self._find_structure(
-                vector, of_vector(parts), flatten(of_vector(untransformed)), compile_kwargs
-            )
+            self._find_structure(vector, of_vector(parts), self._graphs[2], compile_kwargs)
 
         # Compile now, so that worker processes need not.
         self.parameters(self.values(self.gather(point, self.names)))
@@ -190,15 +210,23 @@ class Target:
         """Return the log prior's terms, the filters' inputs and a zero, until the next call."""
         return self._terms(self._whole(position))
 
-    def terms_by_rows(self, count: int) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
-        """Return arrays for so many positions and their `terms`, and what computes those."""
-        wholes, outputs, compute = self._terms.bind_rows(count)
+    @functools.cached_property
+    def approximation(self) -> Approximation | None:
+        """The posterior under the Gaussian filter, if it has a gradient and is worth one."""
+        if self.size < _FEWEST_FOR_GRADIENTS or self.discrete.any():
+            return None
+        vector, priors, values = self._graphs
+        pairs = zip(by_sde(self.series).values(), self.parameters.graphs(values), strict=True)
+        try:
+            filters = [GaussianFilter(group, graph, [vector]) for group, graph in pairs]
+            return Approximation(vector, priors, filters, self._others)
+        except (NoApproximationError, NotImplementedError, NullTypeGradError):
+            return None
 
-        def given_others() -> None:
-            wholes[:, self.size :] = self._others
-            compute()
-
-        return wholes[:, : self.size], outputs, given_others if self.other_names else compute
+    def compile_gradient(self) -> None:
+        """Compile any approximate posterior now, so that worker processes need not."""
+        if self.approximation is not None:
+            self.approximation.at([0] * len(self.approximation.filters))
 
     def allows_discrete(self, position: np.ndarray) -> bool:
         """Return whether the discrete values are possible, before they are used as indices."""
@@ -233,7 +261,7 @@ class Target:
         """Take the other variables' values from a point; return whether any changed."""
         if not self.other_names:
             return False
-        before, self._others = self._others, self.gather(point, self.other_names)
+        before, self._others[:] = self._others.copy(), self.gather(point, self.other_names)
         return not np.array_equal(before, self._others)
 
     def _whole(self, position: np.ndarray) -> np.ndarray:

@@ -51,3 +51,14 @@ def describe_rejections(longest: int, updates: int, particles: int) -> str | Non
         "is probably much noisier in some part of the posterior, which is then poorly sampled. "
         f"{advise_particles(particles, variance)}, or raise tune."
     )
+
+
+def describe_divergences(count: int) -> str | None:
+    """Return a warning if trajectories diverged, for where PyMC does not give its own."""
+    if not count:
+        return None
+    return (
+        "Some of MLSRK's trajectories diverged after tuning, so part of the posterior may be "
+        "poorly sampled. The sampler stat mlsrk_diverging shows where. Raise target_accept, or "
+        "reparameterise the model."
+    )

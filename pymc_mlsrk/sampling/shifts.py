@@ -27,7 +27,7 @@ _DEAD = 1e6  # In log-likelihood: stands for infinity, and its square does not o
 # Differences are winsorised, so that a path that died cannot decide a slope alone: at this many
 # units of log-likelihood from their median, or median absolute deviations (4 sds) if that is more.
 _WIDEST_DIFFERENCE, _WIDEST_DEVIATIONS = 10.0, 6.0
-_EFFECTIVE_DRAWS = 32  # The effective sample size of 500 updates, at an autocorrelation time of 15.
+EFFECTIVE_DRAWS = 32  # The effective sample size of 500 updates, at an autocorrelation time of 15.
 # A floor on one minus the leverage, which is zero for a point that is fitted exactly.
 _LEAST_FREEDOM = 0.01
 # A relative tolerance. A coordinate with two values is collinear with its square.
@@ -127,7 +127,7 @@ class Convergence:
         """Return the shifts from the first level to continuous time."""
         sizes, errors = self._remaining(0)
         # A shift is measured in an sd that is itself estimated.
-        return Shifts(sizes, np.hypot(errors, sizes / math.sqrt(2 * _EFFECTIVE_DRAWS)))
+        return Shifts(sizes, np.hypot(errors, sizes / math.sqrt(2 * EFFECTIVE_DRAWS)))
 
     def _remaining(self, finer: int) -> Shifts:
         """Return the shifts from so many levels above the first to continuous time.

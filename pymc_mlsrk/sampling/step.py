@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import multiprocessing
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,26 +21,38 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.adaptation.chains import resume_chain, start_chain
+from pymc_mlsrk.adaptation.chains import resume_chain, search, start_chain
 from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
+from pymc_mlsrk.adaptation.search import Search, finished
+from pymc_mlsrk.adaptation.search.rivals import describe_missed_mode
+from pymc_mlsrk.adaptation.trajectories import TARGET_ACCEPT
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot
 from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.call_stack import locals_of_pymc_caller
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.mcmc.base import Info
+from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
 from pymc_mlsrk.model.key import GUIDES
-from pymc_mlsrk.model.misuse import refuse_options_for_nuts
+from pymc_mlsrk.model.misuse import claim_target_accept
 from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
 from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
-from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
+from pymc_mlsrk.sampling.health import (
+    describe_divergences,
+    describe_losses,
+    describe_rejections,
+    describe_variance,
+)
 from pymc_mlsrk.sampling.stats import SHARED, exact_labels
 from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
 
 _WARMUP_SHARE = 6  # A warm-up draw spans a sixth of the autocorrelation time, so it costs little.
 _MOST_UPDATES = 100
+#: The values of the stat `kernel`, from -1.
+_KERNELS = ("search", "Metropolis", "corrected HMC", "HMC")
 
 
 @dataclass
@@ -52,6 +65,7 @@ class _Record:
     lost: float = 0.0
     rejections: Any = 0  #: For each of the `_moving_parts`, the updates since it changed.
     longest_rejections: int = 0
+    divergences: int = 0
     said: set[str] = field(default_factory=set)
 
 
@@ -63,10 +77,20 @@ class MLSRKState(StepMethodState):
     snapshot: Snapshot | None
     warmup: Warmup
     record: _Record | None
+    owed: float
 
 
 def _parents(model: pm.Model) -> list[Graph]:
     return inputs_among(map(parameters_of, sde_variables(model)), model.free_RVs)
+
+
+def _read_target_accept(given: Any) -> float:
+    """Return the step's own value, or else the one that `pm.sample` has for NUTS."""
+    for_nuts = claim_target_accept()
+    value = next((each for each in (given, for_nuts) if each is not None), TARGET_ACCEPT)
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise ValueError(f"target_accept={value!r} is not allowed: give a number between 0 and 1.")
+    return float(value)
 
 
 def _moving_parts(chain: TunedChain) -> np.ndarray:
@@ -79,17 +103,24 @@ def _moving_parts(chain: TunedChain) -> np.ndarray:
 
 
 class MLSRK(compat.StepWithSetup):
-    """Particle marginal Metropolis-Hastings for models with an `ObservedSDE`.
+    """An exact sampler for models with an `ObservedSDE`.
 
     A bare `pm.sample()` picks this step for every variable that an SDE depends on, and leaves the
-    rest to PyMC's own. Warm-up finds a start, learns the proposal and, where an SDE leaves them
-    open, chooses the guide and the particle count. It then compares the declared level with finer
-    ones, and warns if the time step moves the posterior by more than about a third of an sd.
+    rest to PyMC's own. With four or more continuous parameters, it makes Hamiltonian trajectories
+    on the Gaussian filter's posterior, and the particle filter accepts or rejects each one. Where
+    that does not pay, it is particle marginal Metropolis-Hastings.
 
-    The sampler stats are `acceptance` (the share of a draw's updates), `log_likelihood_estimate`,
-    `log_prior` (the other terms of the density that the step's variables enter), `particles`,
-    `guide` (0 for "off", 1 for "next" and 2 for "all"), `updates` (in the draw) and `lost` (the
-    shares of particles that turned NaN, summed over the observations). Those named
+    Warm-up finds the modes, measures the kernels and, where an SDE leaves them open, chooses the
+    guide and the particle count. It goes on past `tune` if the model needs that. It then compares
+    the declared level with finer ones, and warns if the time step moves the posterior by more than
+    about a third of an sd.
+
+    The sampler stats are `kernel` (0 for Metropolis-Hastings, 1 for corrected trajectories, 2 for
+    those that need no correction, and -1 during the search), `updates` and `gradients` (in the
+    draw), `acceptance` (the share of its updates), `diverging` (named `mlsrk_diverging` beside
+    another step), `log_likelihood_estimate`, `log_prior` (the other terms of the density that the
+    step's variables enter), `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all") and
+    `lost` (the shares of particles that turned NaN, summed over the observations). Those named
     `exact_<variable>` serve the replay of paths.
 
     Parameters
@@ -99,6 +130,9 @@ class MLSRK(compat.StepWithSetup):
     updates_per_draw : int, optional
         Proposals for each recorded draw. By default, warm-up sets enough of them, up to 100, for
         draws to be only mildly correlated.
+    target_accept : float, default 0.9
+        As for NUTS: a higher value gives trajectories smaller steps, and fewer divergences. It is
+        also read from `pm.sample(target_accept=...)`.
     threads : int, default 1
         Threads for each chain's filter, for when there are more cores than chains. They are used
         only by large filters, and never change the draws.
@@ -119,6 +153,8 @@ class MLSRK(compat.StepWithSetup):
         "guide": (np.int64, []),
         "updates": (np.int64, []),
         "lost": (np.float64, []),
+        "kernel": (np.int64, []),
+        "gradients": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
 
@@ -127,6 +163,7 @@ class MLSRK(compat.StepWithSetup):
         vars: Sequence[Graph] | None = None,
         *,
         updates_per_draw: int | None = None,
+        target_accept: float | None = None,
         threads: int = 1,
         model: pm.Model | None = None,
         initial_point: Mapping[str, np.ndarray] | None = None,
@@ -135,7 +172,7 @@ class MLSRK(compat.StepWithSetup):
         blocked: bool = True,
     ) -> None:
         self._model = model = pm.modelcontext(model)
-        refuse_options_for_nuts()
+        self._target_accept = _read_target_accept(target_accept)
         if updates_per_draw is not None:
             updates_per_draw = whole_number("updates_per_draw", updates_per_draw, 1)
         self._fixed_updates = updates_per_draw
@@ -153,6 +190,7 @@ class MLSRK(compat.StepWithSetup):
         self._data = [
             v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")
         ]
+        self._is_alone = set(self.vars) == set(model.value_vars)
         self._prepare(initial_point or model.initial_point())
         self._declare_stats()
         self.reset_tuning()
@@ -171,7 +209,11 @@ class MLSRK(compat.StepWithSetup):
             )
         }
         self._flags = {SHARED: True} if self._target.is_shared else {}
-        added = dict.fromkeys(self._exact, np.float64) | dict.fromkeys(self._flags, bool)
+        # PyMC would stack a stat with that of the same name from NUTS, and so change its shape.
+        self._diverging = "diverging" if self._is_alone else "mlsrk_diverging"
+        added = dict.fromkeys(self._exact, np.float64) | dict.fromkeys(
+            [*self._flags, self._diverging], bool
+        )
         self.stats_dtypes_shapes = self.stats_dtypes_shapes | {n: (t, []) for n, t in added.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
@@ -182,6 +224,7 @@ class MLSRK(compat.StepWithSetup):
         self._target = Target(
             self._model, point, self._sampled, self._compile_kwargs, self._threads
         )
+        self._target.compile_gradient()
         self._prepared_for = self._data_as_bytes()
 
     @staticmethod
@@ -196,7 +239,9 @@ class MLSRK(compat.StepWithSetup):
     def reset_tuning(self) -> None:
         """Forget the last chain."""
         self._chain: TunedChain | None = None
-        self.warmup = Warmup()
+        self._search: Search[TunedChain] | None = None
+        self.warmup = Warmup(target_accept=self._target_accept)
+        self.owed = 0.0  #: The part of an update that tuning draws have earned, and not yet made.
         self.record: _Record | None = None
 
     def setup_chain(self, rng: Any, tune: int = 0, draws: int = 0) -> None:
@@ -207,30 +252,51 @@ class MLSRK(compat.StepWithSetup):
 
     @property
     def snapshot(self) -> Snapshot | None:
-        """The chain, as plain values."""
+        """The chain, as plain values. A search cannot be stored, so it is finished first."""
+        if self._search is not None:
+            self._chain, self._search = finished(self._search), None
         return None if self._chain is None else self._chain.snapshot()
 
     @snapshot.setter
     def snapshot(self, values: Snapshot | None) -> None:
+        self._search = None
         self._chain = None if values is None else resume_chain(self._target, Level(), values)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_chain": None, "snapshot": self.snapshot}
+        return {"snapshot": self.snapshot, **vars(self), "_chain": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in state.items() if name != "snapshot"})
         self.snapshot = state["snapshot"]
 
-    def _chain_at(self, point: Mapping[str, np.ndarray]) -> TunedChain:
-        if self._chain is None and self._data_as_bytes() != self._prepared_for:
-            self._prepare(point)
-        target, chain = self._target, self._chain
+    def _search_from(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
+        """Do a piece of the search in a tuning draw, so that the progress bar moves; or else all.
+
+        Another step must not be left to work at a point that may have no density.
+        """
+        if self._search is None:
+            if self._data_as_bytes() != self._prepared_for:
+                self._prepare(point)
+            target = self._target
+            target.condition_on(point)
+            self._search = search(target, Level(), target.gather(point, target.names), self.rng)
+        try:
+            next(self._search)
+            while not (self.tune and self._is_alone):
+                next(self._search)
+        except StopIteration as end:
+            self._chain, self._search = end.value, None
+        except BaseException:
+            self._search = None  # A generator that has raised cannot go on.
+            raise
+        return self._chain
+
+    def _chain_at(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
+        if (chain := self._chain) is None:
+            return self._search_from(point)
+        target = self._target
         changed = target.condition_on(point)
-        position = target.gather(point, target.names)
-        keys = target.keys_in(point)
-        if chain is None:
-            chain = self._chain = start_chain(target, Level(), position, self.rng)
-            return chain
+        position, keys = target.gather(point, target.names), target.keys_in(point)
         if moved := (position != chain.state.position).any():
             # A point may hold the position in single precision, and that is no move.
             returned = target.gather(target.scatter(chain.state.position), target.names)
@@ -242,32 +308,51 @@ class MLSRK(compat.StepWithSetup):
         return chain
 
     def _updates(self, wanted: float) -> int:
-        return self._fixed_updates or min(math.ceil(wanted), _MOST_UPDATES)
+        return self._fixed_updates or min(max(math.ceil(wanted), 1), _MOST_UPDATES)
+
+    def _tuning_updates(self, chain: TunedChain) -> int:
+        """Return a tuning draw's updates. Trajectories mix so fast that some draws need none."""
+        wanted = chain.tuning.autocorrelation / _WARMUP_SHARE
+        if self._fixed_updates or not chain.tuning.trajectories:
+            return self._updates(wanted)
+        updates, self.owed = divmod(self.owed + min(wanted, _MOST_UPDATES), 1)
+        return int(updates)
 
     def step(
         self, point: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw."""
         chain, warning = self._chain_at(point), None
+        if chain is None:
+            blank = {n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()}
+            return {n: np.array(v) for n, v in point.items()}, [
+                blank | {"kernel": -1, "warning": None}
+            ]
         if self.tune:
-            updates = self._updates(chain.tuning.autocorrelation / _WARMUP_SHARE)
-            accepted = self.warmup.advance(chain, updates, self.rng)
+            infos = self.warmup.advance(chain, self._tuning_updates(chain), self.rng)
         else:
             self.record = record = self.record or self._end_warmup(chain, point)
-            updates, accepted = record.updates_per_draw, self._draw(chain, record)
+            infos = self._draw(chain, record)
+        made = list(filter(None, map(trajectory_in, infos)))
+        is_diverging = any(each.path.has_diverged for each in made)
+        if not self.tune:
+            record.divergences += is_diverging
             warning = self._check(chain, record)
 
         state, target = chain.state, self._target
         guide, particles = chain.density.most_used
         keys = target.keys_by_name(state.keys)
         stats = {
-            "acceptance": accepted / updates,
+            "acceptance": sum(info.accepted for info in infos) / len(infos) if infos else math.nan,
             "log_likelihood_estimate": state.log_likelihood,
             "log_prior": state.log_prior,
             "particles": particles,
             "guide": GUIDES.index(guide),
-            "updates": updates,
+            "updates": len(infos),
             "lost": state.lost_fine,
+            "kernel": 1 + chain.needs_no_correction if chain.tuning.trajectories else 0,
+            "gradients": sum(each.path.steps for each in made),
+            self._diverging: is_diverging,
             "warning": warning,
             **self._flags,
         }
@@ -277,6 +362,7 @@ class MLSRK(compat.StepWithSetup):
         return {**point, **target.scatter(state.position), **keys}, [stats]
 
     def _end_warmup(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> _Record:
+        self.warmup.complete(chain, self.rng)
         self.warmup.finish(chain, self.rng)
         step_warning = self._check_step(chain, point)
         self.warmup = Warmup()
@@ -295,21 +381,19 @@ class MLSRK(compat.StepWithSetup):
             whole = Target(model, point, variables, self._compile_kwargs, self._threads)
             chain = start_chain(whole, Level(), whole.gather(point, whole.names), side_rng(chain))
             draws = chain.state.position[None]
-        names = [model.values_to_rvs[v].name for v in variables for _ in np.ravel(point[v.name])]
-        return StepCheck(chain, names).warning(draws)
+        return StepCheck(chain, chain.target.owners).warning(draws)
 
     @staticmethod
-    def _draw(chain: TunedChain, record: _Record) -> int:
-        accepted, before = 0, _moving_parts(chain)
-        for _ in range(record.updates_per_draw):
-            accepted += chain.update().accepted
+    def _draw(chain: TunedChain, record: _Record) -> list[Info]:
+        before = _moving_parts(chain)
+        infos = [chain.update() for _ in range(record.updates_per_draw)]
         record.draws += 1
         record.lost += chain.state.lost_fine
         record.rejections = (record.rejections + record.updates_per_draw) * (
             _moving_parts(chain) == before
         )
         record.longest_rejections = max(record.longest_rejections, int(record.rejections.max()))
-        return accepted
+        return infos
 
     def _check(self, chain: TunedChain, record: _Record) -> SamplerWarning | None:
         """Give each kind of warning once. The step is not told which draw is the last."""
@@ -324,6 +408,8 @@ class MLSRK(compat.StepWithSetup):
             "lost": describe_losses(record.lost / max(record.draws, 10), schemes),
             "stuck": describe_rejections(record.longest_rejections, updates, particles),
             "step": record.step_warning,
+            "mode": describe_missed_mode(chain.target, tuning.missed_mode),
+            "diverged": None if self._is_alone else describe_divergences(record.divergences),
         }
         new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
         record.said.update(new)
@@ -335,15 +421,22 @@ class MLSRK(compat.StepWithSetup):
         return None
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        column = Column("Particles", ratio=1)
-        return [TextColumn("{task.fields[particles]}", table_column=column)], {
-            "particles": [0] * n_chains
-        }
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        first = {"kernel": _KERNELS[0], "particles": 0}
+        columns = [
+            TextColumn(f"{{task.fields[{name}]}}", table_column=Column(name.title(), ratio=1))
+            for name in first
+        ]
+        return columns, {name: [value] * n_chains for name, value in first.items()}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        return (lambda stats: {"particles": stats["particles"]},)
+        return (
+            lambda stats: {
+                "kernel": _KERNELS[stats["kernel"] + 1],
+                "particles": stats["particles"],
+            },
+        )
 
 
 compat.step_methods().append(MLSRK)

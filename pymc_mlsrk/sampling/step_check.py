@@ -7,6 +7,7 @@ not told which draw is the last.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,14 @@ from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
 from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.sampling.finer_levels import FinerLevels
-from pymc_mlsrk.sampling.shifts import GROUP, Convergence, Shifts, regressors_of, winsorised
+from pymc_mlsrk.sampling.shifts import (
+    EFFECTIVE_DRAWS,
+    GROUP,
+    Convergence,
+    Shifts,
+    regressors_of,
+    winsorised,
+)
 from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_positions
 from pymc_mlsrk.schemes import advise_implicit
 
@@ -107,7 +115,7 @@ class StepCheck:
         if not self._names:
             return None
         try:
-            if len(draws) < self._pilot_updates(0) // 2:
+            if len(draws) < min(self._pilot_updates(0) // 2, self._enough_draws()):
                 draws = self._levels.draws(0, self._chain.state.position, self._pilot_updates(0))
             if message := self._describe_forcing(draws):
                 return message
@@ -194,7 +202,14 @@ class StepCheck:
         order = min(series.sde.weak_order for series in self._chain.target.series)
         return Convergence(regressors[: len(differences)], by_coordinate, self._quantities, order)
 
+    def _enough_draws(self) -> int:
+        return math.ceil(
+            max(EFFECTIVE_DRAWS * self._chain.tuning.autocorrelation, _USUAL_CALLS / 2)
+        )
+
     def _pilot_updates(self, above: int) -> int:
+        if self._chain.tuning.trajectories:
+            return min(2 * self._enough_draws(), _SHORTEST_PILOT)
         affordable = int(_PILOT_SHARE * _SPARE_WORK / self._levels.work(above))
         return min(max(affordable, _SHORTEST_PILOT), _LONGEST_PILOT)
 

@@ -11,11 +11,8 @@ from scipy import stats
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.adaptation.chains import start_chain
-from pymc_mlsrk.adaptation.search.climb import climb
 from pymc_mlsrk.adaptation.search.starts import NoStartError
 from pymc_mlsrk.filtering.workspace import Workspace
-from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.health import describe_rejections, describe_variance
@@ -222,16 +219,16 @@ def test_an_easy_model_takes_few_filter_calls(monkeypatch):
     assert len(calls) / 10 < 480  # The first updates and their probes take 330.
 
 
-def test_the_search_stays_out_of_a_funnels_neck():
+@pytest.mark.parametrize("has_gradient", [True, False])
+@pytest.mark.parametrize("subjects", [None, np.arange(25) // 5])
+def test_the_search_stays_out_of_a_funnels_neck(monkeypatch, has_gradient, subjects):
+    if not has_gradient:
+        monkeypatch.setattr(Target, "approximation", None)
     with pm.Model() as model:
         members = pm.Normal("members", 0, pm.HalfNormal("spread", 1), shape=4)
-        models.declare_ou(x0=members.mean(), level=0)
+        models.declare_ou(x0=members.mean(), level=0, subjects=subjects)
     target = target_of(model)
-    start = target.gather(model.initial_point(), target.names)
-    density, log_spreads = Density(target, Level(), FilterChoice("off", 128)), []
-    for rng in map(np.random.default_rng, range(10)):
-        state = density(start, density.draw_keys(rng, 1)[0])
-        log_spreads.append(climb(density, state, rng)[0].position[0])
+    log_spreads = [chain.state.position[0] for chain in chains(model, target, range(5))]
     assert min(log_spreads) > np.log(1e-4)  # The prior has 1e-4 of its mass below.
 
 

@@ -9,6 +9,7 @@ import pytest
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.batch import FilterBatch
 from pymc_mlsrk.filtering.workspace import Workspace
+from pymc_mlsrk.mcmc import hamiltonian
 from pymc_mlsrk.mcmc.panel import shared as shared_update
 from tests import models
 from tests.panels import importance, linear
@@ -48,6 +49,7 @@ def test_with_noisy_filters_each_subject_has_the_particles_that_it_needs():
 @pytest.mark.filterwarnings("ignore:.*(R-hat|The ESS is only)")
 def test_stuck_shared_coordinates_are_reported_though_the_subjects_move(monkeypatch):
     monkeypatch.setattr(shared_update, "accepts", lambda *_: False)
+    monkeypatch.setattr(hamiltonian, "accepts", lambda *_: False)
     model = linear.panel(SPARSE)
     with pytest.warns(ml.MLSRKWarning, match="proposals in a row"):
         models.sample(model, 200, chains=1, tune=0, step=ml.MLSRK(updates_per_draw=2, model=model))

@@ -68,10 +68,10 @@ def test_a_posterior_predictive_does_not_double_the_data(fit, look):
 
 
 @models.coarse_step
-def test_target_accept_is_refused_unless_nuts_has_a_variable():
+def test_other_options_than_target_accept_are_refused_unless_nuts_has_a_variable():
     with models.ou(level=0) as model:
-        with pytest.raises(ValueError, match=r"target_accept=0.9 is for NUTS.*leave that out"):
-            models.sample(model, target_accept=0.9)
+        with pytest.raises(ValueError, match=r"^max_treedepth=5 is for NUTS.*leave that out"):
+            models.sample(model, target_accept=0.9, nuts={"max_treedepth": 5})
         pm.Normal("other")
         assert "tree_depth" in models.sample(model, 5, tune=5, target_accept=0.9).sample_stats
 

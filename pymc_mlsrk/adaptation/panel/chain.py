@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.panel import filter_settings, search
+from pymc_mlsrk.adaptation.panel import ascent, filter_settings, search
 from pymc_mlsrk.adaptation.panel.base import PanelKernels
 from pymc_mlsrk.adaptation.panel.fitting import with_surrogate
+from pymc_mlsrk.adaptation.search import Search
+from pymc_mlsrk.adaptation.search.ascent import Summit
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.posterior.density import Density
@@ -26,11 +28,25 @@ class PanelChain(PanelKernels):
         return target.structure is not None
 
     @classmethod
-    def search(
-        cls, target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
+    def search_by_filter(
+        cls,
+        target: Target,
+        level: Level,
+        position: np.ndarray,
+        rng: np.random.Generator,
+        hint: Summit | None = None,
+    ) -> Search[Any]:
+        """Find a chain whose shared coordinates and subjects have climbed in turn."""
+        return search.find_bulk(cls, target, level, position, rng, hint)
+
+    summit_from = staticmethod(ascent.summit_from)
+
+    @classmethod
+    def at_summit(
+        cls, target: Target, level: Level, summit: Summit, rng: np.random.Generator
     ) -> Any:
-        """Return a chain whose shared coordinates and subjects have climbed in turn."""
-        return search.find_bulk(cls, target, level, position, rng)
+        """Return a chain with the summit's surrogate, under the guide that looks best there."""
+        return search.at_summit(cls, target, level, summit, rng)
 
     @staticmethod
     def density_with(target: Target, level: Level, choices: Sequence[FilterChoice]) -> Density:
@@ -64,5 +80,9 @@ class PanelChain(PanelKernels):
 
     @property
     def updates_per_draw(self) -> float:
-        """Half the autocorrelation time: updates are dear, and that loses a third of the ESS."""
-        return self.tuning.autocorrelation / 2
+        """Without trajectories, half the autocorrelation time, which loses a third of the ESS."""
+        return (
+            super().updates_per_draw
+            if self.tuning.trajectories
+            else self.tuning.autocorrelation / 2
+        )

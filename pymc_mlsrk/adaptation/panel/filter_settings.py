@@ -48,12 +48,16 @@ def with_best_counts(
     chain: PanelKernels, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
 ) -> PanelTuning:
     """Give each subject the particles that both its own moves and the shared moves need."""
+    if chain.density.is_noiseless and tuning.guide == chain.tuning.guide:
+        return replace(tuning, estimator_variance=0.0)
     variances, share_met = _measure_variances(chain, positions, rng)
     guide, level = tuning.guide, chain.level
     counts = before = [each.particles for each in chain.density.choices]
     if chooses_particles(chain.target):
         wanted = min(_SUBJECT_VARIANCE, WANTED_VARIANCE / max(share_met * len(before), 1))
-        fixed = overhead(chain.target.series[:GROUP], level.number, guide, level.paths)
+        group = chain.target.series[:GROUP]
+        besides = tuning.trajectory_work * len(group) / len(before)
+        fixed = overhead(group, level.number, guide, level.paths, besides)
         pairs = zip(before, variances, strict=True)
         counts = [next_count(guide, count, variance / wanted, fixed) for count, variance in pairs]
         typical = nearest_count(guide, float(np.mean(counts)))

@@ -1,145 +1,173 @@
-"""Fit a quadratic surrogate of each subject's log-likelihood, around a chain's positions."""
+"""Fit each subject's surrogate to the slopes of its log posterior, around some positions."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_mlsrk.adaptation.panel.base import PanelKernels
-from pymc_mlsrk.adaptation.panel.quadratics import coefficients_for, fit_quadratics
+from pymc_mlsrk.adaptation.panel.expansion import Expansion, factors_at
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.mcmc.panel.by_subject import Point
-from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal, Surrogate
+from pymc_mlsrk.mcmc.hamiltonian import LogDensity
+from pymc_mlsrk.mcmc.panel.conditional import Conditional, Surrogate
 from pymc_mlsrk.mcmc.proposals import WALK
 from pymc_mlsrk.posterior.target import Target
 
-_PAIRS_PER_COEFFICIENT, _SPARE_PAIRS = 3, 20
+#: From a position to the log posterior's slopes by subject and coordinate, or NaN.
+Scores = Callable[[np.ndarray], np.ndarray]
+
+# Beyond one for each shared coordinate. They average the curvature over the posterior.
+_PAIRS_PER_COORDINATE, _SPARE_PAIRS = 3, 10
 _JITTER = 0.5  # In sds, around the chain's positions, so that a subject that stood still is fitted.
-_FEW_MOVES = 30  # With more, the jitter fades, since it strays from a curved posterior.
-_FALL_PER_SUBJECT = 0.05  # In log density: a third of an sd of one subject's likelihood.
-_MOST_DOUBLINGS = 20
-_FAR = 8.0  # In sds: beyond what a skewed or curved law explains.
-_STEP = 0.2  # Of a finite difference, in sds.
+_OUTLYING = 10.0  # Times a subject's median squared score, at which a point has half its weight.
+_RIDGE = 1e-9  # For a subject with too few usable points.
 _INDEPENDENT_SHARE = 0.8  # Random walks remain, for a subject whose law is far from normal.
-_MOST_ROUNDS, _SETTLED = 3, 0.15  # Gauss-Newton steps; and a step, in sds, that needs no other.
+
+
+def scores_from_gradient(target: Target, density: LogDensity) -> Scores:
+    """Return the scores of the approximate posterior."""
+    structure = target.structure
+    assert structure is not None
+
+    def scores(position: np.ndarray) -> np.ndarray:
+        value, gradient = density(position)
+        return structure.split(gradient) + (0 if value > -math.inf else math.nan)
+
+    return scores
+
+
+def _scores_from_filter(chain: PanelKernels, steps: np.ndarray) -> Scores:
+    """Return central differences of the filters' estimates, under the chain's present keys."""
+    panel, structure, keys = chain.panel, chain.panel.structure, chain.point.keys
+
+    def log_posteriors(position: np.ndarray) -> np.ndarray:
+        point = panel.evaluate(position, keys)
+        return point.estimates[:, 0, FINE] + point.outputs[structure.specific_terms].sum(axis=1)
+
+    still = np.zeros(len(structure.shared))
+    moves = [structure.join(still, each * steps) for each in np.eye(steps.shape[1])]
+
+    def scores(position: np.ndarray) -> np.ndarray:
+        changes = [log_posteriors(position + m) - log_posteriors(position - m) for m in moves]
+        return np.transpose(changes) / (2 * steps)
+
+    return scores
+
+
+def fit_surrogate(
+    target: Target, centre: np.ndarray, scales: np.ndarray, points: np.ndarray, scores: Scores
+) -> Surrogate:
+    """Return the surrogate whose slopes at some points best match the `scores`.
+
+    The likelihood's share of a score is `A' (pull - curvature (A u + b))`, so this is a linear
+    regression for each subject (score matching; Hyvärinen, 2005).
+    """
+    structure = target.structure
+    assert structure is not None
+    surrogate, shifts = Expansion(target, centre, scales).surrogate()
+    own, anchor = structure.split(points)[..., None], structure.split(centre)
+    sds = np.where(structure.is_specific, structure.split(scales), 1)
+    offsets, shared_sds = points[:, structure.shared] - surrogate.centre, scales[structure.shared]
+    with np.errstate(all="ignore"):
+        precision, prior_mean, stretch = factors_at(surrogate, points[:, structure.shared])
+        found = np.array(list(map(scores, points)))[..., None]
+        found += precision @ (own - prior_mean[..., None])
+        seen = (stretch @ own)[..., 0] + np.moveaxis(shifts @ offsets.T, -1, 0) - anchor
+        # By subject, point and coordinate, in units of the scales.
+        pulls = (np.linalg.solve(stretch.mT, found)[..., 0] * sds).swapaxes(0, 1)
+        level, curvature, coupling = _regress(
+            pulls, (seen / sds).swapaxes(0, 1), offsets / shared_sds
+        )
+    curvature /= sds[..., None] * sds[:, None]
+    at_centre = level / sds + (curvature @ anchor[..., None])[..., 0]
+    slopes = coupling / sds[..., None] / shared_sds - curvature @ shifts
+    return replace(surrogate, curvature=curvature, pull=np.dstack([at_centre, slopes]))
+
+
+def _regress(pulls: np.ndarray, own: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit `pulls = level - curvature @ own + coupling @ shared`, with a curvature that is sound."""
+    count, points, size = own.shape
+    squares = (pulls**2).sum(axis=2, keepdims=True)
+    usable = np.isfinite(squares + own.sum(axis=2, keepdims=True))
+    pulls, own, squares = (np.where(usable, each, 0) for each in (pulls, own, squares))
+    # A far steeper point lies where no quadratic holds, as where the scheme blows up.
+    weights = usable / (
+        1 + (squares / (_OUTLYING * (1 + np.median(squares, 1, keepdims=True)))) ** 2
+    )
+    others = np.dstack([np.ones((count, points)), np.broadcast_to(shared, (count, *shared.shape))])
+
+    def solved(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inverse = np.linalg.inv((weights * design).mT @ design + _RIDGE * np.eye(design.shape[2]))
+        return inverse @ ((weights * design).mT @ values), inverse.diagonal(0, 1, 2)
+
+    slopes = solved(np.dstack([own, others]), pulls)[0][:, :size]
+    values, axes = np.linalg.eigh(-(slopes + slopes.mT) / 2)
+    curvature = (axes * np.maximum(values, 0)[:, None]) @ axes.mT
+    rest = pulls + own @ curvature
+    fitted, unit_variances = solved(others, rest)
+
+    # Errors in the coupling add up over the subjects, so it is shrunk (James and Stein, 1961).
+    freedom = max(points - others.shape[2] - size, 1)
+    variances = (weights * (rest - others @ fitted) ** 2).sum(axis=1, keepdims=True) / freedom
+    coupling, errors = fitted[:, 1:], unit_variances[:, 1:, None] * variances
+    signal = np.maximum((coupling**2 - errors).mean(axis=0), 0)
+    return fitted[:, 0], curvature, (coupling * signal / (signal + errors + math.ulp(0))).mT
 
 
 def with_surrogate(
     chain: PanelKernels, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
 ) -> PanelTuning:
-    """Return the settings with a surrogate that is fitted around some positions.
-
-    Every evaluation uses the chain's present keys, so that the log-likelihoods are smooth.
-    """
-    structure, conditional, normal = chain.panel.structure, chain.panel.conditional, chain.normal
-    if not conditional.is_specific.any():
+    """Return the settings with a surrogate that is fitted around some positions."""
+    target, structure, normal = chain.target, chain.panel.structure, chain.normal
+    if not structure.is_specific.any():
         return tuning
-    points = list(_design(chain, tuning, positions, rng))
-    with np.errstate(all="ignore"):
-        features = structure.features_in(np.array([point.outputs for point in points]))
-    log_likelihoods = np.array([point.estimates[:, 0, FINE] for point in points])
-    centre, slope, curvature = fit_quadratics(features, log_likelihoods, structure.is_personal)
-
-    old, anchor = chain.tuning.surrogate, conditional.split(positions.mean(axis=0))
-    spreads = np.std([conditional.split(point.position) for point in points], axis=0)
-    steps = np.where(spreads > 0, _STEP * spreads, old.steps)
-    surrogate = Surrogate(centre, slope, curvature, anchor, steps, old.rounds)
-    surrogate = _without_misfits(chain.target, surrogate, positions[-1])
+    points, centre = _design(chain, tuning, positions, rng), positions.mean(axis=0)
+    centre = np.where(target.discrete, positions[-1], centre)
+    reach = np.minimum(chain.subject_scales, 1)[:, None] / np.linalg.norm(normal.whiten, axis=1)
+    scales = structure.join(np.sqrt(tuning.covariance.diagonal()), reach)
+    if tuning.trajectories is None:
+        scores = _scores_from_filter(chain, reach)
+    else:
+        scores = scores_from_gradient(target, chain.approximate_posterior)
+    surrogate = fit_surrogate(target, centre, scales, points, scores)
 
     # A subject's scale is relative to its conditional law, so it changes as that law narrows.
-    fitted = Conditional(chain.target, surrogate)(chain.point.position[structure.shared])
+    fitted = Conditional(structure, surrogate)(chain.state.position[structure.shared])
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
-    sizes = np.maximum(conditional.is_specific.sum(axis=1), 1)
-    scales = chain.subject_scales * np.exp(shrinkage.sum(axis=1) / sizes)
-    tried = [point.position[structure.shared] for point in points[:4]]
+    sizes = np.maximum(structure.is_specific.sum(axis=1), 1)
     return replace(
         tuning,
-        surrogate=_with_rounds(chain.target, surrogate, tried),
-        subject_scales=np.minimum(scales, 1),
+        surrogate=surrogate,
+        subject_scales=np.minimum(chain.subject_scales * np.exp(shrinkage.sum(axis=1) / sizes), 1),
         independent_share=_INDEPENDENT_SHARE,
     )
 
 
 def _design(
     chain: PanelKernels, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
-) -> Iterator[Point]:
-    """Yield the points to fit, in pairs that differ only by mirroring the shared coordinates.
+) -> np.ndarray:
+    """Return the points to fit, in pairs that differ only by mirroring the shared coordinates.
 
     With many subjects the shared coordinates hardly vary, so their effect on one subject is smaller
-    than the quadratic's lack of fit. Within a pair that lack of fit cancels. Without pairs, the
-    subjects would follow a shared move in the wrong direction.
+    than the quadratic's lack of fit. Within a pair that lack of fit cancels.
     """
     structure, conditional = chain.panel.structure, chain.panel.conditional
-    pairs = _PAIRS_PER_COEFFICIENT * coefficients_for(structure.features.shape[1]) + _SPARE_PAIRS
-    moves = np.count_nonzero(np.diff(positions[:, structure.specific[:, 0]], axis=0), axis=0)
-    doubt = np.sqrt(_FEW_MOVES / (_FEW_MOVES + moves))
-    spread = _JITTER * (doubt * np.minimum(chain.subject_scales, 1))[:, None]
-    # Unless the subjects follow it, a shared coordinate can move less far than its sd.
+    size = structure.specific.shape[1]
+    pairs = len(structure.shared) + _PAIRS_PER_COORDINATE * size + _SPARE_PAIRS
+    spread = _JITTER * np.minimum(chain.subject_scales, 1)[:, None]
     walk = _JITTER * min(chain.scales[WALK], 1) * np.linalg.cholesky(tuning.covariance)
-    room = _room(chain, np.linalg.norm(walk, axis=1))
     is_continuous = ~chain.target.discrete[structure.shared]
-    centre = positions[:, structure.shared].mean(axis=0)
-    for position in rng.choice(positions, pairs):
+    centre, points = positions[:, structure.shared].mean(axis=0), []
+    for position in rng.choice(positions, pairs, replace=pairs > len(positions)):
         shared = position[structure.shared]
-        residuals = conditional(shared).residuals(conditional.split(position))
-        residuals += spread * rng.standard_normal(residuals.shape)
+        residuals = conditional(shared).residuals(structure.split(position))
+        residuals = residuals + spread * rng.standard_normal(residuals.shape)
         offset = shared - centre + walk @ rng.standard_normal(len(shared))
-        offset += room * rng.standard_normal(len(shared))
         for sign in (1, -1):
             moved = np.where(is_continuous, centre + sign * offset, shared)
-            specific = conditional(moved).specific(residuals)
-            yield chain.panel.evaluate(conditional.join(moved, specific), chain.point.keys)
-
-
-def _room(chain: PanelKernels, sds: np.ndarray) -> np.ndarray:
-    """Return how much further than its sd each shared coordinate can move, with subjects fixed.
-
-    A poor surrogate makes a shared coordinate's sd look small, and a fit over so short a range
-    would be poorer still.
-    """
-    point, lengths = chain.point, sds.copy()
-    allowed = max(_FALL_PER_SUBJECT * len(point.keys), 1)
-
-    def fall(place: int, length: float) -> float:
-        step = length * (np.arange(len(point.position)) == place)
-        ends = (chain.panel.evaluate(point.position + s, point.keys, point) for s in (step, -step))
-        return point.state.log_density - sum(end.state.log_density for end in ends) / 2
-
-    for n, place in enumerate(chain.panel.structure.shared):
-        for _ in range(0 if chain.target.discrete[place] else _MOST_DOUBLINGS):
-            if not fall(place, 2 * lengths[n]) < allowed:
-                break
-            lengths[n] *= 2
-    return lengths - sds
-
-
-def _without_misfits(target: Target, surrogate: Surrogate, position: np.ndarray) -> Surrogate:
-    """Discard a subject's quadratic if its mode is far from the subject's current value.
-
-    Refitting around that mode would repeat the error.
-    """
-    conditional = Conditional(target, surrogate)
-    law = conditional(position[conditional.shared])
-    fits = abs(law.residuals(conditional.split(position))).max(axis=1) < _FAR
-    slope, curvature = surrogate.slope * fits[:, None], surrogate.curvature * fits[:, None, None]
-    return replace(surrogate, slope=slope, curvature=curvature)
-
-
-def _with_rounds(target: Target, surrogate: Surrogate, tried: Sequence[np.ndarray]) -> Surrogate:
-    """Take the fewest Gauss-Newton steps that settle nearly all subjects at some shared values.
-
-    One step is exact for the usual hierarchies.
-    """
-
-    def laws(rounds: int) -> list[Normal]:
-        conditional = Conditional(target, replace(surrogate, rounds=rounds))
-        return [conditional(shared) for shared in tried]
-
-    for rounds in range(1, _MOST_ROUNDS):
-        pairs = zip(laws(rounds), laws(rounds + 1), strict=True)
-        if np.quantile(np.abs([law.residuals(later.mean) for law, later in pairs]), 0.9) < _SETTLED:
-            return replace(surrogate, rounds=rounds)
-    return replace(surrogate, rounds=_MOST_ROUNDS)
+            points.append(structure.join(moved, conditional(moved).specific(residuals)))
+    return np.array(points)

@@ -11,15 +11,17 @@ import numpy as np
 
 from pymc_mlsrk.adaptation.filter_settings import guides_for
 from pymc_mlsrk.adaptation.panel.base import PanelKernels
+from pymc_mlsrk.adaptation.panel.expansion import Expansion
 from pymc_mlsrk.adaptation.panel.filter_settings import with_best_guide
 from pymc_mlsrk.adaptation.panel.fitting import with_surrogate
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
 from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES
+from pymc_mlsrk.adaptation.search import Search
+from pymc_mlsrk.adaptation.search.ascent import Summit
 from pymc_mlsrk.adaptation.search.climb import climb
 from pymc_mlsrk.adaptation.search.starts import NoStartError, find_starts, ranked
-from pymc_mlsrk.adaptation.tuning import positive_definite
-from pymc_mlsrk.mcmc.panel.conditional import Surrogate
-from pymc_mlsrk.model.key import GUIDES, FilterChoice, nearest_count
+from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, positive_definite
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, counts_for, nearest_count
 from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
@@ -53,7 +55,7 @@ class _SharedDensity:
         """Return the state of the whole chain, and the log Jacobian of the residuals' map."""
         panel = self._chain.panel
         normal = panel.conditional(shared)
-        position = panel.conditional.join(shared, normal.specific(self._residuals))
+        position = panel.structure.join(shared, normal.specific(self._residuals))
         return panel.evaluate(position, np.array(keys)).state, normal.log_scale
 
     def __call__(self, shared: np.ndarray, keys: Sequence[int]) -> State | None:
@@ -75,7 +77,7 @@ class _SharedPrior:
 
     def __call__(self, shared: np.ndarray) -> tuple[float] | None:
         target, panel = self._chain.target, self._chain.panel
-        position = panel.conditional.join(shared, self._chain.tuning.surrogate.anchor)
+        position = panel.structure.join(shared, panel.structure.split(self._chain.state.position))
         if not target.allows_discrete(position):
             return None
         log_prior = float(target.terms(position)[panel.structure.shared_terms].sum())
@@ -88,8 +90,9 @@ def find_bulk(
     level: Level,
     position: np.ndarray,
     rng: np.random.Generator,
-) -> PanelKernels:
-    """Return a chain in the posterior's bulk.
+    hint: Summit | None,
+) -> Search[PanelKernels]:
+    """Find a chain in the posterior's bulk, without derivatives.
 
     First the shared coordinates climb, with every subject at its prior's mode. Then, in turn, each
     subject walks towards its own data, its surrogate is fitted there, and the shared coordinates
@@ -97,25 +100,42 @@ def find_bulk(
     """
     chain = _first_chain(kind, target, level, position, rng)
     _choose_guide(chain, rng)
-    shared, no_residuals = chain.tuning.shared, np.zeros_like(chain.tuning.surrogate.anchor)
+    shared, no_residuals = chain.tuning.shared, np.zeros_like(chain.normal.mean)
     alike: Any = _SharedDensity(chain, no_residuals, keeps_keys=False)
     given = chain.state.position[shared]
-    candidates = [given, *rng.permutation(alike.target.prior_draws)[:_CANDIDATES]]
+    candidates = [
+        given,
+        *([hint.centre] if hint else []),
+        *rng.permutation(alike.target.prior_draws)[:_CANDIDATES],
+    ]
     found = list(filter(None, map(alike, candidates, alike.draw_keys(rng, len(candidates)))))
-    _climb(chain, alike, ranked(found, given)[: _CLIMBS if len(given) > 3 else 1], rng)
+    yield from _climb(chain, alike, ranked(found, given)[: _CLIMBS if len(given) > 3 else 1], rng)
     _choose_guide(chain, rng)
 
     gains: list[float] = []
     for _ in range(_MOST_ROUNDS):
         positions = _walk_subjects(chain, rng)
         chain.retune(with_surrogate(chain, chain.present, positions, rng))
-        residuals = chain.normal.residuals(chain.panel.conditional.split(chain.state.position))
+        residuals = chain.normal.residuals(chain.panel.structure.split(chain.state.position))
         following: Any = _SharedDensity(chain, residuals, keeps_keys=True)
         start = following(chain.state.position[shared], chain.state.keys)
-        gains.append(_climb(chain, following, [start] if start else [], rng))
+        gains.append((yield from _climb(chain, following, [start] if start else [], rng)))
         # In the bulk, a climb still gains a few units for each coordinate by chance.
         if max(gains[-_CALM_ROUNDS:]) < 5 + 2 * len(given):
             break
+    _choose_guide(chain, rng)
+    return chain
+
+
+def at_summit(
+    kind: type[PanelKernels], target: Target, level: Level, summit: Summit, rng: np.random.Generator
+) -> PanelKernels | None:
+    """Return a chain with a summit's position and shapes, unless every particle dies there."""
+    chain = _untuned(kind, target, level, summit.position, *_first_filter(target, level), rng)
+    shapes = {"covariance": summit.covariance, "surrogate": summit.surrogate}
+    chain.retune(replace(chain.tuning, **shapes, **NEAR_NORMAL))
+    if not chain.renew_estimate(rng):
+        return None
     _choose_guide(chain, rng)
     return chain
 
@@ -136,7 +156,7 @@ def fitted_to(
         raise NoStartError(
             "Every particle dies at the trace's draws: pass the model that was sampled."
         )
-    shared, sds = chain.tuning.proposed(draws), chain.panel.conditional.split(draws.std(axis=0))
+    shared, sds = chain.tuning.proposed(draws), chain.panel.structure.split(draws.std(axis=0))
     covariance = np.cov(shared.T, ddof=0).reshape(len(shared.T), -1) if shared.size else np.eye(0)
     covariance = positive_definite(covariance) + np.diag(_UNMOVED * (covariance.diagonal() == 0))
     scales = np.min(sds / chain.normal.factor.diagonal(0, 1, 2), axis=1, where=sds > 0, initial=1)
@@ -159,17 +179,10 @@ def _untuned(
     """Return a chain with a flat surrogate, and no estimate yet."""
     structure = target.structure
     assert structure is not None
-    (subjects, features), anchor = structure.features.shape, position[structure.specific]
-    quartiles = np.quantile(target.prior_draws, [0.25, 0.75], axis=0)
-    widths = np.ptp(quartiles, axis=0)[structure.specific]
-    flat = Surrogate(
-        centre=np.zeros((subjects, features)),
-        slope=np.zeros((subjects, features)),
-        curvature=np.zeros((subjects, features, features)),
-        anchor=anchor,
-        steps=_FIRST_STEP * np.where(widths > 0, widths, np.maximum(1, abs(anchor))),
-        rounds=1,
-    )
+    subjects, quartiles = len(counts), np.quantile(target.prior_draws, [0.25, 0.75], axis=0)
+    widths = np.ptp(quartiles, axis=0)
+    widths = np.where(widths > 0, widths, np.maximum(1, abs(position)))
+    flat, _ = Expansion(target, position, _FIRST_STEP * widths).surrogate()
     tuning = PanelTuning(
         centre=position[structure.shared],
         covariance=np.eye(len(structure.shared)),
@@ -184,6 +197,14 @@ def _untuned(
     return kind(target, level, tuning, State.dead(position, []), int(rng.integers(2**63)))
 
 
+def _first_filter(target: Target, level: Level) -> tuple[str, list[int]]:
+    """Return the guide, and each subject's count, with which a search begins."""
+    guide = guides_for(target, level)[-1]
+    count = FIRST_PARTICLES if guide == "off" else _GUIDED_PARTICLES
+    is_closed = all(each.sde.has_closed_form(guide) for each in target.series)
+    return guide, [counts_for(guide)[0] if is_closed else count] * len(target.series)
+
+
 def _first_chain(
     kind: type[PanelKernels],
     target: Target,
@@ -192,13 +213,13 @@ def _first_chain(
     rng: np.random.Generator,
 ) -> PanelKernels:
     """Return an untuned chain with a positive estimate, at the position if that can be had."""
-    guide, subjects = guides_for(target, level)[-1], len(target.series)
-    particles = FIRST_PARTICLES if guide == "off" else _GUIDED_PARTICLES
-    chain = _untuned(kind, target, level, position, guide, [particles] * subjects, rng)
+    chain = _untuned(kind, target, level, position, *_first_filter(target, level), rng)
     if not chain.renew_estimate(rng):
         density, [state, *_] = find_starts(target, level, position, rng)
         guide, particles = density.choice
-        chain = _untuned(kind, target, level, state.position, guide, [particles] * subjects, rng)
+        chain = _untuned(
+            kind, target, level, state.position, guide, [particles] * len(target.series), rng
+        )
         chain.state = state
     return chain
 
@@ -215,11 +236,13 @@ def _choose_guide(chain: PanelKernels, rng: np.random.Generator) -> None:
 
 def _climb(
     chain: PanelKernels, density: Any, starts: Sequence[State], rng: np.random.Generator
-) -> float:
+) -> Search[float]:
     """Move the chain to the highest summit that the starts lead to; return that start's gain."""
     if not (starts and density.target.size):
         return 0.0
-    summits = [(*climb(density, start, rng), start) for start in starts]
+    summits = []
+    for start in starts:
+        summits.append((*(yield from climb(density, start, rng)), start))
     end, covariance, start = max(summits, key=lambda summit: summit[0].log_density)
     chain.state = density.whole(end.position, end.keys)[0]
     chain.retune(replace(chain.present, centre=end.position, covariance=covariance))

@@ -19,6 +19,7 @@ from typing import TypeGuard
 import numpy as np
 
 from pymc_mlsrk.adaptation.particle_count import REPEATS, TOO_NOISY
+from pymc_mlsrk.adaptation.search import Search
 from pymc_mlsrk.adaptation.search.starts import prior_scales
 from pymc_mlsrk.adaptation.tuning import positive_definite
 from pymc_mlsrk.posterior.density import Density, State
@@ -34,9 +35,11 @@ _MOST_STRETCHES = 30  # Fourteen orders of magnitude, about all that a float res
 _CHANCE_CORRELATION = 0.3  # A noisy estimate gives this much between unrelated directions.
 
 
-def climb(density: Density, state: State, rng: np.random.Generator) -> tuple[State, np.ndarray]:
-    """Return a state in the posterior's bulk, and a rough covariance there."""
-    axes = np.diag(prior_scales(density.target, state.position))
+def climb(
+    density: Density, state: State, rng: np.random.Generator, root: np.ndarray | None = None
+) -> Search[tuple[State, np.ndarray]]:
+    """Find a state in the posterior's bulk, and a rough covariance; `root` is of a first guess."""
+    axes = np.diag(prior_scales(density.target, state.position)) if root is None else root.T.copy()
     ceiling = _highest_log_prior(density.target)
     heights: list[float] = []
     directions, calm = axes, 0
@@ -62,6 +65,7 @@ def climb(density: Density, state: State, rng: np.random.Generator) -> tuple[Sta
         if calm == _CALM_ROUNDS:
             break
         directions = search.turn(directions)
+        yield
     return state, positive_definite(directions.T @ directions)
 
 

@@ -20,7 +20,8 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 _TRIES = ((FIRST_PARTICLES, 200), (2048, 100))  # Particles, and positions to try with them.
-_TRIES_PER_PARAMETER = 8  # Made even if a start is found at once, so that there is a choice.
+# Made even if a start is found at once, so that there is a choice, and a start in each large basin.
+_FEWEST_TRIES, _TRIES_PER_PARAMETER = 16, 8
 _NEAR = (0.3, 1, 3)  # A candidate's distance from the given position, in prior scales of at most 1.
 _NEAR_TIE = 5  # Plus one for each parameter: the log density by which to beat the user's initvals.
 _PRIOR_FALL = 0.7  # Of the log prior, to half its density: about one sd from a normal's centre.
@@ -84,7 +85,7 @@ def find_starts(
         for attempt, keys in enumerate(density.draw_keys(rng, tries)):
             if state := density(next(candidates) if attempt else given, keys):
                 found.append(state)
-            if found and attempt >= _TRIES_PER_PARAMETER * target.size:
+            if found and attempt >= max(_FEWEST_TRIES, _TRIES_PER_PARAMETER * target.size):
                 break
         if found:
             return density, ranked(found, given)

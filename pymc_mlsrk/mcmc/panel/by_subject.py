@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,17 @@ class PanelDensity:
         self.target, self.structure = density.target, density.target.structure
         self._point: Point | None = None
         self._normal: Normal | None = None
+        self._proposed: Point | None = None
+
+    def __call__(self, position: np.ndarray, keys: Sequence[int]) -> State | None:
+        """Act as the density, and remember the detail in case the state is accepted."""
+        self._proposed = self.evaluate(position, np.array(keys))
+        return self._proposed.state if self._proposed.state.log_density > -math.inf else None
 
     def point_at(self, state: State) -> Point:
         """Return a state in detail."""
+        if self._proposed is not None and self._proposed.state is state:
+            self._point, self._normal, self._proposed = self._proposed, None, None
         if self._point is None or self._point.state is not state:
             found = self.evaluate(state.position, np.array(state.keys))
             self._point, self._normal = found._replace(state=state), None
@@ -83,5 +92,5 @@ class PanelDensity:
         `normal` is the conditional law at the position. Return the new position and the new law.
         """
         moved = self.conditional(shared)
-        specific = moved.specific(normal.residuals(self.conditional.split(position)))
-        return self.conditional.join(shared, specific), moved
+        specific = moved.specific(normal.residuals(self.structure.split(position)))
+        return self.structure.join(shared, specific), moved

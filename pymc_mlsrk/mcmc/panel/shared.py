@@ -37,7 +37,7 @@ class SharedUpdate(Kernel):
         name, shared, log_correction = self._proposal(
             point.position[panel.structure.shared], randoms
         )
-        if panel.target.allows_discrete(panel.conditional.join(shared, normal.mean)):
+        if panel.target.allows_discrete(panel.structure.join(shared, normal.mean)):
             position, moved = panel.follow(point.position, normal, shared)
             proposed = panel.evaluate(position, point.keys, near=point)
             log_jacobian = moved.log_scale - normal.log_scale

@@ -43,7 +43,7 @@ class SubjectUpdates(Kernel):
 
     def __init__(self, panel: PanelDensity, scales: np.ndarray, independent_share: float) -> None:
         self._panel, self._scales, self._independent_share = panel, scales, independent_share
-        self._sizes = panel.conditional.is_specific.sum(axis=1)
+        self._sizes = panel.structure.is_specific.sum(axis=1)
 
     def __call__(self, state: State, randoms: Randoms) -> tuple[State, Info]:
         """Make a proposal for each subject. The record says whether any was accepted."""
@@ -52,25 +52,25 @@ class SubjectUpdates(Kernel):
     def sweep(self, state: State, keys: np.ndarray, rng: np.random.Generator) -> tuple[State, Info]:
         """Do the same with given keys and random numbers."""
         panel = self._panel
-        target, structure, conditional = panel.target, panel.structure, panel.conditional
+        target, structure = panel.target, panel.structure
         point, normal = panel.point_at(state), panel.normal_at(state)
-        shared, current = point.position[structure.shared], conditional.split(point.position)
+        shared, current = point.position[structure.shared], structure.split(point.position)
         with np.errstate(all="ignore"):
             walked, proposed, log_ratios = self._propose(current, normal, rng)
-            outputs = target.terms(conditional.join(shared, proposed)).copy()
+            outputs = target.terms(structure.join(shared, proposed)).copy()
             log_ratios += (outputs - point.outputs)[structure.specific_terms].sum(axis=1)
             log_priors = outputs[structure.specific_terms].sum(axis=1)
             possible = (log_ratios > -np.inf) & (log_priors < np.inf)
             proposed[~possible] = current[~possible]
             estimates, path = point.estimates.copy(), self._draw_path(point, rng)
-            parameters = target.parameters_at(conditional.join(shared, proposed))
+            parameters = target.parameters_at(structure.join(shared, proposed))
             estimates[possible] = panel.density.likelihood.by_series(parameters, keys, possible)
             log_ratios += estimates[:, 0, path] - point.estimates[:, 0, path]
             accepted = possible & accepts(log_ratios, rng.standard_exponential(len(keys)))
         info = Info(WALK, bool(accepted.any()), SubjectRecords(walked, accepted))
         if not info.accepted:
             return state, info
-        position = conditional.join(shared, np.where(accepted[:, None], proposed, current))
+        position = structure.join(shared, np.where(accepted[:, None], proposed, current))
         mixed = target.terms(position).copy()
         self._check_independence(accepted, mixed, outputs, point.outputs)
         estimates[~accepted] = point.estimates[~accepted]
@@ -81,7 +81,7 @@ class SubjectUpdates(Kernel):
         self, current: np.ndarray, normal: Normal, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return, by subject: whether it walks, its proposal, and the Hastings correction."""
-        is_specific, sizes = self._panel.conditional.is_specific, self._sizes
+        is_specific, sizes = self._panel.structure.is_specific, self._sizes
         residuals = normal.residuals(current)
         normals = rng.standard_normal(is_specific.shape) * is_specific
         walks = rng.random(len(sizes)) >= self._independent_share

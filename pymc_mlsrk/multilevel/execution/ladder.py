@@ -25,7 +25,6 @@ from pymc_mlsrk.multilevel.execution.tasks import Task, WarmupTask
 from pymc_mlsrk.multilevel.execution.workers import Follower, Workers
 from pymc_mlsrk.multilevel.settings import ChainSettings
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
-from pymc_mlsrk.posterior.density import work_per_update
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe_positions
@@ -95,9 +94,10 @@ class Ladder:
         """Return a level's draws so far."""
         return level.record(self.target, self.quantities)
 
-    @property
-    def round_length(self) -> int:
-        """The updates in one round of warm-up for a level that starts from a neighbour."""
+    def round_length(self, tuning: Tuning) -> int:
+        """Return the updates in a round of warm-up, for a level that starts from these settings."""
+        if tuning.trajectories:
+            return _SHORTEST_ROUND
         return max(self.settings.tune // _ROUNDS_PER_TUNE, _SHORTEST_ROUND)
 
     @functools.cached_property
@@ -134,7 +134,7 @@ class Ladder:
             segments = self._warm_round(level, phase, starts, tuning)
             used = segments[0].snapshot.tuning
             calls = sum(segment.snapshot.updates + OTHER_CALLS for segment in segments)
-            work += calls * work_per_update(self.target, level, used.choice)
+            work += calls * used.work_per_update(self.target, level)
             tuning, starts = pool_warmups(self.target, level, segments)
             shift = log_imbalance(segments) if coupled and level.coupling == "mixture" else 0.0
             damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
@@ -147,7 +147,7 @@ class Ladder:
         opened = ChainLevel(
             level=level,
             tuning=tuning,
-            work_per_draw=work_per_update(self.target, level, tuning.choice),
+            work_per_draw=tuning.work_per_update(self.target, level),
             segments=[[] for _ in starts],
             fixed_work=work,
             starts=starts,
@@ -158,7 +158,9 @@ class Ladder:
     def _warm_round(
         self, level: Level, phase: int, starts: Sequence[np.ndarray], tuning: Tuning | None
     ) -> list[Segment]:
-        updates = self.round_length if tuning else max(self.settings.tune, _SHORTEST_COLD_ROUND)
+        updates = (
+            self.round_length(tuning) if tuning else max(self.settings.tune, _SHORTEST_COLD_ROUND)
+        )
         tasks = [
             WarmupTask(TaskId(level, chain, phase), self.seed, updates, start, tuning)
             for chain, start in enumerate(starts)

@@ -47,8 +47,19 @@ def pool_warmups(
     # A guide that any chain has turned down may be failing.
     guide = min((each.guide for each in tunings), key=GUIDES.index)
     alike = [each for each in tunings if each.guide == guide]
-    means = {name: np.mean([getattr(t, name) for t in tunings], axis=0) for name in _AVERAGED}
-    tuning = replace(alike[0], shortfall=max(each.shortfall for each in alike), **means)
+    # A chain that knows several modes has the shape of its own main one, and others may differ.
+    guiding = max(tunings, key=lambda each: len(each.modes or ()))
+    shaped, first = ([guiding], guiding) if guiding.modes else (tunings, alike[0])
+    means = {name: np.mean([getattr(t, name) for t in shaped], axis=0) for name in _AVERAGED}
+    missed = next((each.missed_mode for each in tunings if each.missed_mode is not None), None)
+    tuning = replace(
+        first,
+        guide=guide,
+        particles=alike[0].particles,
+        shortfall=max(each.shortfall for each in alike),
+        missed_mode=missed,
+        **means,
+    )
     tuning = tuning.refitted(np.array([segment.positions for segment in sound]), target.discrete)
     if not (tuning.can_be_pooled and chooses_particles(target)):
         variance = float(np.mean([each.estimator_variance for each in alike]))

@@ -75,9 +75,12 @@ class WarmupTask(Task):
         chain = start_chain(target, self.id.level, self.position, rng, self.tuning)
         if self.tuning is None:
             warmup = Warmup()
-            warmup.advance(chain, self.updates, rng)
+            if chain.tuning.trajectories:  # They need far fewer updates than the default allows.
+                warmup.complete(chain, rng, self.updates)
+            if not chain.tuning.trajectories:
+                warmup.advance(chain, self.updates - len(warmup.states), rng)
             warmup.finish(chain, rng)
-            snapshot, states = chain.snapshot(), warmup.states[self.updates // 2 :]
+            snapshot, states = chain.snapshot(), warmup.states[len(warmup.states) // 2 :]
         else:
             warmup = Warmup(next_refit=math.inf, since_refit=_ADAPTED)
             warmup.advance(chain, self.updates, rng)

@@ -11,7 +11,6 @@ from pymc_mlsrk.multilevel.execution.ladder import OTHER_CALLS
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy, Bias
 from pymc_mlsrk.multilevel.planning.plan import allocate
-from pymc_mlsrk.posterior.density import work_per_update
 
 # Choosing a ladder.
 # The assumed variance of a correction that is not open, over that of the next finer one. It is what
@@ -57,11 +56,11 @@ def _predict(accuracy: Accuracy, number: int, first: int, last: int) -> _Predict
     guess = _UNSEEN_VARIANCE if coupled and opened is None else 1
     variance = guess * np.nan_to_num(accuracy.term(similar).variance)
     level = ladder.level(number, coupled=coupled)
-    cost = similar.thinning * work_per_update(ladder.target, level, similar.tuning.choice)
+    cost = similar.thinning * similar.tuning.work_per_update(ladder.target, level)
     ess, source = similar.least_ess(is_finest=number == last), similar.drawn_by
     if source is similar:
         fewest = ess * base.draws / ladder.record(base).ess * base.thinning / similar.thinning
-        warmup = (ladder.round_length + OTHER_CALLS) / similar.thinning
+        warmup = (ladder.round_length(similar.tuning) + OTHER_CALLS) / similar.thinning
         return _Prediction(variance, cost, fewest, opened.draws if opened else -warmup)
     fewest = max(ess * similar.draws / max(ladder.record(similar).ess, 1), similar.pilot_draws)
     if not (opened and opened.serves_the_sum):

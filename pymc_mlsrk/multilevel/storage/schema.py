@@ -13,7 +13,9 @@ import numpy as np
 
 from pymc_mlsrk import legacy
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
+from pymc_mlsrk.adaptation.trajectories import Trajectories
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.mcmc.modes import Modes
 from pymc_mlsrk.mcmc.panel.conditional import Surrogate
 from pymc_mlsrk.mcmc.warp import Warp
 from pymc_mlsrk.multilevel.execution.segments import STATS, Segment, TaskId
@@ -34,7 +36,10 @@ _TUNING = {
     "guide": "guide",
     "shortfall": "shortfall",
 }
-_SURROGATE = ("centre", "slope", "curvature", "anchor", "steps")
+_SURROGATE = ("centre", "prior_root", "prior_mean", "stretch", "pull", "curvature")
+_METRIC = ("centre", "root", "gap_slope")
+_TRAJECTORIES = ("gradient_work", "step_size", "duration", "share", "moves_subjects", "is_exact")
+_MODES = ("centres", "roots")
 _WARP = ("centre", "scale", "tilt")
 _PLACE = ("chain", "phase", "first", "source", "stride")
 _ESTIMATES = ("log_prior", "log_likelihood", "log_fine", "log_coarse", "lost_fine", "lost_coarse")
@@ -52,28 +57,55 @@ def _arrays(stored: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]
 def _write_tuning(tuning: Tuning) -> dict[str, Any]:
     stored = _named(tuning, ("centre", "covariance"))
     stored |= {name: getattr(tuning, field) for name, field in _TUNING.items()}
+    settings = tuning.trajectories
+    stored["trajectories"] = settings and _named(settings, ("levels", *_METRIC, *_TRAJECTORIES)) | {
+        "warp": settings.warp and _named(settings.warp, _WARP)
+    }
+    stored["modes"] = tuning.modes and _named(tuning.modes, _MODES)
+    stored["missed_mode"] = tuning.missed_mode
     if not isinstance(tuning, PanelTuning):
         return stored | {"panel": None, "warp": None}
-    panel = _named(tuning, ("shared", "counts")) | _named(tuning.surrogate, (*_SURROGATE, "rounds"))
+    panel = _named(tuning, ("shared", "counts")) | {
+        "surrogate": _named(tuning.surrogate, _SURROGATE)
+    }
     panel |= {"scales": tuning.subject_scales, "leap_share": tuning.independent_share}
     return stored | {"panel": panel, "warp": tuning.warp and _named(tuning.warp, _WARP)}
 
 
+def _read_warp(stored: Mapping[str, Any]) -> Warp | None:
+    return stored["warp"] and Warp(**_arrays(stored["warp"], _WARP))
+
+
+def _read_trajectories(stored: Mapping[str, Any]) -> Trajectories:
+    fields = _arrays(stored, _METRIC) | {name: stored[name] for name in _TRAJECTORIES}
+    fields["root"] = fields["root"].reshape([len(stored["centre"])] * 2)
+    return Trajectories(tuple(stored["levels"]), warp=_read_warp(stored), **fields)
+
+
+def _read_surrogate(panel: Mapping[str, Any], centre: np.ndarray) -> Surrogate:
+    if "surrogate" in panel:
+        return Surrogate(**_arrays(panel["surrogate"], _SURROGATE))
+    return Surrogate.fixed(centre, *legacy.subjects_in_checkpoint(panel))
+
+
 def _read_tuning(stored: Mapping[str, Any]) -> Tuning:
-    size, panel, warp = len(stored["centre"]), stored["panel"], stored["warp"]
+    size, panel = len(stored["centre"]), stored["panel"]
     fields = {field: stored[name] for name, field in _TUNING.items()}
     fields["centre"] = np.array(stored["centre"])
     fields["covariance"] = np.reshape(stored["covariance"], (size, size))
+    fields["trajectories"] = stored["trajectories"] and _read_trajectories(stored["trajectories"])
+    fields["modes"] = stored["modes"] and Modes(**_arrays(stored["modes"], _MODES))
+    fields["missed_mode"] = stored["missed_mode"] and np.array(stored["missed_mode"])
     if panel is None:
         return Tuning(**fields)
     return PanelTuning(
         **fields,
         counts=tuple(panel["counts"]),
         shared=np.array(panel["shared"], int),
-        surrogate=Surrogate(**_arrays(panel, _SURROGATE), rounds=panel["rounds"]),
+        surrogate=_read_surrogate(panel, fields["centre"]),
         subject_scales=np.array(panel["scales"]),
         independent_share=panel["leap_share"],
-        warp=warp and Warp(**_arrays(warp, _WARP)),
+        warp=_read_warp(stored),
     )
 
 

@@ -1,7 +1,6 @@
-"""The graph of an SDE's approximate log-likelihood, as a function of the model's variables.
+"""One SDE's Gaussian filter, with its inputs as graphs of the model's variables.
 
-PyTensor computes and differentiates all that does not depend on the state or the time, and the
-Gaussian filter's Op does the rest.
+Those graphs hold all that does not depend on the state or the time, and machine code does the rest.
 """
 
 from __future__ import annotations
@@ -15,7 +14,6 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among, random_variables, replace, shape_of
 from pymc_mlsrk.compiler.vector_function import joined_parts
@@ -26,6 +24,7 @@ from pymc_mlsrk.gaussian.belief import Coordinates
 from pymc_mlsrk.gaussian.driver import Driver
 from pymc_mlsrk.gaussian.program import GaussianProgram, compile_gaussian
 from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series
 
 _ROUNDINGS = (
@@ -50,6 +49,11 @@ def _refusal(name: str, fault: str, cure: str) -> NoApproximationError:
     )
 
 
+def is_approximate(sde: SDE) -> bool:
+    """Return whether an SDE's Gaussian filter differs from its particle filter."""
+    return not (sde.has_nothing_random or (sde.is_exact_by_default and not sde.positive_states))
+
+
 def _smooth_ancestors(graphs: Iterable[Graph]) -> set[Graph]:
     """Return all that reaches these graphs by some path with no comparison and no rounding."""
     found, pending = set(), list(graphs)
@@ -63,7 +67,7 @@ def _smooth_ancestors(graphs: Iterable[Graph]) -> set[Graph]:
     return found
 
 
-class ApproximateLikelihood:
+class GaussianFilter:
     """One SDE's Gaussian filter.
 
     Parameters
@@ -73,22 +77,51 @@ class ApproximateLikelihood:
     parameters
         The vector of the model's variables that it depends on.
     free
-        The model's continuous free variables.
+        The continuous variables that those are graphs of.
     """
 
     def __init__(self, group: Sequence[Series], parameters: Graph, free: Sequence[Graph]) -> None:
-        self._sde, self._count = group[0].sde, len(group)
-        self._own = self._sde.subjects.tables if self._sde.subjects else {}
-        self._program = self._compiled(self._values_in(parameters), free)
-        self._grids = [series.grid(None) for series in group]
-        self._lines = schedule.lines_of(self._grids, [series.rows for series in group], SAME_TIME)
-        inputs = self._program.flow_inputs
-        if inputs is not None and self._sde.equations.shifts is None:
-            schedule.share_flows(self._lines, across_subjects=self._own.keys().isdisjoint(inputs))
+        self.sde, self._count = group[0].sde, len(group)
+        self._own = self.sde.subjects.tables if self.sde.subjects else {}
+        self._group, self._program = group, self._compiled(self._values_in(parameters), free)
+        self.stages = self._program.stages
+        self.driver = Driver(self.stages)
+        #: The observations, by row and channel.
+        self.data = np.empty((len(group[0].all_times), group[0].table.shape[1]))
+        for series in group:
+            self.data[series.rows] = series.table
+        self.read(parameters)
+
+    def read(self, parameters: Graph) -> None:
+        """Lay out the driver's inputs as graphs of a vector of the model's variables."""
+        values, parts = self._values_in(parameters), self._program.parts
+        graphs, places, first = self._by_subject(parts, values), [], 0
+        for part, graph in zip(parts, graphs, strict=True):
+            size, copies = math.prod(shape_of(part)), self._count if graph.ndim > part.ndim else 1
+            places.append(
+                first + size * (np.arange(self._count) % copies)[:, None] + np.arange(size)
+            )
+            first += size * copies
+        times, self.moving_events, self._width = self._moving_events(values)
+        #: Flattened and joined, these are the vector in which the driver differentiates.
+        self.inputs = [*graphs, times]
+        #: By subject, where its parameters stand in that vector.
+        self.places, self._length = np.hstack(places), first + self._count * self._width
+
+    def schedule(self, level: int | None) -> tuple[np.ndarray, schedule.Sizes[int]]:
+        """Return the driver's schedule at a level, and the sizes of its arrays."""
+        grids, rows = zip(*((each.grid(level), each.rows) for each in self._group), strict=True)
+        lines, inputs = schedule.lines_of(grids, rows, SAME_TIME), self._program.flow_inputs
+        if inputs is not None and self.sde.equations.shifts is None:
+            schedule.share_flows(lines, across_subjects=self._own.keys().isdisjoint(inputs))
+        sizes = schedule.sizes_of(self.stages, lines, self._length, self.places, self._width)
+        floats = 2 * sizes.floats + sizes.integers
+        check_memory(floats, f"The gradient of {self.sde.name!r}", "Lower the level.")
+        return lines, sizes
 
     def _values_in(self, parameters: Graph) -> dict[Graph, Graph]:
         """Return the value of each of the equations' placeholders; by subject if it is a table."""
-        pairs = zip(self._sde.equations.parameters, joined_parts(parameters), strict=False)
+        pairs = zip(self.sde.equations.parameters, joined_parts(parameters), strict=False)
         return {
             each: part.reshape((self._count,) * (each in self._own) + each.type.shape).astype(
                 each.dtype
@@ -97,7 +130,7 @@ class ApproximateLikelihood:
         }
 
     def _compiled(self, values: dict[Graph, Graph], free: Sequence[Graph]) -> GaussianProgram:
-        sde = self._sde
+        sde = self.sde
         if sde.unplaced_switches:
             fault = "a repeating or curved switch in time that depends on a variable or pm.Data"
             raise _refusal(sde.name, fault, "Write each switch as (t > start), or use ml.Lagged")
@@ -137,41 +170,15 @@ class ApproximateLikelihood:
         graphs = [vectorize_graph(g, own) if inputs_among([g], own) else g for g in graphs]
         return graph_replace(graphs, {stand_ins[k]: v for k, v in values.items()}, strict=False)
 
-    def __call__(self, parameters: Graph, data: Graph) -> Graph:
-        """Return the log-likelihood, given the vector of the model's variables and the data."""
-        values, parts = self._values_in(parameters), self._program.parts
-        graphs, places, first = self._by_subject(parts, values), [], 0
-        for part, graph in zip(parts, graphs, strict=True):
-            size, copies = math.prod(shape_of(part)), self._count if graph.ndim > part.ndim else 1
-            places.append(
-                first + size * (np.arange(self._count) % copies)[:, None] + np.arange(size)
-            )
-            first += size * copies
-        times, moving, width = self._moving_events(values)
-        vector = pt.concatenate([pt.cast(each, "float64").flatten() for each in (*graphs, times)])
-        stages, by_subject = self._program.stages, np.hstack(places)
-        sizes = schedule.sizes_of(
-            stages, self._lines, first + self._count * width, by_subject, width
-        )
-        check_memory(
-            2 * sizes.floats + sizes.integers,
-            f"The gradient of {self._sde.name!r}",
-            "Lower the level.",
-        )
-        op = GaussianLogLikelihood(Driver(stages))
-        return op(vector, data, moving, self._lines, by_subject, np.array(sizes))[0]
-
     def _moving_events(self, values: dict[Graph, Graph]) -> tuple[Graph, Graph, int]:
         """Return each subject's moving events in order: their times, other fields and count."""
-        if (shifts := self._sde.equations.shifts) is None:
+        if (shifts := self.sde.equations.shifts) is None:
             return pt.zeros(0), pt.zeros(0), 0
-        width = 1 + max(len(grid.moving.times) for grid in self._grids)
-        never = (
-            MovingEvents.of(np.full(width - len(g.moving.times), np.inf), 0) for g in self._grids
-        )
+        grids = [series.grid(None) for series in self._group]
+        width = 1 + max(len(grid.moving.times) for grid in grids)
+        never = (MovingEvents.of(np.full(width - len(g.moving.times), np.inf), 0) for g in grids)
         padded = [
-            MovingEvents.joined([g.moving, more])
-            for g, more in zip(self._grids, never, strict=True)
+            MovingEvents.joined([g.moving, more]) for g, more in zip(grids, never, strict=True)
         ]
         events, subjects = (
             MovingEvents(*map(np.array, zip(*padded, strict=True))),

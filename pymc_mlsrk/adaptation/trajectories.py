@@ -1,0 +1,119 @@
+"""The settings of Hamiltonian trajectories, and their fit to the trajectories that a chain made."""
+
+from __future__ import annotations
+
+import math
+
+#: The mean acceptance that the integrator's error alone should leave, as in Stan and PyMC.
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mlsrk.adaptation.skew import fit_warp
+from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Site, Trajectory, Whitening
+from pymc_mlsrk.mcmc.warp import Warp
+
+#: The mean acceptance that the integrator's error alone should leave. It is above NUTS's 0.8, since
+#: a rejection also wastes a filter call.
+TARGET_ACCEPT = 0.9
+#: A quarter of a standard normal's period gives an independent draw. A little more makes up for
+#: rejections; at 1.3, variances mixed three times as slowly as means.
+DURATION = 1.15 * math.pi / 2
+#: Beyond a quarter of the period, the kicks resonate with the rotation.
+STEP_SIZES = (1e-6, math.pi / 2)
+
+_FIRST_STEP = 0.5
+_SETTING_OUT = 80_000  # Python's work for a trajectory besides its steps, as timed.
+_OLD_DRAWS = 8  # What the metric so far is worth, beside new draws with their gradients.
+_SLOW = 0.95  # The quantile of the coordinates' spreads that sets the duration.
+_WIDEST_CHANGE = 4.0  # In median absolute deviations, so that one dying filter cannot tilt a fit.
+_RIDGES = np.geomspace(1e-3, 1e3, 13)  # As shares of the design's mean squared singular value.
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """How a chain makes trajectories. The shape is of the coordinates that `proposed` picks."""
+
+    levels: tuple[int, ...]  #: Of each SDE's Gaussian filter. They may be coarser than the chain's.
+    gradient_work: float
+    centre: np.ndarray
+    root: np.ndarray  #: Of the inverse mass matrix.
+    gap_slope: np.ndarray  #: A linear fit to the gap, which is added to the approximate posterior.
+    step_size: float = _FIRST_STEP
+    duration: float = DURATION
+    share: float = 0.7  #: Of the updates. The others propose without the approximation.
+    moves_subjects: bool = True  #: Otherwise a panel's subjects only follow the shared coordinates.
+    warp: Warp | None = None  #: The centre and the root are those of the images under it.
+    is_exact: bool = False  #: Whether, at these levels, the Gaussian filter is the true likelihood.
+
+    def whitening(self) -> Whitening:
+        """Return the map of the coordinates that the shape describes."""
+        return Whitening(self.centre, self.root, self.warp)
+
+    @property
+    def work(self) -> float:
+        """The mean cost of a trajectory, in units of about a nanosecond."""
+        return _SETTING_OUT + self.gradient_work * (self.duration / self.step_size + 0.5)
+
+
+def with_warp(settings: Trajectories, draws: np.ndarray) -> Trajectories:
+    """Take the skew out of draws. A warp leaves the bulk in place, so the metric still serves."""
+    moves = int(np.diff(draws, axis=0).any(axis=1).sum())
+    return replace(settings, warp=fit_warp(draws, moves))
+
+
+def with_metric(settings: Trajectories, dynamics: Dynamics, sites: Sequence[Site]) -> Trajectories:
+    """Fit the centre, the metric and the duration to draws, and the gradients there.
+
+    The metric minimises the Fisher divergence from a standard normal (Seyboldt, Carlson and
+    Carpenter, 2026). For a normal posterior it is exact from any draws that span the space.
+    """
+    phases = [dynamics.phase_of(site) for site in sites if site.log_density > -math.inf]
+    if len(phases) < 2:
+        return settings
+    size, whitened = len(settings.centre), np.array([phase.whitened for phase in phases])
+    draws = whitened[:, :size]
+    scores = np.array([phase.force[:size] for phase in phases]) - draws
+    of_draws, of_scores = (
+        (each.T @ each + _OLD_DRAWS * np.eye(size)) / (len(each) + _OLD_DRAWS)
+        for each in (draws - draws.mean(axis=0), scores - scores.mean(axis=0))
+    )
+    # The geometric mean of the first and the inverse of the second.
+    lower = np.linalg.cholesky(of_draws)
+    values, axes = np.linalg.eigh(lower.T @ of_scores @ lower)
+    change = lower @ axes / np.maximum(values, np.finfo(float).eps * values.max(initial=0)) ** 0.25
+    root, shift = settings.root @ change, draws.mean(axis=0)
+
+    # Where the posterior is not normal, a coordinate ranges further than the metric says.
+    spreads = (draws @ settings.root.T).std(axis=0) / np.linalg.norm(root, axis=1)
+    groups = [each for each in (spreads, whitened[:, size:].std(axis=0)) if each.size]
+    slowness = max([1.0, *(float(np.quantile(each, _SLOW)) for each in groups)])
+    centre = settings.centre + settings.root @ shift
+    return replace(settings, centre=centre, root=root, duration=DURATION * slowness)
+
+
+def with_gap_slope(
+    settings: Trajectories, made: Sequence[Trajectory], places: np.ndarray
+) -> Trajectories:
+    """Regress the gap's change over each trajectory on its move, in the coordinates at `places`.
+
+    This is ridge regression, with the penalty that generalised cross-validation picks.
+    """
+    ended = [(start, path.end, gap) for start, path, gap in made if path.end and math.isfinite(gap)]
+    if len(ended) < 2 or not places.size:
+        return settings
+    moves = np.array([(end.site.position - start.position)[places] for start, end, _ in ended])
+    changes = np.array([gap for *_, gap in ended])
+    changes -= np.median(changes)  # A chain's own estimate is high, and a fresh one low.
+    widest = _WIDEST_CHANGE * np.median(abs(changes))
+    changes = np.clip(changes, -widest, widest)
+
+    whiten = np.linalg.inv(settings.root)
+    left, singular, right = np.linalg.svd(moves @ whiten.T, full_matrices=False)
+    squares, projected = singular**2, changes @ left
+    shrinkage = squares / (squares + _RIDGES[:, None] * squares.mean() + math.ulp(0))
+    residuals = changes - (shrinkage * projected) @ left.T
+    errors = (residuals**2).sum(axis=1) / (len(changes) - shrinkage.sum(axis=1)) ** 2
+    slope = (shrinkage[errors.argmin()] * projected / np.maximum(singular, 1e-300)) @ right
+    return replace(settings, gap_slope=slope @ whiten)

@@ -1,0 +1,93 @@
+"""The gradient of a weighted sum of a vector function's outputs, with nothing slow to compile."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from pymc_mlsrk.compiler.evaluator import Evaluator
+from pymc_mlsrk.compiler.expression import ZERO, Expr, UnsupportedError, in_order, symbol
+from pymc_mlsrk.compiler.graphs import Graph, dependents, interpreted, shape_of, simplified
+from pymc_mlsrk.compiler.layout import Layout
+from pymc_mlsrk.compiler.reverse import adjoints
+from pymc_mlsrk.compiler.source import MAX_OPERATIONS, write_function
+from pymc_mlsrk.compiler.vector_function import (
+    LARGE_PANEL,
+    MOST_UNROLLED,
+    WithIncrements,
+    bound_routine,
+    joined_parts,
+)
+from pymc_mlsrk.native.routine import Routine
+
+_MOST_OPERATIONS = (
+    MAX_OPERATIONS // 5
+)  # Of the function, whose adjoint takes several times as many.
+
+
+class Pullback:
+    """The reverse-mode derivative of a `VectorFunction` of the same graphs.
+
+    The parts of the output that can be unrolled are differentiated as expressions, and compiled.
+    PyTensor differentiates any others, and NumPy evaluates that.
+    """
+
+    def __init__(self, vector: Graph, output: Graph, *, is_panel: bool = False) -> None:
+        parts, layout = joined_parts(output), Layout()
+        *firsts, self._outputs = itertools.accumulate((shape_of(p)[0] for p in parts), initial=0)
+        self._inputs, varying = vector.type.shape[0], set(dependents(parts, [vector]))
+        inputs = [symbol(f"q[{n}]") for n in range(self._inputs)]
+        scalariser = WithIncrements({vector: inputs}, layout)
+        weights = pt.tensor(dtype="float64", shape=(self._outputs,))
+        room = 0 if is_panel and self._inputs > LARGE_PANEL else MOST_UNROLLED
+
+        seeds: list[tuple[Expr, Expr]] = []
+        operations: set[Expr] = set()
+        left = []
+        for part, first in zip(parts, firsts, strict=True):
+            if part not in varying:
+                continue
+            size = shape_of(part)[0]
+            with contextlib.suppress(UnsupportedError):
+                if len(seeds) + size <= room:
+                    [elements] = scalariser.unroll([part])
+                    new = in_order(elements, skip=operations)
+                    if len(operations) + len(new) <= _MOST_OPERATIONS:
+                        operations.update(new)
+                        places = enumerate(elements, self._inputs + first)
+                        seeds += [(element, symbol(f"q[{n}]")) for n, element in places]
+                        continue
+            left.append((part * weights[first : first + size]).sum())
+
+        found = adjoints(seeds, set(inputs).__contains__, lanes=1)
+        stores = {f"out[{n}]": found.get(each, ZERO) for n, each in enumerate(inputs)}
+        header = "pull_back(q: Floats, p: Floats, out: Floats)"
+        source = write_function(header, stores, per_particle=False)
+        self._routine = Routine(source) if seeds else None
+        [self._constants] = interpreted([], [layout.vector()])()
+        self._others: Evaluator | None = None
+        if left:
+            # Simplified first, since the gradient of a stable form is stable too.
+            total = simplified(pt.add(np.float64(0), *left))
+            gradient = pytensor.grad(total, vector, disconnected_inputs="ignore")
+            self._others = Evaluator([vector, weights], [gradient], strict=False)
+
+    def bind(self) -> tuple[np.ndarray, np.ndarray, Callable[[], np.ndarray]]:
+        """Return arrays for the input and the outputs' weights, and what gives a new gradient."""
+        both, unrolled = np.zeros(self._inputs + self._outputs), np.zeros(self._inputs)
+        argument, weights = np.split(both, [self._inputs])
+        native = self._routine and bound_routine(self._routine, both, self._constants, unrolled)
+
+        def gradient() -> np.ndarray:
+            if native:
+                native()
+            if self._others is None:
+                return unrolled.copy()
+            return unrolled + self._others(argument, weights)[0]
+
+        return argument, weights, gradient

@@ -1,0 +1,119 @@
+"""The approximate posterior: the prior times each SDE's Gaussian filter, with its gradient."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.compiler.graphs import Graph, shape_of
+from pymc_mlsrk.compiler.layout import flatten
+from pymc_mlsrk.compiler.pullback import Pullback
+from pymc_mlsrk.compiler.vector_function import VectorFunction
+from pymc_mlsrk.gaussian.work import work_of
+from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter
+
+_PYTHON_WORK = 40_000  # Of a gradient and its step of a trajectory, as timed.
+
+
+class Approximation:
+    """A model's approximate posterior at any levels. An instance serves one thread.
+
+    Parameters
+    ----------
+    vector
+        The position, followed by the variables that another step samples.
+    priors
+        The terms of the log prior, as graphs of that vector.
+    filters
+        Each SDE's Gaussian filter, whose inputs are graphs of that vector.
+    others
+        The array that holds the other step's variables. It is read at each call.
+    """
+
+    def __init__(
+        self,
+        vector: Graph,
+        priors: Sequence[Graph],
+        filters: Sequence[GaussianFilter],
+        others: np.ndarray,
+    ) -> None:
+        self.filters, self.others, self.prior_terms = filters, others, len(priors)
+        self.size = vector.type.shape[0] - len(others)
+        groups = [group for each in filters for group in (each.inputs, [each.moving_events])]
+        sizes = (sum(math.prod(shape_of(graph)) for graph in group) for group in groups)
+        ends = itertools.accumulate(sizes, initial=len(priors))
+        places = [slice(*pair) for pair in itertools.pairwise(ends)]
+        #: Where each filter's inputs, and its moving events, stand in the function's output.
+        self.places = list(zip(places[::2], places[1::2], strict=True))
+        output = flatten([*priors, *itertools.chain(*groups)])
+        is_panel = any(each.sde.subjects for each in filters)
+        self.function = VectorFunction(vector, output, is_panel=is_panel)
+        self.pullback = Pullback(vector, output, is_panel=is_panel)
+        self._bound: dict[tuple[int, ...], ApproximatePosterior] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_bound": {}}
+
+    def at(self, levels: Sequence[int]) -> ApproximatePosterior:
+        """Return the posterior with each SDE at a level."""
+        if (key := tuple(levels)) not in self._bound:
+            self._bound[key] = ApproximatePosterior(self, key)
+        return self._bound[key]
+
+
+class ApproximatePosterior:
+    """A smooth log density of the position, on arrays that are bound once to its machine code."""
+
+    def __init__(self, approximation: Approximation, levels: Sequence[int]) -> None:
+        self._size, self._others = approximation.size, approximation.others
+        self._argument, output, self._forward = approximation.function.bind()
+        self._same_argument, weights, self._gradient = approximation.pullback.bind()
+        self._priors = output[: approximation.prior_terms]
+        weights[: approximation.prior_terms] = 1
+        self._filters = []
+        self._latest: tuple[Any, tuple[float, float]] = (None, (0.0, 0.0))
+        #: The cost of a value and its gradient, in units of about a nanosecond.
+        self.work = float(_PYTHON_WORK)
+        for each, level, (inputs, moving) in zip(
+            approximation.filters, levels, approximation.places, strict=True
+        ):
+            lines, sizes = each.schedule(level)
+            arrays = (output[inputs], each.data, output[moving], lines, each.places)
+            run, values, adjoints = each.driver.bind(*arrays, sizes)
+            collect = functools.partial(np.copyto, weights[inputs], adjoints[: sizes.vector])
+            self._filters.append((run, values, collect))
+            self.work += work_of(each.stages, lines)
+
+    def terms(self, position: np.ndarray, *, differentiates: bool = False) -> tuple[float, float]:
+        """Return the log prior and the log-likelihood. A zero prior runs no filter."""
+        if position is self._latest[0] and not differentiates and not self._others.size:
+            return self._latest[1]
+        self._argument[: self._size], self._argument[self._size :] = position, self._others
+        self._forward()
+        log_prior, log_likelihood = sum(self._priors.tolist(), 0.0), 0.0
+        if not math.isfinite(log_prior):
+            return -math.inf, -math.inf
+        for run, values, collect in self._filters:
+            run(differentiates)
+            collect()
+            log_likelihood += values.item(0)
+        self._latest = position, (log_prior, log_likelihood)
+        return log_prior, log_likelihood
+
+    def value(self, position: np.ndarray) -> float:
+        """Return the log density alone, at a fraction of the cost."""
+        return sum(self.terms(position))
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density and its gradient; minus infinity unless both are finite."""
+        if (value := sum(self.terms(position, differentiates=True))) > -math.inf:
+            self._same_argument[:] = self._argument
+            gradient = self._gradient()[: self._size]
+            if np.isfinite(gradient).all():
+                return value, gradient
+        return -math.inf, np.zeros(self._size)

@@ -1,0 +1,158 @@
+"""Trajectories on the approximate posterior must leave the true one invariant."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.special import gamma
+
+import pymc_mlsrk as ml
+from pymc_mlsrk.filtering.workspace import Workspace
+from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Whitening
+from pymc_mlsrk.mcmc.warp import Warp
+from tests import many_parameters as many
+from tests import models
+
+SDS = np.sqrt(many.moments()[1])
+
+
+def test_halving_the_steps_keeps_the_density():
+    """The walls of exp(-x^6) are steep, so that long steps often fail."""
+    dynamics = Dynamics(
+        lambda x: (-(x[0] ** 6), -6 * x**5),
+        Whitening(np.zeros(1), np.eye(1), Warp(np.zeros(1), np.ones(1), np.array([0.4]))),
+    )
+    rng, site, draws, halved = np.random.default_rng(0), dynamics.site_at(np.zeros(1)), [], []
+    for _ in range(12_000):
+        _, path = dynamics.follow(site, 1.2, 1.5, rng)
+        site = path.end.site if path.end and rng.random() < path.acceptance else site
+        draws.append([site.position[0], site.position[0] ** 2])
+        halved.append(path.halvings > 0)
+    assert np.mean(halved) > 0.3
+    models.assert_mean([draws], [0, gamma(1 / 2) / gamma(1 / 6)], error_below=0.01)
+
+
+@pytest.mark.parametrize(
+    ("distort", "guide"),
+    [
+        (many.shifted(SDS * [1, -1, 0.5, 0, 0]), "off"),
+        (many.too_narrow, "auto"),
+        (many.with_false_mode(np.array([0, 0, 0, 2.5, 0])), "off"),
+    ],
+    ids=["shifted", "too narrow", "a false mode"],
+)
+def test_a_wrong_approximation_gives_the_right_posterior(monkeypatch, distort, guide):
+    many.spoil(monkeypatch, distort)
+    many.keep_trajectories(monkeypatch)
+    trace = models.sample(many.regression(guide=guide), 1200, chains=1)
+    assert (trace.sample_stats["kernel"] == 1).all()
+    many.assert_exact(trace)
+
+
+def test_an_approximation_that_misses_the_posterior_is_done_without(monkeypatch):
+    many.spoil(monkeypatch, many.shifted(np.array([0, 6, -6, 6, 6])))
+    trace = models.sample(many.regression(), chains=1)
+    assert (trace.sample_stats["kernel"] == 0).all()
+    many.assert_exact(trace)
+
+
+def test_an_exact_gaussian_filter_needs_no_other_and_its_draws_replay(monkeypatch):
+    many.keep_trajectories(monkeypatch)
+    model, calls, run = many.regression(), [], Workspace.run
+    monkeypatch.setattr(Workspace, "run", lambda *given: calls.append(1) or run(*given))
+    seen = []
+    trace = models.sample(model, chains=1, callback=lambda **_: seen.append(len(calls)))
+    assert (trace.sample_stats["kernel"] == 2).all()
+    assert seen[-1] == seen[-1000]
+    many.assert_exact(trace)
+    last = trace.posterior.isel(chain=0, draw=-1)
+    stored = trace.sample_stats["log_likelihood_estimate"][0, -1]
+    values = {rv.name: last[rv.name].values for rv in model.free_RVs}
+    assert model.compile_logp(model["y"])(values) == pytest.approx(float(stored), abs=1e-9)
+    assert len(np.unique(trace.posterior["y_key"])) > 900
+    assert np.isfinite(ml.sample_paths(trace, model=model)["y"]).all()
+
+
+def test_the_kernel_is_chosen_by_measurement():
+    """Crank-Nicolson steps are independent draws from the first posterior, but not the second."""
+    model = many.regression(doubt=0.05)
+    assert (models.sample(model, 20, chains=1).sample_stats["kernel"] == 0).all()
+    model = many.regression(lambda: pm.Normal("b", 0, 1, shape=(4, 8)).sum(axis=1) ** 3 / 20)
+    assert (models.sample(model, 20, chains=1).sample_stats["kernel"] == 2).all()
+
+
+def test_a_discrete_parameter_leaves_the_metropolis_moves():
+    model = many.regression(lambda: pm.Normal("b", shape=4) * pm.Bernoulli("used", 0.5))
+    stats = models.sample(model, 20, chains=1).sample_stats
+    assert not (stats["kernel"] + stats["gradients"]).any()
+
+
+def test_a_higher_target_accept_takes_smaller_steps(monkeypatch):
+    many.keep_trajectories(monkeypatch)
+    model = many.regression()
+    low, high = (
+        models.sample(model, 300, chains=1, target_accept=each).sample_stats for each in (0.6, 0.99)
+    )
+    assert low["acceptance"].mean() < 0.92 < 0.96 < high["acceptance"].mean()
+    costs = [each["gradients"].sum() / each["updates"].sum() for each in (low, high)]
+    assert costs[1] > 1.5 * costs[0]
+    with pytest.raises(ValueError, match=r"target_accept=90 is not allowed"):
+        ml.MLSRK(target_accept=90, model=model)
+
+
+def test_divergences_are_reported_by_pymc_or_else_by_us(monkeypatch, caplog):
+    many.keep_trajectories(monkeypatch)
+    with many.regression() as model:
+        pm.Potential("wall", pt.switch(model["b"][0] < many.moments()[0][1] + SDS[1], 0, -np.inf))
+        trace = models.sample(model, 200, chains=2, compute_convergence_checks=True)
+        assert f"{int(trace.sample_stats['diverging'].sum())} divergences" in caplog.text
+        pm.Normal("other")
+    with pytest.warns(ml.MLSRKWarning, match="trajectories diverged.*Raise target_accept"):
+        stats = models.sample(model, 100, chains=1).sample_stats
+    assert stats["diverging"].dims == ("chain", "draw")
+    assert stats["mlsrk_diverging"].any()
+
+
+def test_the_search_takes_tuning_draws_and_a_short_warm_up_is_made_up(monkeypatch):
+    many.keep_trajectories(monkeypatch)
+    model = many.regression(guide="off")
+    trace = models.sample(model, 300, chains=1, tune=40, discard_tuned_samples=False)
+    assert (trace.warmup_sample_stats["kernel"] == -1).all()
+    assert min(map(az.ess, np.moveaxis(many.draws_of(trace), 2, 0))) > 100
+
+
+def test_a_seed_or_a_stored_state_gives_the_same_draws(monkeypatch):
+    many.keep_trajectories(monkeypatch)
+    model = many.regression(guide="off")
+    first, again = (models.sample(model, 20, tune=120, cores=n, mp_ctx="fork") for n in (1, 2))
+    np.testing.assert_array_equal(many.draws_of(first), many.draws_of(again))
+    for before in (10, 200):  # In the search, and after it.
+        step, point = ml.MLSRK(model=model, rng=0), model.initial_point()
+        for _ in range(before):
+            point, _ = step.step(point)
+        state = step.sampling_state
+        expected = [step.step(point)[0]["b"] for _ in range(12)]
+        step.sampling_state = state
+        np.testing.assert_array_equal([step.step(point)[0]["b"] for _ in range(12)], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*The ESS is only")
+def test_a_run_of_the_driver_resumes_to_the_same_draws(monkeypatch, tmp_path):
+    many.keep_trajectories(monkeypatch)
+    model, plan = many.regression(guide="off", scheme="euler"), {"levels": (2, 3), "chains": 2}
+    models.multilevel(model, **plan, draws=130, checkpoint=tmp_path)
+    longer = models.multilevel(model, **plan, draws=300, checkpoint=tmp_path)
+    models.assert_same_run(longer, models.multilevel(model, **plan, draws=300))
+    assert any(b'"step_size"' in np.load(f)["header"].tobytes() for f in tmp_path.glob("*.npz"))
+
+
+def test_a_prior_that_another_step_moves_is_followed(monkeypatch):
+    """Integrated over `shift`, the slopes' prior is again a standard normal."""
+    many.keep_trajectories(monkeypatch)
+    model = many.regression(lambda: pm.Normal("b", pm.Normal("shift", 0, 0.6, shape=4), 0.8))
+    with model:
+        steps = [ml.MLSRK([model["log_sigma"], model["b"]]), pm.Slice([model["shift"]])]
+    trace = models.sample(model, 1200, chains=1, step=steps)
+    assert (trace.sample_stats["kernel"] == 2).all()
+    many.assert_exact(trace)
