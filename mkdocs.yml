@@ -29,6 +29,7 @@ nav:
   - schemes.md
   - scaling.md
   - method.md
+  - trajectories.md
   - time-step.md
   - multilevel.md
   - paper.md

@@ -50,7 +50,7 @@ def by_hand():
 
 
 def dynestyx_model():
-    """Its unscented filter starts at the first row, so it is given the law of one gap's noise there."""
+    """Its filter starts at the first row, so it is given the law of one gap's noise there."""
     import dynestyx
     import numpyro.distributions as distributions
     from dynestyx.inference.configs.filter import ContinuousTimeUKFConfig

@@ -42,7 +42,7 @@ class Trajectories:
     gap_slope: np.ndarray  #: A linear fit to the gap, which is added to the approximate posterior.
     step_size: float = _FIRST_STEP
     duration: float = DURATION
-    share: float = 0.7  #: Of the updates. The others propose without the approximation.
+    share: float = 1.0  #: Of the updates. The others propose without the approximation.
     moves_subjects: bool = True  #: Otherwise a panel's subjects only follow the shared coordinates.
     warp: Warp | None = None  #: The centre and the root are those of the images under it.
     is_exact: bool = False  #: Whether, at these levels, the Gaussian filter is the true likelihood.

@@ -194,7 +194,9 @@ class Warmup:
 
 def _first_refit(tuning: Tuning) -> int:
     """Return the updates whose later half holds a few moves for each coordinate."""
-    return 120 + len(tuning.centre) if tuning.trajectories else 40 + 20 * len(tuning.centre)
+    if tuning.trajectories:
+        return math.ceil((80 + len(tuning.centre)) / tuning.trajectories.share)
+    return 40 + 20 * len(tuning.centre)
 
 
 def _autocorrelation(squared_jumps: np.ndarray) -> float:
@@ -222,7 +224,7 @@ def _compare_kernels(
         return replace(tuning, trajectories=None, autocorrelation=_autocorrelation(blind))
     if not is_final:
         return tuning
-    share = 1.0 if chain.needs_no_correction else max(1 / (1 + _BLIND_WORK * ratio), settings.share)
+    share = 1.0 if chain.needs_no_correction else 1 / (1 + _BLIND_WORK * ratio)
     autocorrelation = _autocorrelation(share * own + (1 - share) * blind)
     return replace(
         tuning, trajectories=replace(settings, share=share), autocorrelation=autocorrelation

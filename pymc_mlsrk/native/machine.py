@@ -21,7 +21,6 @@ from pymc_mlsrk.native import cache
 #: Object code by key: all that this process has compiled, read from disk or been sent.
 known_objects: dict[str, bytes] = {}
 _engines: dict[str, llvm.ExecutionEngine] = {}
-_addresses: dict[tuple[str, str], int] = {}
 
 
 @functools.cache
@@ -118,8 +117,8 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
         The function's name in the module.
     """
     key = key_for(source)
-    if key in _engines and (key, symbol) in _addresses:  # A large panel asks thousands of times.
-        return _addresses[key, symbol]
+    if key in _engines:
+        return _address_in(_engines[key], symbol)
     with global_compiler_lock:
         if key not in _engines:
             machine = _target_machine()
@@ -132,8 +131,13 @@ def load(source: str, build_module: Callable[[], str], symbol: str) -> int:
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             known_objects[key], _engines[key] = code, engine
-        _addresses[key, symbol] = _engines[key].get_function_address(symbol)
-        return _addresses[key, symbol]
+    return _address_in(_engines[key], symbol)
+
+
+@functools.cache  # A large panel asks thousands of times, and the lock is slow.
+def _address_in(engine: llvm.ExecutionEngine, symbol: str) -> int:
+    with global_compiler_lock:
+        return engine.get_function_address(symbol)
 
 
 class PortableCode:

@@ -115,7 +115,7 @@ class StepCheck:
         if not self._names:
             return None
         try:
-            if len(draws) < min(self._pilot_updates(0) // 2, self._enough_draws()):
+            if len(draws) < self._pilot_updates(0) // 2:
                 draws = self._levels.draws(0, self._chain.state.position, self._pilot_updates(0))
             if message := self._describe_forcing(draws):
                 return message
@@ -130,15 +130,16 @@ class StepCheck:
             f"a shorter one moves the posterior of {self._names[worst % len(self._names)]!r} by "
             f"about {sizes.flat[worst]:.1f} sd"
         )
-        if finding.too_long.any():
+        # A high variance of the log-likelihood estimate can look like either fault.
+        is_quiet = self._chain.tuning.estimator_variance <= TOO_NOISY
+        if finding.too_long.any() and is_quiet:
             fault = f"{moves}, or more if the scheme is near its limit of stability"
-        # A high variance of the log-likelihood estimate can look like a truncated posterior.
-        elif finding.is_cut_off and self._chain.tuning.estimator_variance <= TOO_NOISY:
+        elif finding.is_cut_off and is_quiet:
             fault = (
                 "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
                 "of stability"
             )
-        elif finding.is_cut_off or finding.in_doubt.any():
+        elif finding.is_cut_off or (finding.too_long | finding.in_doubt).any():
             return (
                 f"{_UNDECIDED} the filter is too noisy. It found that {moves}, give or take "
                 f"{errors.flat[worst]:.1f}. Compare with a run at {self._named(2)}, or {_REFINE}"
@@ -202,14 +203,10 @@ class StepCheck:
         order = min(series.sde.weak_order for series in self._chain.target.series)
         return Convergence(regressors[: len(differences)], by_coordinate, self._quantities, order)
 
-    def _enough_draws(self) -> int:
-        return math.ceil(
-            max(EFFECTIVE_DRAWS * self._chain.tuning.autocorrelation, _USUAL_CALLS / 2)
-        )
-
     def _pilot_updates(self, above: int) -> int:
-        if self._chain.tuning.trajectories:
-            return min(2 * self._enough_draws(), _SHORTEST_PILOT)
+        if (tuning := self._chain.tuning).trajectories:  # They mix in far fewer.
+            enough = max(math.ceil(2 * EFFECTIVE_DRAWS * tuning.autocorrelation), _USUAL_CALLS)
+            return min(enough, _SHORTEST_PILOT)
         affordable = int(_PILOT_SHARE * _SPARE_WORK / self._levels.work(above))
         return min(max(affordable, _SHORTEST_PILOT), _LONGEST_PILOT)
 

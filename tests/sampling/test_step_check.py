@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.sampling import step_check
 from pymc_mlsrk.sampling.step_check import StepCheck
@@ -60,6 +61,7 @@ def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_i
 @pytest.mark.parametrize("tune", [0, 1000])
 def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, findings, tune):
     monkeypatch.setattr(step_check, "_FIRST_CALLS", 512)  # More than a verdict needs.
+    monkeypatch.setattr(Warmup, "complete", lambda *_: None)  # So that `tune` is all there is.
     level = advised_level(models.ou(scheme="euler", level=1), tune=tune)
     coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
     exact, (sizes, errors) = abs(limit.mean - coarse.mean) / coarse.sd, findings[0].shifts

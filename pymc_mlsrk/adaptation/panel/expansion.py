@@ -10,8 +10,14 @@ from pymc_mlsrk.mcmc.panel.conditional import Surrogate, with_exp_diagonal
 from pymc_mlsrk.posterior.structure import Structure
 from pymc_mlsrk.posterior.target import Target
 
-_SHARED_STEP, _TINY_STEP = 1e-3, 1e-5  # In scales.
-_FLAT = 1e-4  # The least curvature of a prior, in scales: its sd is then a hundred of them.
+_SHARED_STEP, _TINY_STEP = 0.5, 1e-5  # In scales.
+_FLAT, _ROUNDING = (
+    1e-4,
+    1e-8,
+)  # Curvatures in scales: that given to a flat prior, and the least seen.
+# How far the log of a prior's sd may depart from a line in the shared coordinates, or change when
+# it is measured on stencils of other widths.
+_BENT, _OTHER_WIDTHS = 0.25, (1 / 3, 3)
 _RIDGE = 1e-10  # For a coordinate that no input depends on.
 
 
@@ -24,7 +30,7 @@ class Expansion:
 
     def __init__(self, target: Target, position: np.ndarray, scales: np.ndarray) -> None:
         assert target.structure is not None
-        self._target, self._position = target, position
+        self._target, self._position, self._scales = target, position, scales
         self._structure: Structure = target.structure
         self._anchor = self._structure.split(position)
         self._steps = np.where(self._structure.is_specific, self._structure.split(scales), 1)
@@ -43,8 +49,8 @@ class Expansion:
         slopes = changes / np.where(self._shared_steps > 0, self._shared_steps, np.inf)
         return np.nan_to_num(slopes, posinf=0, neginf=0)
 
-    def _prior(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `prior_root` and the `prior_mean` of the quadratic through a stencil."""
+    def _prior_at(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the root and mean of the quadratic through a stencil; NaN unless it is concave."""
         size, is_specific = len(self._units), self._structure.is_specific
 
         def log_prior(own: np.ndarray) -> np.ndarray:
@@ -56,14 +62,43 @@ class Expansion:
         for i, j in itertools.combinations(range(size), 2):
             corner = log_prior(self._units[i] + self._units[j])
             precision[:, i, j] = precision[:, j, i] = up[:, i] + up[:, j] - corner - middle[:, 0]
-        is_finite = np.isfinite(precision.sum(axis=(1, 2)))
-        precision[~is_finite] = self._units
-        values, axes = np.linalg.eigh(precision)
-        covariance = (axes / np.maximum(values, _FLAT)[:, None]) @ axes.mT
-        slope = np.where(is_finite[:, None], (up - down) / 2, 0)
-        mean = self._anchor + self._steps * (covariance @ slope[..., None])[..., 0]
+        is_concave = (
+            np.linalg.eigvalsh(np.nan_to_num(precision, posinf=0, neginf=0))[:, 0] > _ROUNDING
+        )
+        is_concave &= np.isfinite(precision.sum(axis=(1, 2)))
+        covariance = np.linalg.inv(np.where(is_concave[:, None, None], precision, self._units))
+        mean = self._anchor + self._steps * (covariance @ (up - down)[..., None])[..., 0] / 2
         root = np.linalg.cholesky(covariance) * self._steps[..., None]
-        return np.where(self._units, np.log(root.diagonal(0, 1, 2))[..., None], root), mean
+        root = np.where(self._units, np.log(root.diagonal(0, 1, 2))[..., None], root)
+        root[~is_concave] = np.nan
+        return root, mean
+
+    def _prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the surrogate's `prior_root` and `prior_mean`.
+
+        A subject whose prior is far from normal here, as at a kink or in a heavy tail, gets a flat
+        one. The fit to its scores then takes in the prior with the likelihood.
+        """
+        still, places = np.zeros(len(self._shared_steps)), self._structure.specific_terms
+        middle, terms = self._prior_at(still), self._terms(0, still)[places]
+        root, mean = tables = [each[..., None] * np.eye(1 + len(still))[0] for each in middle]
+        is_normal = np.ones(len(root), bool)
+        for factor in _OTHER_WIDTHS:
+            other = Expansion(self._target, self._position, factor * self._scales)._prior_at(still)
+            is_normal &= (abs(other[0] - middle[0]).diagonal(0, 1, 2) < _BENT).all(axis=1)
+        for n, step in enumerate(_SHARED_STEP * self._shared_units, 1):
+            if (self._terms(0, step)[places] != terms).any():
+                up, down = self._prior_at(step), self._prior_at(-step)
+                bend = ((up[0] + down[0]) / 2 - middle[0]).diagonal(0, 1, 2)
+                is_normal &= (abs(bend) < _BENT).all(axis=1)
+                for table, high, low in zip(tables, up, down, strict=True):
+                    table[..., n] = (high - low) / (2 * _SHARED_STEP)
+        for table in tables:
+            table[..., 1:], table[~is_normal] = self._per_unit(table[..., 1:]), 0
+        sds = np.where(self._structure.is_specific, self._steps / _FLAT**0.5, 1)
+        root[~is_normal, ..., 0] = (np.log(sds)[..., None] * self._units)[~is_normal]
+        mean[~is_normal, ..., 0] = self._anchor[~is_normal]
+        return root, mean
 
     def _velocities(self, own: np.ndarray) -> np.ndarray:
         """Return the move of a subject's coordinates that acts as each shared coordinate does.
@@ -94,25 +129,15 @@ class Expansion:
         The likelihood depends on a subject's coordinates u mainly through `A u + b`, where A is the
         surrogate's stretch, and b is zero at its centre.
         """
-        still, places = np.zeros(len(self._shared_steps)), self._structure.specific_terms
         with np.errstate(all="ignore"):
-            prior, terms = self._prior(still), self._terms(0, still)[places]
-            linear = [np.zeros((*each.shape, 1 + len(still))) for each in prior]
-            for n, step in enumerate(_SHARED_STEP * self._shared_units):
-                if (self._terms(0, step)[places] != terms).any():
-                    for table, moved, here in zip(linear, self._prior(step), prior, strict=True):
-                        table[..., 1 + n] = (moved - here) / _SHARED_STEP
-            for table, here in zip(linear, prior, strict=True):
-                table[..., 0], table[..., 1:] = here, self._per_unit(table[..., 1:])
-
+            root, mean = self._prior()
             # The velocities are affine in u: their slope stretches it, and the rest shifts it.
-            velocities, stretch = self._velocities(np.zeros(len(self._units))), 0 * linear[0]
+            velocities, stretch = self._velocities(np.zeros(len(self._units))), 0 * root
             for j, unit in enumerate(self._units):
                 change = self._velocities(unit) - velocities
                 stretch[:, :, j, 1:] = change / self._steps[:, j, None, None]
         shifts = velocities - np.einsum("nijs,nj->nis", stretch[..., 1:], self._anchor)
         centre = self._position[self._structure.shared]
-        root, mean = linear
         return Surrogate(centre, root, mean, stretch, 0 * mean, 0 * stretch[..., 0]), shifts
 
 

@@ -27,7 +27,7 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 _CANDIDATES, _CLIMBS = 30, 2  # Draws of the shared coordinates from the prior; and the best.
-_FIRST_STEP = 0.01  # Of a finite difference, as a share of the prior's width.
+_FLAT_SCALE = 0.01  # Of a coordinate's size, where its prior has no width.
 _FIRST_INDEPENDENT_SHARE = 0.2  # Until there is a surrogate, such a draw is one from the prior.
 _SWEEPS, _MOST_BLOCKS = 20, 50  # Sweeps in a block, after which the log density is compared.
 _MOST_ROUNDS = 16
@@ -181,8 +181,8 @@ def _untuned(
     assert structure is not None
     subjects, quartiles = len(counts), np.quantile(target.prior_draws, [0.25, 0.75], axis=0)
     widths = np.ptp(quartiles, axis=0)
-    widths = np.where(widths > 0, widths, np.maximum(1, abs(position)))
-    flat, _ = Expansion(target, position, _FIRST_STEP * widths).surrogate()
+    scales = np.where(widths > 0, widths / 2, _FLAT_SCALE * np.maximum(1, abs(position)))
+    flat, _ = Expansion(target, position, scales).surrogate()
     tuning = PanelTuning(
         centre=position[structure.shared],
         covariance=np.eye(len(structure.shared)),

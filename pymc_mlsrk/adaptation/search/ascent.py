@@ -187,10 +187,10 @@ def ascend(
         # Differences resolve only so many orders of magnitude. The rest wait for the next round.
         least = max(abs(values).max() * _RESOLVED, 1 / _MOST_WIDENING**2)
         change = axes / np.sqrt(np.where(abs(values) > least, abs(values), min(least, 1)))
-        root, decrement = root @ change, np.sum((gradient @ change) ** 2)
+        root, slope = root @ change, math.hypot(*gradient @ change)
         if _is_neck(root[scales > 0]):
             return peak._replace(is_level=False), np.diag(scales)[:, scales > 0]
-        peak = peak._replace(is_level=bool(decrement < _NEAR_ENOUGH))
+        peak = peak._replace(is_level=slope < math.sqrt(_NEAR_ENOUGH))
         if (peak.is_level and values.min() > least) or peak.log_density < before + FOUND:
             break
     return peak, root

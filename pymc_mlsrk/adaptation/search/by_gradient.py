@@ -32,6 +32,9 @@ _STARTS, _MOST_STARTS = 3, 6
 _FIRST_PILOT, _SECOND_PILOT = 30, 40
 _MOST_PILOTS, _SETTLED = 4, math.log(2.5)  # The second is repeated until no sd changes by more.
 _MOST_PILOT_STEPS = 32  # The metric from the curvature may be poor, and is soon replaced.
+# In warm-up the other proposals get so much work, beside that of the trajectories, in order that
+# both are measured; and the trajectories get at least a share of the updates.
+_TRIAL_WORK, _LEAST_SHARE = 0.2, 0.2
 _ROUNDING = 1e-7  # The sd of a gap that confirms an exact Gaussian filter.
 _GAP_DRAWS = 12  # They give an sd to a fifth.
 # The sd of the gap beyond which even the mode may be false: cholera's is 54 at a false mode, and 4
@@ -87,7 +90,9 @@ def search_by_gradient(
         stretches = np.linalg.svd(np.linalg.solve(before, chain.trajectories.root))[1]
         if (abs(np.log(stretches)) < _SETTLED).all():
             break
-    chain.adjust_trajectories(moves_subjects=bool(under_one_key < WANTED_VARIANCE))
+    ratio = 1 + chain.trajectories.work / (chain.work - chain.tuning.trajectory_work)
+    share = max(1 / (1 + _TRIAL_WORK * ratio), _LEAST_SHARE)
+    chain.adjust_trajectories(moves_subjects=bool(under_one_key < WANTED_VARIANCE), share=share)
     vetted = chain.state
     chain.state = vetted._replace(position=draws[-1])
     if not chain.renew_estimate(rng):

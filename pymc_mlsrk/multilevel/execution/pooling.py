@@ -60,7 +60,8 @@ def pool_warmups(
         missed_mode=missed,
         **means,
     )
-    tuning = tuning.refitted(np.array([segment.positions for segment in sound]), target.discrete)
+    length = min(map(len, sound))
+    tuning = tuning.refitted(np.array([s.positions[-length:] for s in sound]), target.discrete)
     if not (tuning.can_be_pooled and chooses_particles(target)):
         variance = float(np.mean([each.estimator_variance for each in alike]))
         return replace(tuning, estimator_variance=variance), starts
