@@ -65,7 +65,7 @@ def assert_exact(trace, error_below=0.06):
 
 def keep_trajectories(monkeypatch):
     """On so small a model, warm-up would rightly prefer the other proposals."""
-    monkeypatch.setattr(warmup, "_BENEFIT_OF_DOUBT", math.inf)
+    monkeypatch.setattr(warmup, "_LEAST_DOUBT", math.inf)
 
 
 def spoil(monkeypatch, distort):

@@ -44,9 +44,10 @@ _MOST_SCALE = {WALK: 10.0, CRANK_NICOLSON: 1.0}  # Beyond the first, a refit tak
 _TRIAL_SHARES = (0.2, 0.8)
 _LOSING_SHARE, _FEW = 0.3, 0.05
 _WINNING_SHARE, _MANY = 0.6, 0.85
-# Trajectories are kept unless the other proposals jump so many times as far for their work, since
-# rare long jumps mix worse than their mean square suggests.
-_BENEFIT_OF_DOUBT = 2.0
+# For each coordinate, the factor by which trajectories may seem dearer and still be kept. The other
+# proposals stick in the tails, so they mix more slowly than their mean squared jump says: 1.5 times
+# with 6 coordinates, and 4 or 5 times with 13.
+_BENEFIT_OF_DOUBT, _LEAST_DOUBT = 0.4, 1.5
 _BLIND_WORK = 0.05  # The share of the work left to the other proposals, as a way out of a trap.
 # Autocorrelation times that a warm-up needs: to reach the bulk, and for each coordinate's shape.
 _SPANS, _SPANS_PER_COORDINATE, _LONGEST_SPAN = 40, 2, 100
@@ -219,7 +220,7 @@ def _compare_kernels(
     )
     blind_work = chain.work - chain.tuning.trajectory_work
     ratio = 1 + settings.work / blind_work
-    doubt = _BENEFIT_OF_DOUBT if is_final else _BENEFIT_OF_DOUBT**2
+    doubt = max(_BENEFIT_OF_DOUBT * len(tuning.centre), _LEAST_DOUBT) ** (1 if is_final else 2)
     if ratio * _autocorrelation(own) > doubt * _autocorrelation(blind):
         return replace(tuning, trajectories=None, autocorrelation=_autocorrelation(blind))
     if not is_final:
