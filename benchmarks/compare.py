@@ -44,13 +44,13 @@ def start(tree, case, seeds, cache, core):
     )
 
 
-def compare(commit, names, seeds):
+def compare(commit, names, seeds, former_seeds):
     """The two trees run at once, so that the machine's other load hits both alike."""
     with tempfile.TemporaryDirectory() as folder:
         trees, cache = (ROOT, unpack(commit, Path(folder))), Path(folder) / "cache"
         for name in names:
-            pairs = zip(trees, (min(ALL_CORES), max(ALL_CORES)), strict=True)
-            runs = [start(tree, name, seeds, cache, core) for tree, core in pairs]
+            pairs = zip(trees, (seeds, former_seeds), (min(ALL_CORES), max(ALL_CORES)), strict=True)
+            runs = [start(tree, name, count, cache, core) for tree, count, core in pairs]
             now, then = (json.loads(each.communicate()[0]) for each in runs)
             before = {f"{commit}: {key}": then[key] for key in ("ESS/s", "s to search", "s")}
             yield {"case": name, "ratio": now["ESS/s"] / then["ESS/s"], **now, **before}
@@ -61,7 +61,9 @@ if __name__ == "__main__":
     parser.add_argument("commit")
     parser.add_argument("names", nargs="*", metavar="case", help=", ".join(MODELS))
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--former-seeds", type=int, help="fewer, where the commit is slow")
     given = parser.parse_args()
     if unknown := set(given.names) - set(MODELS):
         parser.error(f"unknown cases {sorted(unknown)}: choose from {list(MODELS)}")
-    show("Effective draws a CPU second", compare(given.commit, given.names or MODELS, given.seeds))
+    seeds = given.seeds, given.former_seeds or given.seeds
+    show("Effective draws a CPU second", compare(given.commit, given.names or MODELS, *seeds))

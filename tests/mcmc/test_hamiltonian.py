@@ -5,7 +5,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy.special import gamma
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.workspace import Workspace
@@ -18,19 +17,24 @@ SDS = np.sqrt(many.moments()[1])
 
 
 def test_halving_the_steps_keeps_the_density():
-    """The walls of exp(-x^6) are steep, so that long steps often fail."""
-    dynamics = Dynamics(
-        lambda x: (-(x[0] ** 6), -6 * x**5),
-        Whitening(np.zeros(1), np.eye(1), Warp(np.zeros(1), np.ones(1), np.array([0.4]))),
-    )
+    """Long steps fail on the narrow side of this density, and pass on the wide one."""
+    narrow = 0.25
+
+    def density(x):
+        precision = 1 if x[0] < 0 else narrow**-2
+        return -precision * x[0] ** 2 / 2, -precision * x
+
+    warp = Warp(np.zeros(1), np.ones(1), np.array([0.2]))
+    dynamics = Dynamics(density, Whitening(np.zeros(1), np.eye(1), warp))
     rng, site, draws, halved = np.random.default_rng(0), dynamics.site_at(np.zeros(1)), [], []
-    for _ in range(12_000):
-        _, path = dynamics.follow(site, 1.2, 1.5, rng)
+    for _ in range(20_000):
+        _, path = dynamics.follow(site, 1.2, 1.0, rng)
         site = path.end.site if path.end and rng.random() < path.acceptance else site
-        draws.append([site.position[0], site.position[0] ** 2])
+        draws.append([site.position[0] > 0, site.position[0]])
         halved.append(path.halvings > 0)
-    assert np.mean(halved) > 0.3
-    models.assert_mean([draws], [0, gamma(1 / 2) / gamma(1 / 6)], error_below=0.01)
+    assert np.mean(halved) > 0.2
+    exact = [narrow / (1 + narrow), (narrow - 1) * np.sqrt(2 / np.pi)]
+    models.assert_mean([draws], exact, error_below=0.015)
 
 
 @pytest.mark.parametrize(
