@@ -5,7 +5,6 @@ It needs the data in `../shared/cases`, and the git history.
 """
 
 import argparse
-import functools
 import json
 import os
 import shutil
@@ -16,7 +15,7 @@ from pathlib import Path
 
 from benchmarks import cases
 from benchmarks.fit import MODELS
-from benchmarks.harness import ALL_CORES, show
+from benchmarks.harness import show
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,25 +32,18 @@ def unpack(commit, folder):
     return tree
 
 
-def start(tree, case, seeds, cache, core):
-    """Begin a tree's default fits, on a core of their own."""
+def fits(tree, case, seeds, cache):
+    """Return the medians of a tree's default fits."""
     command = [sys.executable, "-m", "benchmarks.fit", case, str(seeds)]
-    environment = os.environ | {"PYTHONPATH": str(tree)}
-    environment.setdefault("PYMC_MLSRK_CACHE", str(cache))
-    pin = functools.partial(os.sched_setaffinity, 0, {core})
-    return subprocess.Popen(
-        command, cwd=tree, env=environment, stdout=subprocess.PIPE, preexec_fn=pin
-    )
+    environment = {"PYMC_MLSRK_CACHE": str(cache), **os.environ, "PYTHONPATH": str(tree)}
+    return json.loads(subprocess.check_output(command, cwd=tree, env=environment))
 
 
 def compare(commit, names, seeds, former_seeds):
-    """The two trees run at once, so that the machine's other load hits both alike."""
     with tempfile.TemporaryDirectory() as folder:
-        trees, cache = (ROOT, unpack(commit, Path(folder))), Path(folder) / "cache"
+        tree, cache = unpack(commit, Path(folder)), Path(folder) / "cache"
         for name in names:
-            pairs = zip(trees, (seeds, former_seeds), (min(ALL_CORES), max(ALL_CORES)), strict=True)
-            runs = [start(tree, name, count, cache, core) for tree, count, core in pairs]
-            now, then = (json.loads(each.communicate()[0]) for each in runs)
+            now, then = fits(ROOT, name, seeds, cache), fits(tree, name, former_seeds, cache)
             before = {f"{commit}: {key}": then[key] for key in ("ESS/s", "s to search", "s")}
             yield {"case": name, "ratio": now["ESS/s"] / then["ESS/s"], **now, **before}
 

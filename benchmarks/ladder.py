@@ -1,7 +1,7 @@
 """What the ladder saves over one level, and how it scales: `python -m benchmarks.ladder`.
 
-Name some of `PARTS` to run only those; `--seeds=2` gives a quick look. It needs the data in
-`../shared/cases`, and Dask.
+Name some of `PARTS` to run only those, and some of `MODELS` likewise; `--seeds=2` gives a quick
+look. It needs the data in `../shared/cases`, and Dask.
 """
 
 import functools
@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 from collections import defaultdict
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -18,9 +19,12 @@ import pandas as pd
 import pymc as pm
 
 import pymc_mlsrk as ml
-from benchmarks import cases
+from benchmarks import cases, large_cases
 from benchmarks.harness import ALL_CORES, quiet_pymc, show, use_one_core
-from benchmarks.schemes import best_single_level, settings_of, timed, with_data
+from benchmarks.schemes import best_single_level, settings_of, timed
+from benchmarks.workloads import GBM, NONLINEAR
+from pymc_mlsrk.multilevel.driver import prepare
+from pymc_mlsrk.posterior.level import Level
 
 SEEDS = range(next((int(a.removeprefix("--seeds=")) for a in sys.argv if "--seeds=" in a), 10))
 
@@ -43,59 +47,111 @@ def ou100(scheme):
     return model
 
 
-#: Each case's model and rmse. All declare the default level, 3.
-CASES = {
-    "ou100, Euler": (lambda: ou100("euler"), None),
-    "Model 3, Heun": (lambda: with_data("Model 3", "heun"), 0.005),
-    "one-month rate": (lambda: cases.build(cases.one_month_rate)[0], None),
-    "ou100, Heun": (lambda: ou100("heun"), None),
-    "Model 3, srk15": (lambda: with_data("Model 3", "srk15"), 0.005),
-    "additive, srk15": (lambda: with_data("nonlinear additive", "srk15"), 0.005),
+def paper(case, scheme):
+    """One of the paper's models, with the speed workload's data and priors."""
+    return case.model(scheme=scheme, level=3)
+
+
+#: All declare the default level, 3, but for the epidemic, which declares 1.
+MODELS = {
+    "Model 1": functools.partial(paper, GBM),
+    "Model 3": functools.partial(paper, NONLINEAR),
+    "epidemic": lambda scheme: cases.build(large_cases.epidemic, scheme=scheme)[0],
+    "one-month rate": lambda scheme: cases.build(cases.one_month_rate, scheme=scheme)[0],
+    "OU": ou100,
 }
-FINE_LEVELS, ONE_LEVEL = list(CASES)[:3], list(CASES)[3:]
+CASES = [f"{name}, {scheme}" for name in MODELS for scheme in ("euler", "heun")]
+CHOSEN = [case for case in CASES if any(a in case for a in sys.argv[1:])] or CASES
+#: A single level that would take longer is timed for this long, and the rest is in proportion.
+LONGEST = 4.0
 
 
-def compiled(name):
-    """Return a case's model and rmse, after a short run that leaves nothing to compile."""
-    build, rmse = CASES[name]
+@functools.cache
+def compiled(case):
+    """Return a case's model and its posterior sds, after a run that leaves nothing to compile."""
+    name, scheme = case.split(", ")
+    model = MODELS[name](scheme)
+    problem = prepare(model, None, 1)
+    problem.target.approximate_at(Level(0))
+    result, _ = timed(model, 0, levels=(2, 3), draws=300, chains=2)
+    names = settings_of(result)["free_variables"]
+    return model, result.posterior[names].std(("chain", "draw"))
+
+
+def single_level_seconds(model, seed, plan):
+    """Time a single level: its warm-up in full, and then enough of its draws to scale up."""
+    short = plan | {"draws": min(plan["draws"], 100)}
+    result, seconds = timed(model, seed, **short)
+    cost = ml.level_trace(result, plan["levels"][0]).sample_stats.attrs["cost_per_draw"]
+    draws = min(plan["draws"], 100 + int(LONGEST / (4 * cost)))
+    if draws == short["draws"]:
+        return seconds
+    longer = timed(model, seed, **plan | {"draws": draws})[1]
+    return seconds + (longer - seconds) * (plan["draws"] - 100) / (draws - 100)
+
+
+def against_one_level(case, share):
+    """Compare the two at an rmse of a share of each variable's least posterior sd."""
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):
-        timed(model := build(), 0, levels=(1, 2), draws=10, tune=0, chains=1)
-    return model, rmse
-
-
-def against_one_level(name):
-    model, rmse = compiled(name)
-    results = [timed(model, seed, rmse=rmse)[0] for seed in SEEDS]
-    plan = best_single_level(results, rmse)
-    # The same runs again, in turns with the rival's, since a shared machine's speed drifts.
-    seconds, alone = np.transpose(
-        [[timed(model, seed, **each)[1] for each in ({"rmse": rmse}, plan)] for seed in SEEDS]
-    )
+        model, sds = compiled(case)
+        rmse = {name: share * float(sd.min()) for name, sd in sds.items()}
+        results, seconds = zip(*(timed(model, seed, rmse=rmse) for seed in SEEDS), strict=True)
+        plan = best_single_level(model, results, rmse)
+        alone = [single_level_seconds(model, seed, plan) for seed in SEEDS]
+    plans = list(map(settings_of, results))
     return {
-        "case": name,
-        "last level": np.median([settings_of(result)["levels"][-1] for result in results]),
+        "case": case,
+        "share": share,
+        "levels": np.median([[each["levels"][n] for n in (0, -1)] for each in plans], axis=0),
+        "from Gaussian": np.mean(["Gaussian" in each["plan"] for each in plans]),
         "seconds": np.median(seconds),
-        "range": f"{min(seconds):.1f}-{max(seconds):.1f}",
         "best single level": plan["levels"][0],
         "its seconds": np.median(alone),
-        "saving": np.median(alone / seconds),
+        "saving": np.median(alone) / np.median(seconds),
     }
 
 
 def savings():
-    """The target is a saving of at least 2."""
-    yield from map(against_one_level, FINE_LEVELS)
+    """The targets are 3 where level 5 or finer is needed, and 8 from level 8."""
+    return (against_one_level(case, 0.01) for case in CHOSEN)
 
 
-def one_level_is_enough():
-    """The target is a cost of at most 1.25."""
-    for row in map(against_one_level, ONE_LEVEL):
-        yield {"cost": 1 / row.pop("saving")} | row
+def default_accuracy():
+    """The target is a saving of at least 0.8."""
+    return (against_one_level(case, 0.05) for case in CHOSEN)
+
+
+def figure():
+    """Draw the manual's figure of time against accuracy."""
+    from matplotlib.figure import Figure
+
+    table = pd.DataFrame(
+        against_one_level("Model 3, euler", s) for s in (0.1, 0.05, 0.02, 0.01, 0.005)
+    )
+    axes = Figure(figsize=(6, 3.8), layout="constrained").subplots()
+    axes.loglog(table["share"], table["seconds"], "o-", label="sample_multilevel")
+    axes.loglog(table["share"], table["its seconds"], "s--", label="the best single level")
+    for _, row in table.iterrows():
+        place = row["share"], row["its seconds"]
+        axes.annotate(
+            f"level {row['best single level']}",
+            place,
+            (-38, 4),
+            textcoords="offset points",
+            fontsize=8,
+        )
+    axes.set(xlabel="rmse, in posterior sds", ylabel="CPU seconds", xlim=(0.14, 0.004))
+    axes.set_xticks(table["share"], map(str, table["share"]))
+    axes.set_xticks([], minor=True)
+    axes.set_title("The paper's Model 3 under Euler's scheme")
+    axes.legend(frameon=False)
+    axes.figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "ladder.png", dpi=110)
+    return table
 
 
 @functools.cache
 def rate_and_trace():
-    model, _ = compiled("one-month rate")
+    model, _ = compiled("one-month rate, heun")
     with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):  # Of its step.
         trace = pm.sample(500, chains=4, cores=1, random_seed=0, progressbar=False, model=model)
     return model, trace
@@ -161,7 +217,7 @@ def many_workers():
     def clocked(target, task):
         began = time.process_time()
         segment = perform(target, task)
-        seconds, is_batch = time.process_time() - began, task.origins is not None
+        seconds, is_batch = time.process_time() - began, task.id.source is not None
         rounds[-1][task.id if is_batch else task.id[:2]] += seconds  # A chain is one job.
         batches.extend([seconds] * is_batch)
         return segment
@@ -191,7 +247,7 @@ def many_workers():
         }
 
 
-PARTS = [savings, one_level_is_enough, two_workers, many_workers]
+PARTS = [savings, default_accuracy, figure, two_workers, many_workers]
 
 if __name__ == "__main__":
     quiet_pymc()

@@ -99,18 +99,26 @@ def settings_of(result):
     return json.loads(result.posterior.attrs["mlsrk_settings"])
 
 
-def best_single_level(results, rmse):
+def best_single_level(model, results, rmse):
     """Return the cheapest plan of one level that meets an rmse, with hindsight from these runs.
 
     Its bias is the best guess from all their corrections, with no margin for caution.
     """
     settings, table = settings_of(results[0]), pd.concat(map(ml.summary, results))
     names = list(table.index.unique())
-    goal = rmse or 0.05 * table["sd"].groupby(level=0).median()[names].to_numpy()
-    firsts, coupled, costs = [], [], {}
+    if isinstance(rmse, dict):
+        names = [name for name in names if name.partition("[")[0] in rmse]
+        rmse = np.array([rmse[name.partition("[")[0]] for name in names])
+    goal = 0.05 * table["sd"].groupby(level=0).median()[names].to_numpy() if rmse is None else rmse
+    # The variance of a draw of the exact chains, which a run from the Gaussian filter does not show.
+    first = (settings["levels"][0],) * 2
+    chains_alone, _ = timed(model, 0, levels=first, draws=600)
+    variances = ml.level_summary(chains_alone, settings["variables"])[
+        [f"variance_{n}" for n in names]
+    ].iloc[0]
+    coupled, costs = [], {}
     for result in results:
         used, checks = (ml.level_summary(result, settings["variables"], checks=c) for c in (0, 1))
-        firsts.append(used[[f"variance_{name}" for name in names]].iloc[0])
         coupled += [used.iloc[1:], checks]
         for n in (*used.index[1:], *checks.index):
             costs[n] = ml.level_trace(result, n).sample_stats.attrs["cost_per_draw"]
@@ -122,8 +130,8 @@ def best_single_level(results, rmse):
     for level in corrections.index:
         bias = (corrections.loc[level + 1 :].sum() + tail).to_numpy()
         if (abs(bias) < goal).all():
-            draws = int((np.median(firsts, axis=0) / (goal**2 - bias**2)).max() / chains)
-            plans.append((costs[level] * (settings["tune"] + draws), level, draws))
+            draws = int((variances / (goal**2 - bias**2)).max() / chains)
+            plans.append((costs[level] * (settings["tune"] / chains + draws), level, draws))
     _, level, draws = min(plans)
     return {"levels": (level, level), "draws": draws}
 
@@ -133,7 +141,7 @@ def time_to_accuracy(name, scheme, antithetic, rmse=0.005, seeds=range(3)):
     model = with_data(name, scheme)
     runs = [timed(model, seed, rmse=rmse, antithetic=antithetic) for seed in seeds]
     results, seconds = zip(*sorted(runs, key=lambda run: run[1]), strict=True)
-    plan, middle = best_single_level(results, rmse), results[len(results) // 2]
+    plan, middle = best_single_level(model, results, rmse), results[len(results) // 2]
     levels = settings_of(middle)["levels"]
     return {
         "model": name,

@@ -30,7 +30,7 @@ def search(
 ) -> Search[TunedChain]:
     """Find a chain in the posterior's bulk, from a position that may be a poor one."""
     kind = kind_of_chain(target)
-    if target.approximation is None:
+    if not target.has_gradients:
         return kind.search_by_filter(target, level, position, rng)
     return search_by_gradient(kind, target, level, position, rng)
 
@@ -52,6 +52,8 @@ def start_chain(
     kind = kind_of_chain(target, tuning)
     chain = kind(target, level, tuning, State.dead(position, []), int(rng.integers(2**63)))
     if not chain.renew_estimate(rng):
+        if level.is_gaussian:
+            raise NoStartError("The Gaussian filter has no density at a typical position.")
         _, [chain.state, *_] = find_starts(target, level, position, rng)
         if not chain.renew_estimate(rng):
             raise NoStartError(f"Every particle dies at level {level.number}: use finer levels.")

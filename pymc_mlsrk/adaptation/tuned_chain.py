@@ -21,10 +21,11 @@ from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK, Mixture
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.posterior.approximate import ApproximatePosterior
-from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.density import Density, State, density_at
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
+_BLIND_WORK = 0.05  # The share of the work left to other proposals, as a way out of a trap.
 _RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
 _COARSE_LEVEL = 1  # At two steps between observations or fewer, a stable drift can overshoot.
 # Degrees of freedom of the Crank-Nicolson proposal's Student t. Heavy tails cost little in a few
@@ -144,6 +145,16 @@ class TunedChain(Chain, ABC):
         return self.tuning.work_per_update(self.target, self.level)
 
     @property
+    def work_ratio(self) -> float:
+        """The work of an update with a trajectory, over that of one without."""
+        return 1 + self.trajectories.work / (self.work - self.tuning.trajectory_work)
+
+    @property
+    def final_share(self) -> float:
+        """The trajectories' share of the updates, once they have been found to pay."""
+        return 1.0 if self.needs_no_correction else 1 / (1 + _BLIND_WORK * self.work_ratio)
+
+    @property
     def needs_no_correction(self) -> bool:
         """Whether it makes trajectories on the true posterior itself."""
         settings, approximation = self.tuning.trajectories, self.target.approximation
@@ -257,7 +268,7 @@ class TunedChain(Chain, ABC):
         return bool(levels) and self.level.selection != Selection.MAX
 
     def _density_for(self, tuning: Tuning) -> Density:
-        self.density = Density(
+        self.density = density_at(
             self.target, self.level, tuning.choice, tuning.log_balance, tuning.counts
         )
         return self.density

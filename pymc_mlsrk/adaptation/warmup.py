@@ -48,7 +48,6 @@ _WINNING_SHARE, _MANY = 0.6, 0.85
 # proposals stick in the tails, so they mix more slowly than their mean squared jump says: 1.5 times
 # with 6 coordinates, and 4 or 5 times with 13.
 _BENEFIT_OF_DOUBT, _LEAST_DOUBT = 0.4, 1.5
-_BLIND_WORK = 0.05  # The share of the work left to the other proposals, as a way out of a trap.
 # Autocorrelation times that a warm-up needs: to reach the bulk, and for each coordinate's shape.
 _SPANS, _SPANS_PER_COORDINATE, _LONGEST_SPAN = 40, 2, 100
 _LEAST_JUMP = 1e-3  # In variances for each update: a chain that stood still is slow, not dead.
@@ -218,14 +217,12 @@ def _compare_kernels(
     own, blind = (
         tuning.squared_jumps(positions, m) for m in (names == HAMILTONIAN, names != HAMILTONIAN)
     )
-    blind_work = chain.work - chain.tuning.trajectory_work
-    ratio = 1 + settings.work / blind_work
     doubt = max(_BENEFIT_OF_DOUBT * len(tuning.centre), _LEAST_DOUBT) ** (1 if is_final else 2)
-    if ratio * _autocorrelation(own) > doubt * _autocorrelation(blind):
+    if chain.work_ratio * _autocorrelation(own) > doubt * _autocorrelation(blind):
         return replace(tuning, trajectories=None, autocorrelation=_autocorrelation(blind))
     if not is_final:
         return tuning
-    share = 1.0 if chain.needs_no_correction else 1 / (1 + _BLIND_WORK * ratio)
+    share = chain.final_share
     autocorrelation = _autocorrelation(share * own + (1 - share) * blind)
     return replace(
         tuning, trajectories=replace(settings, share=share), autocorrelation=autocorrelation

@@ -33,14 +33,16 @@ from pymc_mlsrk.multilevel.execution.workers import WorkerError, Workers, divide
 from pymc_mlsrk.multilevel.inheritance import Inheritance
 from pymc_mlsrk.multilevel.initvals import initial_point
 from pymc_mlsrk.multilevel.planning.adaptive import AdaptivePlan, describe_levels
+from pymc_mlsrk.multilevel.planning.levels import Layout
 from pymc_mlsrk.multilevel.planning.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.settings import ChainSettings, Execution, Request
+from pymc_mlsrk.multilevel.storage import schema
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint, first_format
 from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.storage.result import Run, write_result
 from pymc_mlsrk.posterior.target import Target, is_key
 
-_MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a warm-up of its own.
+_MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a pilot of its own.
 Plan = FixedPlan | AdaptivePlan
 
 
@@ -69,6 +71,7 @@ def sample_multilevel(
     The first level's posterior is corrected by the differences between each later level and the
     one below it, each from a filter that runs both on one Brownian path. That filter reweights the
     first level's draws; in a fixed plan, or where the weights are poor, it has chains of its own.
+    Where it pays, the draws come from the Gaussian filter, and the first level reweights them too.
     With neither `rmse` nor `levels`, the aim is an rmse of 5% of each posterior sd. Ctrl-C returns
     what has been sampled, with the attribute `complete` set to 0.
 
@@ -85,8 +88,9 @@ def sample_multilevel(
         With `levels`, the draws for each chain: one number, or one a level; by default 2,000. A
         draw is one proposal.
     tune : int, optional
-        Warm-up proposals for each chain at the first level. Other levels start from a neighbour,
-        in rounds of an eighth of this. By default it grows with the number of parameters.
+        Warm-up proposals at the first level, in one chain whose settings all the chains share.
+        Other levels start from a neighbour, in rounds of an eighth of this. By default it grows
+        with the number of parameters. Trajectories stop as soon as they have had enough.
     chains : int, default 4
         Chains at each level.
     cores : int, optional
@@ -211,6 +215,9 @@ def drive(
     elif resumable:
         target.series = legacy.find_former_form(target.series, "checkpoint", resumes_with)
 
+    # An earlier release's checkpoint goes on with the plan that its draws belong to.
+    may_approximate = stored_format in (None, schema.FORMAT_VERSION)
+
     with (
         Checkpoint(execution.checkpoint, identify()) as store,
         Workers(target, execution.processes, execution.executor, execution.mp_ctx) as workers,
@@ -218,7 +225,15 @@ def drive(
     ):
         settings = replace(settings, random_seed=_settle_seed(store))
         ladder = Ladder(
-            target, quantities, workers, store, display, position, settings, may_reweight
+            target,
+            quantities,
+            workers,
+            store,
+            display,
+            position,
+            settings,
+            may_reweight,
+            may_approximate,
         )
         origin = inheritance.hand_to(ladder, request.limits.max_level) if inheritance else None
         plan = _make_plan(ladder, request, resumable=resumable)
@@ -305,7 +320,9 @@ def _run(plan: Plan, max_seconds: float) -> str | None:
 def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
     """Return the levels' draws, with the settings as `docs/formats.md` lays them out."""
     used, checks = ([ladder.record(chains) for chains in part] for part in plan.outcome())
-    chosen = describe_levels(used[0].level, used[-1].level, _weak_order(ladder.target))
+    approximate = used.pop(0) if used[0].is_gaussian else None
+    layout = Layout(used[0].level, used[-1].level, used[-1].level, approximate is not None)
+    chosen = describe_levels(layout, _weak_order(ladder.target))
     settings = asdict(ladder.settings) | {
         "rmse": request.rmse,
         "plan": "Fixed by the caller." if request.draws else chosen,
@@ -318,4 +335,4 @@ def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
         "cost": ladder.work * 1e-9,
         **({} if request.draws else asdict(request.limits)),
     }
-    return Run(used, checks, settings)
+    return Run(used, checks, settings, approximate)

@@ -12,7 +12,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk import compat, legacy
-from pymc_mlsrk.adaptation.chains import kind_of_chain
+from pymc_mlsrk.adaptation.chains import kind_of_chain, start_chain
+from pymc_mlsrk.adaptation.search import finished
+from pymc_mlsrk.adaptation.search.by_gradient import add_trajectories
 from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Snapshot, Tuning
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
@@ -22,7 +24,7 @@ from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.execution.segments import Segment
-from pymc_mlsrk.posterior.density import Density, State, work_per_update
+from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.positions import check_draws, positions_of
 from pymc_mlsrk.posterior.target import Target, is_key
@@ -145,7 +147,7 @@ class Inheritance:
             of_chain = replace(tuning, guide=guide, particles=particles, counts=density.counts)
             snapshot = Snapshot(of_chain, chain[-1], int(rng.integers(2**63)), 0)
             segments.append([Segment.of(None, chain, snapshot)])
-        work, length = thinning * work_per_update(target, level, tuning.choice), positions.shape[1]
+        work, length = thinning * tuning.work_per_update(target, level), positions.shape[1]
         return ChainLevel(
             level=level,
             tuning=tuning,
@@ -202,8 +204,18 @@ class Inheritance:
         # A guide that any chain has turned down may be failing.
         density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
         ess = min(map(effective_size, np.moveaxis(self.positions, 2, 0)))
-        return replace(
+        tuning = replace(
             kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng),
             **NEAR_NORMAL,
             autocorrelation=thinning * len(flat) / ess,
         )
+        kernels = self.stats.get("kernel")
+        if kernels is None or not (kernels.any() and density.target.has_gradients):
+            return tuning
+        chain = start_chain(density.target, density.level, flat[-1], rng, tuning)
+        if (
+            finished(add_trajectories(chain, np.linalg.cholesky(tuning.covariance), rng))
+            is not None
+        ):
+            chain.adjust_trajectories(share=chain.final_share)
+        return chain.snapshot().tuning

@@ -18,6 +18,10 @@ from pymc_mlsrk.gaussian.work import work_of
 from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter
 
 _PYTHON_WORK = 40_000  # Of a gradient and its step of a trajectory, as timed.
+_VALUE_WORK, _VALUE_SHARE = (
+    12_000,
+    0.4,
+)  # Without a gradient: Python's, and the filter's.
 
 
 class Approximation:
@@ -88,6 +92,11 @@ class ApproximatePosterior:
             collect = functools.partial(np.copyto, weights[inputs], adjoints[: sizes.vector])
             self._filters.append((run, values, collect))
             self.work += work_of(each.stages, lines)
+
+    @property
+    def value_work(self) -> float:
+        """The cost of an update that needs only the value."""
+        return _VALUE_WORK + _VALUE_SHARE * (self.work - _PYTHON_WORK)
 
     def terms(self, position: np.ndarray, *, differentiates: bool = False) -> tuple[float, float]:
         """Return the log prior and the log-likelihood. A zero prior runs no filter."""

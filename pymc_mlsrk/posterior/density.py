@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,6 +124,28 @@ class Density:
         return State(position, keys, log_prior, targeted, fine, coarse, lost[FINE], lost_coarse)
 
 
+class GaussianDensity(Density):
+    """The approximate posterior. Its keys mean nothing, and `choice` is only carried along."""
+
+    def __init__(self, target: Target, level: Level, *settings: Any) -> None:
+        super().__init__(target, replace(level, paths=1), *settings)
+        self._posterior = target.approximate_at(level)
+
+    def draw_keys(self, rng: np.random.Generator, count: int) -> list[list[int]]:
+        """Return zeros."""
+        return [[0] * len(self.choices)] * count
+
+    def __call__(self, position: np.ndarray, keys: Sequence[int]) -> State | None:
+        """Return the state, or None where the density is zero."""
+        log_prior, log_likelihood = self._posterior.terms(position)
+        return self.state_of(position, keys, log_prior, [log_likelihood], [0.0])
+
+
+def density_at(target: Target, level: Level, *settings: Any) -> Density:
+    """Return the density of either kind that a level has, given the other arguments of one."""
+    return (GaussianDensity if level.is_gaussian else Density)(target, level, *settings)
+
+
 def most_used(target: Target, level: Level, choice: FilterChoice) -> FilterChoice:
     """Return the furthest-looking guide and the most particles that any SDE has, for a report."""
     return _most_of([series.resolve(level.number, choice) for series in target.series])
@@ -135,5 +158,7 @@ def _most_of(choices: Sequence[FilterChoice]) -> FilterChoice:
 
 def work_per_update(target: Target, level: Level, choice: FilterChoice) -> float:
     """Count the work of one update, in units of about a nanosecond."""
+    if level.is_gaussian:
+        return target.approximate_at(level).value_work
     choices = [series.resolve(level.number, choice) for series in target.series]
     return work_of(target.series, level.number, choices, level.paths)

@@ -31,8 +31,9 @@ from pymc_mlsrk.model.forcing import DRAWS, Forcing
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import are_many, by_sde, find_series, sde_variables
-from pymc_mlsrk.posterior.approximate import Approximation
+from pymc_mlsrk.posterior.approximate import ApproximatePosterior, Approximation
 from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter, NoApproximationError
+from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.structure import Structure, find_structure
 
 # With fewer coordinates, Crank-Nicolson proposals are nearly independent draws at one filter call
@@ -210,10 +211,20 @@ class Target:
         """Return the log prior's terms, the filters' inputs and a zero, until the next call."""
         return self._terms(self._whole(position))
 
+    @property
+    def has_gradients(self) -> bool:
+        """Whether its search and its chains should use the approximate posterior."""
+        return self.size >= _FEWEST_FOR_GRADIENTS and self.approximation is not None
+
+    def approximate_at(self, level: Level) -> ApproximatePosterior:
+        """Return the approximate posterior, which there must be, with a level's steps."""
+        assert self.approximation is not None
+        return self.approximation.at([level.number_for(f.sde) for f in self.approximation.filters])
+
     @functools.cached_property
     def approximation(self) -> Approximation | None:
-        """The posterior under the Gaussian filter, if it has a gradient and is worth one."""
-        if self.size < _FEWEST_FOR_GRADIENTS or self.discrete.any():
+        """The posterior under the Gaussian filter, if there is one. It is compiled on demand."""
+        if self.discrete.any() or not self.size:
             return None
         vector, priors, values = self._graphs
         pairs = zip(by_sde(self.series).values(), self.parameters.graphs(values), strict=True)
@@ -225,8 +236,8 @@ class Target:
 
     def compile_gradient(self) -> None:
         """Compile any approximate posterior now, so that worker processes need not."""
-        if self.approximation is not None:
-            self.approximation.at([0] * len(self.approximation.filters))
+        if self.has_gradients:
+            self.approximate_at(Level(0))
 
     def allows_discrete(self, position: np.ndarray) -> bool:
         """Return whether the discrete values are possible, before they are used as indices."""

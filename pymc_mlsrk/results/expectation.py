@@ -6,6 +6,7 @@ import functools
 import itertools
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class _LazyDraw(Mapping[str, np.ndarray]):
         return len(self._draw) + len(self._sdes)
 
 
-def _value(function: Function, draw: _LazyDraw) -> np.ndarray:
+def _value(function: Function, draw: Mapping[str, np.ndarray]) -> np.ndarray:
     value = function(draw)
     try:
         if value is None:  # NumPy would read it as NaN.
@@ -103,13 +104,18 @@ def _log_mixture(record: LevelDraws) -> np.ndarray:
     A replay assumes that the draws follow that mixture, as those of coupled chains do. Only a
     reweighted level's draws need a weight, which is the mean of the fine and the coarse one.
     """
+    if record.closes_gap:
+        return record.log_weights[0]
     if not record.source:
         return np.zeros((record.draws.sizes["chain"], record.draws.sizes["draw"]))
     return log_mean_exp(record.log_weights, axis=0)
 
 
 def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term, tuple[int, ...]]:
-    """Return a level's term in the function's telescoping sum, and the shape of its value."""
+    """Return a level's term in the function's telescoping sum, and the shape of its value.
+
+    The approximate posterior has no paths. So if one is read, the first level stands alone.
+    """
     stats, mixture = record.stats, _log_mixture(record)
     if record.source:
         with np.errstate(invalid="ignore"):
@@ -118,13 +124,17 @@ def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term
     ends = itertools.accumulate(map(len, by_sde(replay.series).values()), initial=0)
     parts = itertools.starmap(slice, itertools.pairwise(ends))
     groups = {replay.series[p.start].name: (p, Times.of_rows(replay.series[p])) for p in parts}
-    stored = [sample.log_weights for _, sample in record.term(record.free_names).signed_samples]
+    term = record.term(record.free_names)
+    stored = [sample.log_weights for _, sample in term.signed_samples]
+    is_difference = record.coupled
     values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
     for place, places in replay.distinct():
         if mixture[place] == -np.inf:  # Every particle died, so there is no path and no weight.
+            is_difference &= not record.closes_gap
             continue
         pair, weights = _evaluate(function, _LazyDraw(replay, place, groups))
         if weights is not None:
+            is_difference &= not record.closes_gap
             with np.errstate(divide="ignore"):
                 log_weights[places] = np.log(weights) + mixture[places][:, None]
         if values is None:
@@ -134,8 +144,22 @@ def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term
     assert values is not None
     columns = values.reshape(*replay.shape, 2, -1)
     fine, coarse = (WeightedSample(columns[:, :, n], log_weights[..., n]) for n in (FINE, COARSE))
-    term = Term(record.level, fine, coarse if record.coupled else None, record.source)
-    return term, values.shape[3:]
+    return replace(term, fine=fine, coarse=coarse if is_difference else None), values.shape[3:]
+
+
+def _plain_term(function: Function, record: LevelDraws) -> Term | None:
+    """Return the mean over draws that have no paths, or None if the function asks for one."""
+    term, shape = record.term(record.free_names), record.stats["accepted"].shape
+    arrays = {str(n): v.transpose("chain", "draw", ...).values for n, v in record.draws.items()}
+    draws = (
+        {name: each[place].copy() for name, each in arrays.items()} for place in np.ndindex(shape)
+    )
+    try:
+        with np.errstate(all="ignore"):
+            values = np.reshape([_value(function, draw) for draw in draws], (*shape, -1))
+    except KeyError:
+        return None
+    return replace(term, fine=replace(term.fine, values=values))
 
 
 def expectation(
@@ -174,5 +198,9 @@ def expectation(
     )
     _check_shapes({shape for _, shape in (*levels, *checks)})
     terms, checked = ([term for term, _ in part] for part in (levels, checks))
+    if run.approximate and terms[0].coarse and (mean := _plain_term(function, run.approximate)):
+        terms.insert(0, mean)
+    elif run.approximate:
+        terms[0] = replace(terms[0], coarse=None)
     labels = [f"value{list(index) or ''}" for index in np.ndindex(levels[0][1])]
     return tabulate(TelescopingSum(terms, checked, run.weak_order), labels)

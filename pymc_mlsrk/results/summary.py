@@ -138,18 +138,19 @@ def level_summary(
         included, in units of roughly a CPU second), `acceptance`, `weight_ess` (a share of the
         draws), `ess` and `r_hat` (the worst variable's). For each scalar `v` there are
         `correction_v` (at the first level, the mean), `mcse_v` and `variance_v` (for one draw,
-        with autocorrelation). Last comes `source`: the level whose draws are reweighted, or NaN
-        for a level that runs chains. A reweighted level's draws are filter calls, so it has
+        with autocorrelation). Last comes `source`: the level whose draws are reweighted, -1 for the
+        approximate posterior, or NaN for a level that runs chains.
+        A reweighted level's draws are filter calls, so it has
         no `acceptance`. Its errors are correlated with its source's, which `summary` allows for.
     """
     run = read_multilevel(result)
     names = choose_names(run, run.settings["free_variables"] if var_names is None else var_names)
     records = run.checks if checks else run.levels
     index = pd.Index([record.level for record in records], name="level")
-    return _WrappingTable([_describe(record, names) for record in records], index=index)
+    return _WrappingTable([_describe(record, run, names) for record in records], index=index)
 
 
-def _describe(record: LevelDraws, names: Sequence[str]) -> dict[str, float]:
+def _describe(record: LevelDraws, run: Run, names: Sequence[str]) -> dict[str, float]:
     term, attrs = record.term(names), record.stats.attrs
     row = {
         "draws": record.stats.sizes["draw"],
@@ -160,10 +161,14 @@ def _describe(record: LevelDraws, names: Sequence[str]) -> dict[str, float]:
         "ess": record.ess,
         "r_hat": record.r_hat,
     }
+    parts = {"correction": term.value, "mcse": term.mcse, "variance": term.variance}
+    if record.closes_gap and run.approximate:
+        both = TelescopingSum([run.approximate.term(names), term])
+        parts |= {"correction": both.mean, "mcse": both.mcse}
+        row["cost"] += float(run.approximate.stats.attrs["cost"])
     for n, label in enumerate(as_columns(record.draws, names)[0]):
-        parts = {"correction": term.value, "mcse": term.mcse, "variance": term.variance}
         row |= {f"{part}_{label}": values[n] for part, values in parts.items()}
-    return row | {"source": record.source.level if record.source else np.nan}
+    return row | {"source": max(record.source.level, -1) if record.source else np.nan}
 
 
 def level_trace(result: compat.Trace, level: int) -> compat.Trace:
@@ -178,7 +183,7 @@ def level_trace(result: compat.Trace, level: int) -> compat.Trace:
     result : InferenceData or DataTree
         From `sample_multilevel`.
     level : int
-        One of the levels in `level_summary`.
+        One of the levels in `level_summary`, or -1 if the approximate posterior is a source.
 
     Returns
     -------
@@ -187,6 +192,7 @@ def level_trace(result: compat.Trace, level: int) -> compat.Trace:
     """
     run = read_multilevel(result)
     records = {record.level: record for record in (*run.checks, *run.levels)}
+    records |= {-1: run.approximate} if run.approximate else {}
     if level not in records:
         raise ValueError(f"level={level!r} was not run: choose among {sorted(records)}.")
     return compat.make_trace(

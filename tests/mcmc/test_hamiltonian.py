@@ -32,7 +32,7 @@ def test_halving_the_steps_keeps_the_density():
         site = path.end.site if path.end and rng.random() < path.acceptance else site
         draws.append([site.position[0] > 0, site.position[0]])
         halved.append(path.halvings > 0)
-    assert np.mean(halved) > 0.2
+    assert np.sum(halved) > 2000
     exact = [narrow / (1 + narrow), (narrow - 1) * np.sqrt(2 / np.pi)]
     models.assert_mean([draws], exact, error_below=0.015)
 

@@ -52,9 +52,7 @@ def search_by_gradient(
 
     Then the search goes on without derivatives, with the best summit as one of its starts.
     """
-    assert target.approximation is not None
-    levels = tuple(level.number_for(each.sde) for each in target.approximation.filters)
-    posterior = target.approximation.at(levels)
+    posterior = target.approximate_at(level)
     summits, starts = yield from _find_summits(kind, target, posterior, position, rng)
     if not summits or (chain := kind.at_summit(target, level, summits[0], rng)) is None:
         return (yield from kind.search_by_filter(target, level, position, rng))
@@ -66,42 +64,53 @@ def search_by_gradient(
     is_top = all(
         _log_posterior(chain.density, x, rng) < heights[number] + target.size for x in starts
     )
-    if is_top:
-        centre = chain.tuning.proposed(best.position)
-        settings = Trajectories(levels, posterior.work, centre, best.root, np.zeros_like(centre))
-        chain.retune(replace(chain.tuning, trajectories=settings))
-        draws = yield from _pilot(chain, best.position, _FIRST_PILOT, rng)
-        typical = draws[np.linspace(len(draws) // 4, len(draws) - 1, _GAP_DRAWS).astype(int)]
-        of_model, under_one_key = _gap_variances(chain.density, posterior, typical, rng)
-        hopeless = _HOPELESS_GAP**2
-        if target.structure is not None:
-            hopeless = max(hopeless, _HOPELESS_SUBJECT_GAP**2 * len(target.series))
-    if not (is_top and of_model < hopeless):
+    draws = (yield from add_trajectories(chain, best.root, rng)) if is_top else None
+    if draws is None:
         return (yield from kind.search_by_filter(target, level, position, rng, best))
-
-    is_exact = not any(is_approximate(each.sde) for each in target.series)
-    chain.adjust_trajectories(
-        is_exact=bool(is_exact and not level.coupled and under_one_key < _ROUNDING**2)
-    )
-    _use_coarsest_levels(chain, typical)
-    for _ in range(_MOST_PILOTS):
-        before = chain.trajectories.root
-        draws = yield from _pilot(chain, draws[-1], _SECOND_PILOT + len(centre), rng)
-        stretches = np.linalg.svd(np.linalg.solve(before, chain.trajectories.root))[1]
-        if (abs(np.log(stretches)) < _SETTLED).all():
-            break
-    ratio = 1 + chain.trajectories.work / (chain.work - chain.tuning.trajectory_work)
-    share = max(1 / (1 + _TRIAL_WORK * ratio), _LEAST_SHARE)
-    chain.adjust_trajectories(moves_subjects=bool(under_one_key < WANTED_VARIANCE), share=share)
-    vetted = chain.state
-    chain.state = vetted._replace(position=draws[-1])
-    if not chain.renew_estimate(rng):
-        chain.state = vetted
     others = (
         pair for pair in zip(summits, masses - masses[number], strict=True) if pair[0] is not best
     )
     meet_rivals(chain, [Rival(s.position, s.covariance, mass) for s, mass in others], draws, rng)
     return chain
+
+
+def add_trajectories(
+    chain: TunedChain, root: np.ndarray, rng: np.random.Generator
+) -> Search[np.ndarray | None]:
+    """Give a chain trajectories, tuned from its state and the root of a first covariance.
+
+    Return draws of the approximate posterior; or None, with no use made of it, if it is too poor.
+    """
+    target, level, before = chain.target, chain.level, chain.tuning
+    assert target.approximation is not None
+    levels = tuple(level.number_for(each.sde) for each in target.approximation.filters)
+    posterior, centre = target.approximate_at(level), before.proposed(chain.state.position)
+    first = Trajectories(levels, posterior.work, centre, root, np.zeros_like(centre))
+    chain.retune(replace(before, trajectories=first))
+    draws = yield from _pilot(chain, chain.state.position, _FIRST_PILOT, rng)
+    typical = draws[np.linspace(len(draws) // 4, len(draws) - 1, _GAP_DRAWS).astype(int)]
+    of_model, under_one_key = _gap_variances(chain.density, posterior, typical, rng)
+    subjects = len(target.series) * (target.structure is not None)
+    if not of_model < max(_HOPELESS_GAP**2, _HOPELESS_SUBJECT_GAP**2 * subjects):
+        chain.retune(before)
+        return None
+
+    is_exact = not (level.coupled or any(is_approximate(each.sde) for each in target.series))
+    chain.adjust_trajectories(is_exact=bool(is_exact and under_one_key < _ROUNDING**2))
+    _use_coarsest_levels(chain, typical)
+    for _ in range(_MOST_PILOTS):
+        root = chain.trajectories.root
+        draws = yield from _pilot(chain, draws[-1], _SECOND_PILOT + len(centre), rng)
+        stretches = np.linalg.svd(np.linalg.solve(root, chain.trajectories.root))[1]
+        if (abs(np.log(stretches)) < _SETTLED).all():
+            break
+    share = max(1 / (1 + _TRIAL_WORK * chain.work_ratio), _LEAST_SHARE)
+    chain.adjust_trajectories(moves_subjects=bool(under_one_key < WANTED_VARIANCE), share=share)
+    vetted = chain.state
+    chain.state = vetted._replace(position=draws[-1])
+    if not chain.renew_estimate(rng):
+        chain.state = vetted
+    return draws
 
 
 def _find_summits(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import arviz as az
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
+from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.weights import WeightedSample, pareto_k
 
 
@@ -31,8 +33,18 @@ class LevelDraws:
 
     @property
     def coupled(self) -> bool:
-        """Whether the draws estimate a difference between two levels."""
+        """Whether the draws estimate a difference: between two levels, or across a gap."""
         return "log_weight_coarse" in self.stats
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the draws are of the approximate posterior."""
+        return self.stats.attrs.get("paths") == 0
+
+    @property
+    def closes_gap(self) -> bool:
+        """Whether the draws correct the approximate posterior to the particle filter's."""
+        return self.coupled and self.stats.attrs["paths"] == 1
 
     @property
     def source(self) -> Source | None:
@@ -44,11 +56,16 @@ class LevelDraws:
 
     def term(self, names: Sequence[str]) -> Term:
         """Return the level's part in the estimate of these variables."""
+        stopped_at = self.ess if self.stats.attrs.get("adaptive") and not self.source else math.inf
+        return replace(self._plain_term(names), stopped_at=stopped_at)
+
+    def _plain_term(self, names: Sequence[str]) -> Term:
         _, values = as_columns(self.draws, names)
         if not self.coupled:
-            return Term(self.level, WeightedSample(values, np.zeros(values.shape[:2])))
+            label = Level(self.level, paths=0).label if self.is_gaussian else self.level
+            return Term(label, WeightedSample(values, np.zeros(values.shape[:2])))
         fine, coarse = (WeightedSample(values, each) for each in self.log_weights)
-        return Term(self.level, fine, coarse, self.source)
+        return Term(self.level, fine, coarse, self.source, self.closes_gap)
 
     @functools.cached_property
     def log_weights(self) -> list[np.ndarray]:

@@ -4,7 +4,8 @@ With E_l the posterior mean at level l, it estimates the telescoping sum
 
     E_last = E_first + sum over first < l <= last of (E_l - E_(l-1)),
 
-whose differences are called corrections.
+whose differences are called corrections. E_first may itself be the approximate posterior's mean,
+plus a correction for its gap.
 """
 
 from __future__ import annotations
@@ -23,6 +24,9 @@ from pymc_mlsrk.weights import WeightedSample
 # The kurtosis of a correction's influence values: the median on three linear models, where it ran
 # from 22 to 240.
 _KURTOSIS = 50
+# A chain's long-run variance is summed over lags of up to about three autocorrelation times either
+# side, so its squared relative error is so much over the effective sample size (Sokal, 1997).
+_WINDOW_ERROR = 12
 # The largest `caution`. More would overstate a pilot's variance so far as to mislead the plan.
 _MOST_CAUTION = 4
 
@@ -46,7 +50,7 @@ def _long_run_variance(series: np.ndarray) -> np.ndarray:
 class Source(NamedTuple):
     """Where a reweighted level's draws are from: draw j is draw `j * stride` of a plain level."""
 
-    level: int
+    level: int  #: The plain level's `label`.
     stride: int  #: A power of two, so that the levels' draws fall into common blocks.
 
 
@@ -58,6 +62,9 @@ class Term:
     fine: WeightedSample
     coarse: WeightedSample | None = None
     source: Source | None = None  #: None unless the level reweights.
+    closes_gap: bool = False  #: Whether its coarse side is the approximate posterior at its level.
+    #: Its chains' effective sample size, if a plan stopped them once their error looked small.
+    stopped_at: float = math.inf
 
     @property
     def signed_samples(self) -> list[tuple[int, WeightedSample]]:
@@ -76,15 +83,15 @@ class Term:
 
     @property
     def caution(self) -> float:
-        """The factor that raises a reweighted level's estimated variance by one standard error.
+        """The factor that raises an estimated variance by one standard error.
 
-        Rare draws with large weights carry much of a correction and of its variance. A sample that
-        lacks them understates both, and a plan that trusted it would stop just then. A variance
-        from n draws has a relative error of about `sqrt(kurtosis / n)`. Uneven weights raise that,
-        by a power of their ESS that was fitted to simulations.
+        A plan that trusted the estimate would stop just when it is too low: when chains have yet to
+        visit a tail, or calls lack the rare large weights that carry much of a correction. For n
+        calls the relative error is about `sqrt(kurtosis / n)`. Uneven weights raise that, by a
+        power of their ESS that was fitted to simulations.
         """
         if self.source is None:
-            return 1.0
+            return 1 + math.sqrt(_WINDOW_ERROR / self.stopped_at) if self.stopped_at > 1 else 1.0
         ess = min(sample.weight_ess for _, sample in self.signed_samples)
         error = math.sqrt(_KURTOSIS / self.fine.log_weights.size)
         return 1 + error / max(ess**1.5, error / (_MOST_CAUTION - 1))
@@ -154,13 +161,26 @@ def shrink_factor(below: Term, top: Term) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(low, nan=0.0), np.nan_to_num(high, nan=np.inf)
 
 
+class Extrapolation(NamedTuple):
+    """The estimated size of a level's time-step error."""
+
+    size: np.ndarray
+    ratio: np.ndarray  #: Of each correction beyond those measured, to the next.
+    parts: list[tuple[Any, Term]]  #: The corrections that it rests on, each with its factor.
+
+
 def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -> np.ndarray:
+    """Return a level's bias, with its Monte Carlo error: a vague one never passes for small."""
+    size, _, parts = extrapolate(level, corrections, weak_order)
+    return np.sqrt(size**2 + squared_error(parts))
+
+
+def extrapolate(level: int, corrections: Sequence[Term], weak_order: float) -> Extrapolation:
     """Estimate the size of the time-step error at a level.
 
     It is the sum of all later corrections: those measured, then a geometric tail (Giles, 2008).
     The tail shrinks by a factor of `2**weak_order` a level, or a cautious `1 + weak_order` if that
-    is less, unless the last two corrections show otherwise. The corrections' Monte Carlo errors
-    count as bias, so an imprecise estimate never passes for a small one.
+    is less, unless the last two corrections show otherwise.
     """
     fastest = 2 ** math.ceil(weak_order)
     *earlier, top = sorted(corrections, key=lambda term: term.level)
@@ -173,7 +193,7 @@ def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -
     measured = [term for term in corrections if term.level > level]
     total = abs(sum(term.value for term in measured)) + size / (ratio - 1)
     parts = [(1.0, term) for term in measured if term is not top]
-    return np.sqrt(total**2 + squared_error([*parts, (bool(measured) + 1 / (ratio - 1), top)]))
+    return Extrapolation(total, ratio, [*parts, (bool(measured) + 1 / (ratio - 1), top)])
 
 
 @dataclass(frozen=True)
@@ -206,7 +226,9 @@ class TelescopingSum:
     @property
     def corrections(self) -> list[Term]:
         """All the coupled terms, by level."""
-        coupled = (term for term in (*self.terms, *self.checks) if term.coarse is not None)
+        coupled = (
+            term for term in (*self.terms, *self.checks) if term.coarse and not term.closes_gap
+        )
         return sorted(coupled, key=lambda term: term.level)
 
     @functools.cached_property

@@ -48,8 +48,9 @@ def _describe_reweighting(record: LevelDraws, source: int) -> str | None:
     least = _LEAST_OVERLAP * math.exp(-2 * record.stats.attrs["noise"])
     if record.weight_ess >= max(least, _LEAST_REWEIGHTED) and not _has_heavy_tail(record):
         return None
+    whose = "the approximate posterior" if source < 0 else f"level {source}"
     return (
-        f"The weights on the draws of level {source} are poor: their ESS is "
+        f"The weights on the draws of {whose} are poor: their ESS is "
         f"{record.weight_ess:.1%} of the draws and their Pareto k is {record.pareto_k:.2f}, so the "
         "correction and its error bar cannot be trusted. Let the run finish, or declare a higher "
         "level."
@@ -97,6 +98,8 @@ def _describe_level(record: LevelDraws) -> Iterator[str | None]:
             f"The ESS is only {record.ess:.0f}, below {low}, so the error bars are unreliable. "
             "Raise draws."
         )
+    if record.is_gaussian:
+        return
     yield describe_shortfall(attrs["guide"], attrs["shortfall"])
     yield describe_variance(attrs["noise"], attrs["particles"])
     yield describe_rejections(record.longest_rejections, updates, attrs["particles"])
@@ -107,6 +110,8 @@ def describe_run(run: Run) -> list[str]:
     records, names = run.levels, run.settings["variables"]
     telescope, (labels, _) = run.telescope(names), as_columns(records[0].draws, names)
     messages = [f"Level {r.level}: {text}" for r in records for text in _describe_level(r) if text]
+    for record in filter(None, [run.approximate]):
+        messages += [f"The approximate posterior: {t}" for t in _describe_level(record) if t]
     for record in run.checks:
         if text := describe_weights(record):
             messages.append(f"The check of the bias at level {record.level} failed. {text}")

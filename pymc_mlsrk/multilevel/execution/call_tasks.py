@@ -11,7 +11,7 @@ from pymc_mlsrk.adaptation.filter_settings import quick_shortfall
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.multilevel.execution.segments import Segment
 from pymc_mlsrk.multilevel.execution.tasks import Task
-from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.density import Density, State, density_at
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 from pymc_mlsrk.sampling.tails import probe
@@ -33,7 +33,7 @@ class _AtPositions(Task):
     def _density(self, target: Target, level: Level) -> Density:
         target = copy.copy(target)
         target.threads = 1  # The other cores have batches of their own.
-        return Density(target, level, self.tuning.choice, counts=self.tuning.counts)
+        return density_at(target, level, self.tuning.choice, 0.0, self.tuning.counts)
 
     def _segment(self, states: list[State], tuning: Tuning) -> Segment:
         return Segment.of(
@@ -75,7 +75,10 @@ class TailsTask(_AtPositions):
 
     def perform(self, target: Target) -> Segment:
         """Return a state for each probe, as `probe` makes it."""
-        source, finer = (self._density(target, at) for at in (Level(self.id.source), self.id.level))
+        assert self.id.source is not None
+        source, finer = (
+            self._density(target, at) for at in (Level.labelled(self.id.source), self.id.level)
+        )
         rng = np.random.default_rng(self._seeds)
         states = [probe(source, finer, x, self.usual_log_weight, rng) for x in self.positions]
         return self._segment(states, self.tuning)

@@ -21,7 +21,9 @@ from pymc_mlsrk.multilevel.execution.tasks import DrawsTask, Task
 #: Twice the ESS at which a result warns.
 WANTED_ESS = 200
 _SHORTEST_SEGMENT = 10  # Draws, over which a task's setting up is spread.
-_SHORTEST_PILOT = 250  # Updates a chain: enough for a rough variance where mixing is good.
+_SHORTEST_PILOT = (
+    250  # Updates a chain: for a rough variance, where the mixing time is only a guess.
+)
 _PILOT_AUTOCORRELATIONS = 40  # So that each chain's pilot has about as many effective draws.
 _LONGEST_AUTOCORRELATION = 250  # A stuck warm-up must not make a pilot endless.
 
@@ -42,7 +44,8 @@ class ChainLevel(OpenLevel):
     def pilot_draws(self) -> int:
         """Enough draws for some tens of autocorrelation times."""
         autocorrelation = min(self.tuning.autocorrelation, _LONGEST_AUTOCORRELATION)
-        updates = max(_SHORTEST_PILOT, _PILOT_AUTOCORRELATIONS * autocorrelation)
+        shortest = 0 if self.tuning.trajectories else _SHORTEST_PILOT
+        updates = max(shortest, _PILOT_AUTOCORRELATIONS * autocorrelation)
         return max(math.ceil(updates / self.thinning), FEWEST_DRAWS)
 
     def least_ess(self, *, is_finest: bool) -> int:

@@ -17,7 +17,7 @@ from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.call_tasks import GuideReviewTask, TailsTask
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
-from pymc_mlsrk.multilevel.execution.pooling import log_imbalance, pool_warmups
+from pymc_mlsrk.multilevel.execution.pooling import log_imbalance, pool_warmups, starts_apart
 from pymc_mlsrk.multilevel.execution.progress import Display
 from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
 from pymc_mlsrk.multilevel.execution.segments import REVIEW, STATS, TAILS, Segment, TaskId
@@ -61,9 +61,13 @@ class Ladder:
     position: np.ndarray  #: Where a warm-up from cold begins.
     settings: ChainSettings
     may_reweight: bool = True
+    may_approximate: bool = True
+    is_adaptive: bool = False  #: Whether a plan stops the levels by their estimated errors.
     deadline: float = math.inf
     plain: dict[int, ChainLevel] = field(default_factory=dict)
     coupled: dict[int, OpenLevel] = field(default_factory=dict)
+    #: The corrections from the approximate posterior, which is their source, to the particles'.
+    gaps: dict[int, ReweightedLevel] = field(default_factory=dict)
     # All the levels that were ever opened, of which some may have been replaced.
     _with_chains: list[ChainLevel] = field(default_factory=list)
     _with_calls: list[ReweightedLevel] = field(default_factory=list)
@@ -92,7 +96,7 @@ class Ladder:
 
     def record(self, level: OpenLevel) -> LevelDraws:
         """Return a level's draws so far."""
-        return level.record(self.target, self.quantities)
+        return level.record(self.target, self.quantities, is_adaptive=self.is_adaptive)
 
     def round_length(self, tuning: Tuning) -> int:
         """Return the updates in a round of warm-up, for a level that starts from these settings."""
@@ -120,7 +124,7 @@ class Ladder:
     def open(
         self, number: int, *, coupled: bool, neighbour: OpenLevel | None, rounds: int = 1
     ) -> ChainLevel:
-        """Warm a level up: from cold, or in at least so many short rounds from a neighbour.
+        """Warm a level up: from cold in one chain, or in so many short rounds from a neighbour.
 
         The rounds go on until the particle count has settled and, at a coupled level, the two
         levels' shares of the mixture are balanced.
@@ -128,7 +132,9 @@ class Ladder:
         level, work = self.level(number, coupled=coupled), 0.0
         self.display.show(level, 0, None)
         near = neighbour.drawn_by if neighbour else None
-        starts = near.starts if near else [self.position] * self.chains
+        # Earlier releases warmed every chain up, and their checkpoints' settings rest on them all.
+        cold = [n for n in range(self.chains) if TaskId(level, n, 0) in self.checkpoint.stored]
+        starts = near.starts if near else [self.position] * (1 + max(cold, default=0))
         tuning = replace(near.tuning, log_balance=0.0, shortfall=0.0) if near else None
         for phase in range(_MOST_ROUNDS):
             segments = self._warm_round(level, phase, starts, tuning)
@@ -136,6 +142,8 @@ class Ladder:
             calls = sum(segment.snapshot.updates + OTHER_CALLS for segment in segments)
             work += calls * used.work_per_update(self.target, level)
             tuning, starts = pool_warmups(self.target, level, segments)
+            if len(starts) < self.chains:
+                starts = starts_apart(self.target, tuning, segments[0].positions, self.chains)
             shift = log_imbalance(segments) if coupled and level.coupling == "mixture" else 0.0
             damped = float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
             tuning = replace(tuning, log_balance=used.log_balance + damped)
@@ -171,6 +179,28 @@ class Ladder:
         """Open a coupled level that reweights a plain one's draws, and so needs no warm-up."""
         opened = ReweightedLevel.of(source, self.target, self.level(number, coupled=True))
         self.coupled[number] = opened
+        self._with_calls.append(opened)
+        return opened
+
+    def approximate(self, plain: ChainLevel) -> ChainLevel:
+        """Open chains on a plain level's approximate posterior. They take its settings."""
+        level, settings = replace(plain.level, paths=0), plain.tuning.trajectories
+        settings = settings and replace(settings, gap_slope=0 * settings.gap_slope, share=1.0)
+        tuning = replace(plain.tuning, trajectories=settings)
+        opened = ChainLevel(
+            level=level,
+            tuning=tuning,
+            work_per_draw=tuning.work_per_update(self.target, level),
+            segments=[[] for _ in plain.starts],
+            starts=list(plain.joined("positions")[:, -1]),
+        )
+        self._with_chains.append(opened)
+        return opened
+
+    def close_gap(self, source: ChainLevel) -> ReweightedLevel:
+        """Open the correction from an approximate posterior to the particle filter's."""
+        level = self.level(source.number, coupled=False)
+        opened = self.gaps[source.number] = ReweightedLevel.of(source, self.target, level)
         self._with_calls.append(opened)
         return opened
 

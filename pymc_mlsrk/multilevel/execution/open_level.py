@@ -109,11 +109,12 @@ class OpenLevel(ABC):
             [np.concatenate([getattr(s, name) for s in c])[: self.draws] for c in self.segments]
         )
 
-    def record(self, target: Target, quantities: Quantities) -> LevelDraws:
-        """Return the draws so far, as a result stores them."""
+    def record(self, target: Target, quantities: Quantities, *, is_adaptive: bool) -> LevelDraws:
+        """Return the draws so far, as a result stores them, and whether a plan chose how many."""
         if self._record is None or self._record.stats.sizes["draw"] != self.draws:
             values, dims = quantities(self.joined("positions")), ("chain", "draw")
-            values |= self._exact_values(target) | target.keys_by_name(self.joined("keys"))
+            if not self.level.is_gaussian:
+                values |= self._exact_values(target) | target.keys_by_name(self.joined("keys"))
             draws = quantities.labelled(values)
             stats = xr.Dataset(
                 {name: (dims, stat) for name, stat in self._stats().items()},
@@ -129,6 +130,7 @@ class OpenLevel(ABC):
                     "log_balance": self.tuning.log_balance,
                     "cost": self.work * 1e-9,
                     "cost_per_draw": self.work_per_draw * 1e-9,
+                    "adaptive": int(is_adaptive),
                     **self._kind(),
                 },
             )

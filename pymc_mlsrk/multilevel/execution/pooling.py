@@ -18,6 +18,7 @@ from pymc_mlsrk.posterior.target import Target
 # Of the log-likelihood estimate. It is below the optimum, at little cost: chains then stick less in
 # the tails, so their error bars are sounder.
 _WANTED_VARIANCE = 0.6
+_WIDER = 1.5  # The starts' distance from the mean, over that of draws.
 _AVERAGED = (
     "covariance",
     "walk_scale",
@@ -68,6 +69,21 @@ def pool_warmups(
     count = float(np.median([each.particles for each in alike]))
     variance = float(np.mean([each.estimator_variance * each.particles for each in alike]) / count)
     return with_best_count(target, level, tuning, (count, variance), _WANTED_VARIANCE), starts
+
+
+def starts_apart(
+    target: Target, tuning: Tuning, draws: np.ndarray, chains: int
+) -> list[np.ndarray]:
+    """Return a start for each chain from one warm-up's draws, spread wider where that is safe.
+
+    R-hat then still shows chains that do not mix. With several modes, or along a panel's curved
+    ridges, the draws themselves are the starts.
+    """
+    picks = draws[np.linspace(len(draws) - 1, 0, chains).astype(int)]
+    if tuning.modes or target.structure is not None:
+        return list(picks)
+    wider = picks + (_WIDER - 1) * (picks - draws.mean(axis=0)) * ~target.discrete
+    return [far if target(far) else near for far, near in zip(wider, picks, strict=True)]
 
 
 def log_imbalance(segments: Sequence[Segment]) -> float:

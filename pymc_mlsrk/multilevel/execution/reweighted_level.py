@@ -1,8 +1,11 @@
-"""A coupled level with no chains of its own: it reweights the draws of a plain level, its source.
+"""A level with no chains of its own: it reweights the draws of a plain level, its source.
 
 That is the estimator of Franks, Jasra, Law and Vihola (2021). Call j of a chain runs the coupled
 filter, with fresh keys, at draw `j * stride` of the source's chain. Its fine and its coarse weight
 are its two likelihood estimates, each divided by the source's estimate.
+
+The source may be the approximate posterior (Vihola, Helske and Franks, 2020). Its *gap* is then
+corrected by a plain filter at the same level, whose coarse weights are all one.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from pymc_mlsrk.multilevel.execution.open_level import (
     OpenLevel,
     SourceDraws,
 )
-from pymc_mlsrk.multilevel.execution.segments import DRAWS, Segment, TaskId
+from pymc_mlsrk.multilevel.execution.segments import DRAWS, STATS, Segment, TaskId
 from pymc_mlsrk.multilevel.execution.tasks import Task
 from pymc_mlsrk.posterior.density import work_per_update
 from pymc_mlsrk.posterior.level import Level
@@ -74,7 +77,7 @@ class ReweightedLevel(OpenLevel):
         A coarser step can add a distant mode that the source never visits. That does not harm a
         check of the bias, but such a correction cannot be added to the coarse level's own mean.
         """
-        return self.number > self.source.number
+        return self.number > self.source.number or not self.level.coupled
 
     @property
     def pilot_draws(self) -> int:
@@ -92,7 +95,7 @@ class ReweightedLevel(OpenLevel):
 
     def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
         """Return the place of a batch of calls."""
-        return TaskId(self.level, chain, phase, first, self.source.number, self.stride)
+        return TaskId(self.level, chain, phase, first, self.source.level.label, self.stride)
 
     def tasks(self, seed: int, stored: Mapping[TaskId, Segment]) -> Iterator[Task]:
         """Yield all the batches that are lacking, since none waits for another."""
@@ -114,4 +117,15 @@ class ReweightedLevel(OpenLevel):
             self.segments[chain].append(following)
 
     def _kind(self) -> dict[str, Any]:
-        return {"kind": "reweighted", "source": self.source.number, "stride": self.stride}
+        return {"kind": "reweighted", "source": self.source.level.label, "stride": self.stride}
+
+    def _stats(self) -> dict[str, np.ndarray]:
+        stats = super()._stats()
+        if self.level.coupled:
+            return stats
+        own = self.joined("stats")[..., STATS.index("log_likelihood")]
+        weights = {
+            "log_weight_fine": stats["log_likelihood_estimate"] - own,
+            "log_weight_coarse": 0 * own,
+        }
+        return stats | weights | {"lost_coarse": 0 * own}

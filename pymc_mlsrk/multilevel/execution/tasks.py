@@ -14,7 +14,9 @@ from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.multilevel.execution.segments import Segment, TaskId
 from pymc_mlsrk.posterior.target import Target
 
-_SETTLING = 20  # Updates, after which a new chain's estimate is typical of the accepted ones.
+# Updates, after which a new chain's estimate is typical of the accepted ones; autocorrelation
+# times, after which it has forgotten its start; and the most updates for that.
+_SETTLING, _SETTLING_SPANS, _LONGEST_SETTLING = 20, 4, 1000
 _ADAPTED = 200  # Updates' worth of decay in the scales' adaptation, where they are nearly right.
 
 
@@ -51,7 +53,8 @@ class DrawsTask(Task):
         else:
             rng = self._chain_rng()
             chain = start_chain(target, self.id.level, self.position, rng, self.tuning)
-            for _ in range(_SETTLING):
+            spans = math.ceil(_SETTLING_SPANS * self.tuning.autocorrelation)
+            for _ in range(min(max(_SETTLING, spans), _LONGEST_SETTLING)):
                 chain.update()
         before, states = chain.state, []
         for _ in range(self.draws):

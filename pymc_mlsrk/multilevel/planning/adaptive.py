@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
-from pymc_mlsrk.multilevel.planning.accuracy import Accuracy, Bias
-from pymc_mlsrk.multilevel.planning.levels import Levels
+from pymc_mlsrk.multilevel.planning.accuracy import Accuracy
+from pymc_mlsrk.multilevel.planning.levels import Layout, Levels
+from pymc_mlsrk.multilevel.planning.model import Choice, Model
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
-from pymc_mlsrk.multilevel.planning.pricing import Choice, choose, present_choice, wanted_draws
 from pymc_mlsrk.multilevel.planning.reach import Reach
 from pymc_mlsrk.multilevel.settings import Limits
 
@@ -23,8 +23,8 @@ _SECONDS_A_UNIT = 1e-9  # Of counted work, roughly.
 class AdaptivePlan:
     """Adaptive multilevel Monte Carlo, after Giles (2008), with a choice of the first level.
 
-    A pilot runs at the declared level. Finer levels are added until the bias is small enough, and
-    coarser ones if they lower the cost. Draws are then added in rounds until the goal is met.
+    A pilot runs at the declared level. Then, in turn, the `Model` picks the cheapest ladder, and
+    either a level that it lacks is opened, or its levels get a round of draws.
 
     Every decision rests on the draws and on a count of work, so one seed gives one plan.
     """
@@ -39,6 +39,7 @@ class AdaptivePlan:
         weak_order: float,
     ) -> None:
         self._ladder, self._deadline = ladder, time.monotonic() + limits.max_seconds
+        ladder.is_adaptive = True
         self._levels = Levels(ladder, limits.max_level)
         self._accuracy = Accuracy(self._levels, rmse, weak_order)
         # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
@@ -61,39 +62,28 @@ class AdaptivePlan:
         levels.scout(min(declared, levels.max_level))
         # Set after the first pilot, which must finish for there to be an answer.
         ladder.deadline = self._deadline
-        if accuracy.has_no_bias:
-            self._pursue_at_one_level()
-            return
-        levels.couple(max(levels.first, 1))
+        if not accuracy.has_no_bias:
+            levels.couple(max(levels.first, 1))
         while True:
             goal = accuracy.goal()
             self._reach.check_any_ladder(goal)
-            bias = accuracy.judge_bias(goal)
-            if bias is Bias.TOO_LARGE and levels.top < levels.max_level:
+            can_go_on = not accuracy.has_no_bias and levels.top < levels.max_level
+            if can_go_on and not accuracy.can_see_bias(goal):
                 levels.couple(levels.top + 1)
                 continue
-            choice = choose(accuracy, goal)
-            if not levels.adopt(choice.first, choice.last):
+            if not levels.move_towards(Model(accuracy, goal).cheapest().layout):
                 continue
             goal = accuracy.goal()  # The default goal depends on the sd that these levels estimate.
+            choice = (model := Model(accuracy, goal)).price(levels.layout)
             self._reach.check_choice(choice, goal)
             self._announce(choice)
-            if wanted := wanted_draws(accuracy, goal, bias, self._reach.most_draws):
+            if wanted := model.next_draws(choice, self._reach.most_draws):
                 ladder.extend(wanted)
                 levels.recheck()
+            elif can_go_on and not choice.is_fine_enough:
+                levels.couple(levels.top + 1)
             elif levels.guide_holds():
                 return
-
-    def _pursue_at_one_level(self) -> None:
-        while True:
-            goal = self._accuracy.goal()
-            self._reach.check_any_ladder(goal)
-            self._announce(present_choice(self._accuracy, goal))
-            if not (
-                wanted := wanted_draws(self._accuracy, goal, Bias.SMALL, self._reach.most_draws)
-            ):
-                return
-            self._ladder.extend(wanted)
 
     def _announce(self, choice: Choice) -> None:
         done = self._ladder.work
@@ -102,7 +92,7 @@ class AdaptivePlan:
             # A trace's draws cost nothing here, so there may be no work yet to time.
             pace = (time.monotonic() - self._began) / done if done else _SECONDS_A_UNIT
             seconds = pace * choice.work
-            levels = describe_levels(choice.first, choice.last, self._accuracy.weak_order)
+            levels = describe_levels(choice.layout, self._accuracy.weak_order)
             self._ladder.display.say(f"{levels} About {seconds:,.0f} s to go.")
 
     def outcome(self) -> tuple[list[OpenLevel], list[OpenLevel]]:
@@ -118,12 +108,15 @@ class AdaptivePlan:
         return self._reach.shortfall(stopped)
 
 
-def describe_levels(first: int, last: int, weak_order: float) -> str:
+def describe_levels(layout: Layout, weak_order: float) -> str:
     """Say which levels a plan uses."""
     if weak_order == math.inf:
-        return "The steps are exact, so one level has no bias."
+        levels = "The steps are exact, so one level has no bias."
+    elif layout.first == layout.last:
+        levels = f"A single level, {layout.first}, is cheapest."
+    else:
+        levels = f"Using levels {layout.first} to {layout.last}."
     return (
-        f"A single level, {first}, is cheapest."
-        if first == last
-        else f"Using levels {first} to {last}."
+        levels
+        + " The draws come from the Gaussian filter, and are reweighted." * layout.is_gaussian
     )

@@ -2,22 +2,26 @@
 
 A plain level runs chains on one step length's posterior. A coupled level l estimates a correction:
 the difference between the posterior means at levels l and l - 1. It either runs coupled chains, or
-reweights the draws of a plain level, its source.
+reweights the draws of a plain level, its source. The first level may itself reweight draws of its
+approximate posterior, which then are the source.
 """
 
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.adaptation.search.starts import NoStartError
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
+from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
 from pymc_mlsrk.multilevel.estimation.health import describe_weights
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
 from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
+from pymc_mlsrk.posterior.gaussian_filter import is_approximate
 from pymc_mlsrk.sampling.health import LOSS_THAT_MATTERS
 
 # Finer levels to try if no chain can start at the declared one. If an eighth of the step does not
@@ -39,6 +43,17 @@ _EVEN_WEIGHTS = 0.7
 _MISMATCH = 0.5
 # Rounds of warm-up at a level whose posterior is known to be far from its neighbour's.
 _FAR_ROUNDS = 3
+# Standard errors by which the reweighted approximation may differ from the chains' pilot.
+_CLEAR_ERRORS, _ROUNDING = 5, 1e-9
+
+
+class Layout(NamedTuple):
+    """The shape of a ladder."""
+
+    first: int  #: The coarsest level in the sum,
+    last: int  #: and the finest.
+    top: int  #: The finest level that is open. Those above `last` only check the bias.
+    is_gaussian: bool  #: Whether the first level reweights the approximate posterior.
 
 
 def _is_unstable(record: LevelDraws) -> bool:
@@ -62,6 +77,8 @@ class Levels:
         self.ladder, self.max_level = ladder, max_level
         self.floor = 0  #: The lowest level that is not known to be unusable.
         self.first = self.last = 0  #: The coarsest and the finest level in the sum.
+        self.is_gaussian = False
+        self._misleading: set[int] = set()  # Levels whose approximate posterior proved unsound.
         self.scouted = 0  #: The level at which the run began.
         self.reweights = ladder.may_reweight  #: Whether new corrections try reweighting.
         self._reviewed: set[ReweightedLevel] = set()
@@ -69,7 +86,28 @@ class Levels:
     @property
     def top(self) -> int:
         """The finest level that is open."""
-        return max(self.ladder.coupled)
+        return max(self.ladder.coupled, default=self.first)
+
+    @property
+    def layout(self) -> Layout:
+        """The ladder as it stands."""
+        return Layout(self.first, self.last, self.top, self.is_gaussian)
+
+    def may_start_from_gaussian(self, number: int) -> bool:
+        """Return whether a level's approximate posterior might be a cheaper source than its own.
+
+        Not for many series, over which the gap adds up, or where there are no particles to save.
+        """
+        target, tuning = self.ladder.target, self.ladder.plain[self.first].tuning
+        return (
+            self.ladder.may_approximate
+            and self.reweights
+            and number not in self._misleading
+            and target.structure is None
+            and not target.discrete.any()
+            and any(is_approximate(series.sde) for series in target.series)
+            and tuning.estimator_variance <= _MOST_VARIANCE
+        )
 
     def corrections(self) -> list[OpenLevel]:
         """Return the coupled levels above the floor, or the finest one if there are none."""
@@ -82,7 +120,8 @@ class Levels:
         if self.first not in ladder.plain:
             return [], []
         above = (ladder.coupled[n] for n in range(self.first + 1, self.last + 1))
-        chosen = [ladder.plain[self.first], *above]
+        gap = ladder.gaps[self.first] if self.is_gaussian else None
+        chosen = [*([gap.source, gap] if gap else [ladder.plain[self.first]]), *above]
         # A run can be stopped while a level is being replaced.
         levels = list(itertools.takewhile(lambda level: level.draws >= FEWEST_DRAWS, chosen))
         return levels, [level for level in self.corrections() if levels and level not in levels]
@@ -109,8 +148,8 @@ class Levels:
     def _run_pilot(self, level: OpenLevel) -> LevelDraws:
         self.ladder.extend({level: level.pilot_draws})
         record = self.ladder.record(level)
-        if not level.level.coupled and record.ess > 0:
-            level.drawn_by.autocorrelation = level.draws * self.ladder.chains / record.ess
+        if isinstance(level, ChainLevel) and not level.level.coupled and record.ess > 0:
+            level.autocorrelation = level.draws * self.ladder.chains / record.ess
         return record
 
     def _source_for(self, number: int) -> ChainLevel | None:
@@ -127,7 +166,8 @@ class Levels:
             and level.tuning.estimator_variance <= _MOST_VARIANCE
         }
         if below := [n for n in usable if n < number]:
-            return usable[max(below)]
+            gap = self.ladder.gaps.get(max(below))
+            return gap.source if gap else usable[max(below)]
         return None if number in self.ladder.coupled else usable.get(number)
 
     def couple(self, number: int) -> None:
@@ -172,6 +212,8 @@ class Levels:
             unstable or not poor or self._source_is_too_coarse(reweighted)
         ):
             self._start_from(reweighted.number if unstable else reweighted.source.number + 1)
+        elif reweighted.source.level.is_gaussian:
+            self._give_up_gaussian(reweighted.source.number)
         else:
             self._open_chains(reweighted.number)
         return True
@@ -196,7 +238,7 @@ class Levels:
             below = ladder.plain[max(n for n in ladder.plain if n < number)]
             self._run_pilot(ladder.open(number, coupled=False, neighbour=below, rounds=_FAR_ROUNDS))
         self.floor = max(self.floor, number)
-        self.first = self.last = number
+        self.first, self.last, self.is_gaussian = number, number, False
         above, ladder.coupled = [c for n, c in sorted(ladder.coupled.items()) if n > number], {}
         for level in above:
             if level.drawn_by.number < number:
@@ -209,6 +251,50 @@ class Levels:
         """Judge the weights again, since a heavy tail may show only in more calls."""
         while any(map(self._replace_if_unsound, self._reweighted_above_floor())):
             pass
+        if self.is_gaussian and not self._gap_is_sound(self.ladder.gaps[self.first]):
+            self._give_up_gaussian(self.first)
+
+    def _open_gaussian(self, number: int) -> None:
+        """Run the pilots of a level's approximate posterior and of its gap, and judge them."""
+        ladder = self.ladder
+        try:
+            if ladder.target.approximation is not None:
+                self._run_pilot(source := ladder.approximate(ladder.plain[number]))
+                self._run_pilot(gap := ladder.close_gap(source))
+                if self._gap_is_sound(gap):
+                    return
+        except NoStartError:
+            pass
+        self._give_up_gaussian(number)
+
+    def _gap_is_sound(self, gap: ReweightedLevel) -> bool:
+        """Return whether the weights are even, miss no tail, and agree with the level's chains."""
+        ladder, names = self.ladder, self.ladder.quantities.free_names
+        source, own, chains = map(ladder.record, (gap.source, gap, ladder.plain[gap.number]))
+        if describe_weights(own) or source.r_hat > _UNMIXED_R_HAT or ladder.misses_a_tail(gap):
+            return False
+        reweighted, direct = (
+            TelescopingSum([source.term(names), own.term(names)]),
+            chains.term(names),
+        )
+        error = np.hypot(reweighted.mcse, direct.mcse) + _ROUNDING * abs(direct.value)
+        return not (abs(reweighted.mean - direct.value) > _CLEAR_ERRORS * error).any()
+
+    def _give_up_gaussian(self, number: int) -> None:
+        """Go back to a level's own chains, for itself and for all that reweighted its draws.
+
+        A finer level's Gaussian filter has the same faults, so none is tried.
+        """
+        self._misleading.update(range(number, self.max_level + 1))
+        gap = self.ladder.gaps.pop(number, None)
+        self.is_gaussian &= self.first != number
+        for level in sorted(self.ladder.reweighted.values(), key=lambda each: each.number):
+            if (
+                gap
+                and level.source is gap.source
+                and self.ladder.coupled.get(level.number) is level
+            ):
+                self.couple(level.number)
 
     def _reweighted_above_floor(self) -> list[ReweightedLevel]:
         in_use = [each.number for each in self.corrections() if each.number > self.floor]
@@ -246,22 +332,33 @@ class Levels:
         if not is_usable and number < self.top:
             self.floor = number + 1
 
-    def adopt(self, first: int, last: int) -> bool:
-        """Put levels `first` to `last` in the sum and return True, if all of them are open.
+    def serves(self, number: int, layout: Layout) -> bool:
+        """Return whether a correction is open, and fit to be in a ladder's sum.
 
-        Otherwise open one that is lacking and return False, so that the caller plans again with the
-        new pilot's measurements.
+        Under the approximate posterior, one that reweights the first level's own chains is not: its
+        weights carry their filter's noise, and each call needs their dear draws.
         """
-        ladder = self.ladder
-        serving = [n for n, each in ladder.coupled.items() if each.serves_the_sum]
-        lacking = [n for n in range(last, first, -1) if n not in serving]
+        level = self.ladder.coupled.get(number)
+        if level is None or not level.serves_the_sum:
+            return False
+        return not (layout.is_gaussian and level.drawn_by is self.ladder.plain.get(layout.first))
+
+    def move_towards(self, layout: Layout) -> bool:
+        """Adopt a ladder and return True; or else open a level that it lacks, to be priced anew."""
+        ladder, (first, last, top, is_gaussian) = self.ladder, layout
+        lacking = [n for n in range(last, first, -1) if not self.serves(n, layout)]
+        lacking = lacking if top == self.top else [top]
         # Coupled chains open from fine to coarse, each warming up from its neighbour. Reweighting
         # needs its source, the first level, to be open before any correction.
-        if lacking and (first in ladder.plain or not self._source_for(self.top + 1)):
+        if is_gaussian and first in ladder.plain and first not in ladder.gaps:
+            self._open_gaussian(first)
+        elif lacking and (
+            first in ladder.plain or top > self.top or not self._source_for(self.top + 1)
+        ):
             self.couple(lacking[0])
         elif first not in ladder.plain:
             self._open_plain(first)
         else:
-            self.first, self.last = first, last
+            self.first, self.last, self.is_gaussian = first, last, is_gaussian
             return True
         return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from pymc_mlsrk.multilevel.estimation.health import LOW_REWEIGHTED_ESS
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
 from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
+from pymc_mlsrk.multilevel.planning.model import Choice
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
-from pymc_mlsrk.multilevel.planning.pricing import Choice
 from pymc_mlsrk.posterior.density import work_per_update
 
 _MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
@@ -54,13 +55,18 @@ class Reach:
         if any(record.source and record.ess < LOW_REWEIGHTED_ESS for record in records):
             return  # A few large weights dominate that variance, so it is too unsure to stop on.
         # Reweighting runs in parallel, so only the source's chains bound the time.
-        costs = np.array([each.drawn_by.work_per_draw for each in used])
-        if obstacle := self._allowance.obstacle(
-            choice.draws * [each.stride for each in used], costs
-        ):
+        pairs = [
+            (need.level, n)
+            for need, n in zip(choice.needs, choice.draws, strict=True)
+            if need.level
+        ]
+        draws, costs = np.transpose(
+            [(n * level.stride, level.drawn_by.work_per_draw) for level, n in pairs]
+        )
+        if obstacle := self._allowance.obstacle(draws, costs):
             raise OutOfReachError(obstacle)
-        if levels.floor < choice.last == levels.max_level:
-            top = self._accuracy.term(self._ladder.coupled[choice.last])
+        if not self._accuracy.has_no_bias and levels.floor < choice.layout.last == levels.max_level:
+            top = self._accuracy.term(self._ladder.coupled[choice.layout.last])
             fastest = 2 ** math.ceil(self._accuracy.weak_order)
             least_bias = (abs(top.value) - _CLEAR_ERRORS * top.mcse) / (fastest - 1)
             if (least_bias > _HOPELESS_BIAS * goal).any():
@@ -77,7 +83,11 @@ class Reach:
         costs = [level.work_per_draw for level in levels]
         if accuracy.has_no_bias:
             return self._allowance.least_mcse(variances, costs, self._ladder.chains)
-        bias, best, nearest = accuracy.bias(last), np.inf, self._levels.corrections()[-1]
+        bias, best, nearest = (
+            np.nan_to_num(accuracy.telescope().bias),
+            np.inf,
+            self._levels.corrections()[-1],
+        )
         for number in range(last + 1, self._levels.max_level + 2):
             mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
             best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / BIAS_SHARE))
@@ -109,7 +119,7 @@ class Reach:
         excess = np.where(np.isfinite(goal), np.nan_to_num(telescope.rmse, nan=np.inf), 0) / goal
         if excess.max(initial=0) <= _NEAR_ENOUGH:
             return stopped
-        opened = (*self._ladder.plain.values(), *self._ladder.coupled.values())
+        opened = itertools.chain(*self._levels.outcome())
         if not stopped and any(each.draws >= self.most_draws // each.stride for each in opened):
             stopped = "The draws reached the limit on memory. Ask for a larger rmse."
         stopped = stopped or (

@@ -22,7 +22,8 @@ from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
 from pymc_mlsrk.version import __version__
 from pymc_mlsrk.weights import systematic_resample
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_APPROXIMATE = "approximate"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Run:
     levels: Sequence[LevelDraws]
     checks: Sequence[LevelDraws]
     settings: dict[str, Any]  #: As they are stored, in JSON.
+    #: Draws of the approximate posterior, if the first level reweights them.
+    approximate: LevelDraws | None = None
 
     @property
     def weak_order(self) -> float:
@@ -40,9 +43,8 @@ class Run:
 
     def telescope(self, names: Sequence[str]) -> TelescopingSum:
         """Return the estimator for some variables."""
-        terms, checks = (
-            [record.term(names) for record in part] for part in (self.levels, self.checks)
-        )
+        summed = [*filter(None, [self.approximate]), *self.levels]
+        terms, checks = ([record.term(names) for record in part] for part in (summed, self.checks))
         return TelescopingSum(terms, checks, self.weak_order)
 
 
@@ -101,6 +103,11 @@ def write_result(run: Run, model: pm.Model, *, complete: bool) -> compat.Trace:
         for record in records:
             groups[f"{prefix}_{record.level}"] = record.draws
             groups[f"{prefix}_{record.level}_stats"] = record.stats
+    if run.approximate:
+        groups |= {
+            _APPROXIMATE: run.approximate.draws,
+            f"{_APPROXIMATE}_stats": run.approximate.stats,
+        }
     return compat.make_trace(groups, attrs)
 
 
@@ -122,23 +129,21 @@ def read_result(trace: compat.Trace) -> Run:
     settings = json.loads(posterior.attrs["mlsrk_settings"])
     if list(groups) == ["posterior"] and isinstance(trace, xr.Dataset | xr.DataTree):
         return _single_level(posterior, xr.Dataset(attrs=_finest_filter(settings)))
+
+    def record(name: str) -> LevelDraws:
+        return LevelDraws(groups[name], groups[f"{name}_stats"], settings["free_variables"])
+
     try:
         levels, checks = (
-            [
-                LevelDraws(
-                    groups[f"{prefix}_{n}"],
-                    groups[f"{prefix}_{n}_stats"],
-                    settings["free_variables"],
-                )
-                for n in settings[f"{prefix}s"]
-            ]
+            [record(f"{prefix}_{n}") for n in settings[f"{prefix}s"]]
             for prefix in ("level", "check")
         )
+        approximate = record(_APPROXIMATE) if levels[0].closes_gap else None
     except KeyError as missing:
         raise ValueError(
             f"The result lacks its group {missing}: save and load it with all its groups."
         ) from None
-    return Run(levels, checks, settings)
+    return Run(levels, checks, settings, approximate)
 
 
 def _finest_filter(settings: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,252 @@
+"""The planner's model of a ladder's error and cost, from which all its choices follow.
+
+For each quantity, a ladder's reported squared error is
+
+    bias^2 + sum over its terms of V / N,
+
+for a term with variance V and N draws. The terms are the first level, the corrections in the sum,
+and the corrections from which the bias is estimated, since their Monte Carlo error counts as bias.
+The work that remains is
+
+    sum over its terms of C (N - draws made), with the opening of any level that is not yet open,
+
+for a cost C a draw. `allocate` gives the cheapest N that meet the goal, and the planner takes the
+ladder with the least work. What has not been measured is guessed from its nearest neighbour.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mlsrk.model.key import FilterChoice, counts_for
+from pymc_mlsrk.multilevel.estimation.estimator import extrapolate, squared_error
+from pymc_mlsrk.multilevel.execution.ladder import OTHER_CALLS
+from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
+from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
+from pymc_mlsrk.multilevel.planning.levels import Layout
+from pymc_mlsrk.multilevel.planning.plan import allocate
+from pymc_mlsrk.posterior.cost import work_of
+from pymc_mlsrk.posterior.density import work_per_update
+
+# Guesses. A correction's variance is so many times that of the next finer one: strong rates of two
+# and of one, each the more cautious for the direction in which it is used.
+_COARSER_VARIANCE, _FINER_VARIANCE = 4, 1 / 2
+# The approximate posterior's autocorrelation time, its gap's variance, and its work to compile.
+_GAUSSIAN_SPAN, _GAP_VARIANCE, _COMPILING = 2.5, 0.1, 1e9
+
+# Standard errors by which an estimated bias must exceed its share before a ladder is ruled out.
+_CLEAR_ERRORS = 1.5
+# Squared standard errors within which an estimated bias may be chance, so that draws can lower it.
+_CHANCE = 3
+# Favours the present ladder, so that Monte Carlo error does not make the plan alternate.
+_INCUMBENT_DISCOUNT = 0.9
+_MARGIN = 1.1  # More draws than seem needed, so that the run does not stop on a lucky estimate.
+_GROWTH = 4  # A level grows at most so many times before its variance is measured again.
+
+# Sound error bars. A chain grows by at least a factor, since less would hardly move R-hat, and to
+# at most so many pilots' lengths, after which it gets a warning.
+_WANTED_R_HAT, _GROWTH_FOR_MIXING, _LONGEST_FOR_MIXING = 1.03, 1.3, 32
+
+
+class Need(NamedTuple):
+    """One term of the model. Draws are for each chain."""
+
+    level: OpenLevel | None  #: None if it is not open.
+    variance: np.ndarray  #: V, by quantity.
+    cost: float  #: C.
+    fewest: float  #: The draws that a sound error bar needs.
+    made: float  #: The draws so far. The work of opening a level counts as negative ones.
+    stride: int = 0  #: The first term's draws for each draw here, if this one reweights them.
+
+
+class Choice(NamedTuple):
+    """A ladder, its terms, the draws that each should have, and the work still to do."""
+
+    layout: Layout
+    needs: list[Need]
+    draws: np.ndarray
+    work: float
+    is_fine_enough: bool
+
+
+class Model:
+    """The model as the draws so far have fitted it, for one goal."""
+
+    def __init__(self, accuracy: Accuracy, goal: np.ndarray) -> None:
+        self._accuracy, self._goal = accuracy, goal
+        self._levels, self._ladder = accuracy.levels, accuracy.levels.ladder
+
+    def cheapest(self) -> Choice:
+        """Return the ladder with the least work, among those whose bias is within its share.
+
+        If there is none, it is among those that end at the finest level there can be next.
+        """
+        choices = [self.price(layout) for layout in self._layouts()]
+        finest = max(each.layout.last for each in choices)
+        allowed = [each for each in choices if each.is_fine_enough] or [
+            each for each in choices if each.layout.last == finest
+        ]
+        discounts = {self._levels.layout: _INCUMBENT_DISCOUNT}
+        return min(allowed, key=lambda each: each.work * discounts.get(each.layout, 1))
+
+    def _layouts(self) -> Iterator[Layout]:
+        """Yield the ladders that need at most one new level at either end."""
+        levels = self._levels
+        if self._accuracy.has_no_bias:
+            ranges = [(levels.first,) * 3]
+        else:
+            lowest, floor = min(self._ladder.coupled), levels.floor
+            ranges = [
+                (first, last, top)
+                for top in range(levels.top, min(levels.top + 1, levels.max_level) + 1)
+                for last in range(max(lowest - 1, floor) if top > floor else top, top + 1)
+                for first in range(min(max(lowest - 2, floor), last), last + 1)
+            ]
+        for (first, last, top), is_gaussian in itertools.product(ranges, (False, True)):
+            if not is_gaussian or levels.may_start_from_gaussian(first):
+                yield Layout(first, last, top, is_gaussian)
+
+    def price(self, layout: Layout) -> Choice:
+        """Allocate a ladder's draws, and total the work that remains."""
+        bias, weights, is_fine_enough = self._bias(layout)
+        needs, sharing = self._first_terms(layout), self._sharing(layout)
+        needs = [each._replace(variance=sharing * each.variance) for each in needs]
+        for number in sorted({*range(layout.first + 1, layout.last + 1), *weights}):
+            need = self._correction(number, layout, needs[0].level)
+            weight = sharing * (layout.first < number <= layout.last) + weights.get(number, 0)
+            needs.append(need._replace(variance=weight * need.variance))
+
+        _, variances, costs, fewest, made, strides = map(np.array, zip(*needs, strict=True))
+        chains, budgets = self._ladder.chains, self._goal**2 - bias**2
+        draws = np.maximum(fewest, made)
+        if ((variances / draws[:, None]).sum(axis=0) > budgets * chains).any():
+            draws = np.maximum(draws, allocate(variances, costs, budgets * chains / _MARGIN, draws))
+        draws[0] = max(draws[0], (draws * strides)[strides > 0].max(initial=0))
+        return Choice(layout, needs, draws, float((draws - made) @ costs) * chains, is_fine_enough)
+
+    def _bias(self, layout: Layout) -> tuple[np.ndarray, dict[int, np.ndarray], bool]:
+        """Return the part of a ladder's bias that no draws can lower, and what makes up the rest.
+
+        The rest is the corrections' squared errors, each times a weight. Last comes whether the
+        bias may be within its share of the goal.
+        """
+        if self._accuracy.has_no_bias:
+            return np.zeros_like(self._goal), {}, True
+        top, allowed = self._levels.top, BIAS_SHARE * self._goal
+        terms = list(map(self._accuracy.term, self._levels.corrections()))
+        size, ratio, parts = extrapolate(min(layout.last, top), terms, self._accuracy.weak_order)
+        variance, apart = squared_error(parts), sum((f * term.mcse) ** 2 for f, term in parts)
+        size, variance, apart = np.nan_to_num([size, variance, apart])
+        if layout.last > top:
+            size, variance, apart = size / ratio, variance / ratio**2, apart / ratio**2
+        is_fine_enough = bool((size - _CLEAR_ERRORS * np.sqrt(variance) <= allowed).all())
+        bias = np.minimum(np.sqrt(np.maximum(size**2 - _CHANCE * variance, 0)), allowed)
+        rest = size**2 + variance - bias**2 if is_fine_enough else variance
+        scale = np.divide(rest, apart, out=np.ones_like(rest), where=apart > 0)
+        weights = {term.level: scale * factor**2 for factor, term in parts}
+        if layout.top > top:  # The new correction takes over the extrapolation.
+            weights[top] = scale * (layout.last < top)
+            weights[layout.top] = scale * ((layout.last < layout.top) + 1 / (ratio - 1)) ** 2
+        return bias, weights, is_fine_enough
+
+    def _sharing(self, layout: Layout) -> np.ndarray:
+        """Return the factor on the sum's variance from draws that its terms share, once known."""
+        if layout != self._levels.layout:
+            return np.ones_like(self._goal)
+        telescope = self._accuracy.telescope()
+        actual, apart = telescope.mcse**2, sum(term.mcse**2 for term in telescope.terms)
+        return np.divide(actual, apart, out=np.ones_like(actual), where=actual * apart > 0)
+
+    def _measured(self, level: OpenLevel, layout: Layout, base: OpenLevel | None) -> Need:
+        """Return an open level's term. `base` is the chain that gives the ladder's first term."""
+        variance, source = np.nan_to_num(self._accuracy.term(level).variance), level.drawn_by
+        need = Need(level, variance, level.work_per_draw, self._fewest(level, layout), level.draws)
+        if source is level:
+            return need
+        if source is base:
+            return need._replace(stride=level.stride)
+        return need._replace(cost=need.cost + level.stride * source.work_per_draw)
+
+    def _fewest(self, level: OpenLevel, layout: Layout) -> float:
+        """Return the draws at which a level's error bars are sound."""
+        record = self._ladder.record(level)
+        ess = level.least_ess(is_finest=level.number == layout.last)
+        is_mixed = record.source or not record.r_hat > _WANTED_R_HAT
+        if level.number > layout.last or (is_mixed and not record.ess < ess):
+            return level.draws
+        growth = max(_GROWTH_FOR_MIXING, _MARGIN * ess / max(record.ess, 1))
+        return min(level.draws * growth, _LONGEST_FOR_MIXING * level.pilot_draws)
+
+    def _guessed(self, similar: OpenLevel, number: int, layout: Layout, *, coupled: bool) -> Need:
+        """Return the term of a level that is not open, from one of the same kind."""
+        ladder, record = self._ladder, self._ladder.record(similar)
+        cost = similar.tuning.work_per_update(ladder.target, ladder.level(number, coupled=coupled))
+        ess = similar.least_ess(is_finest=number == layout.last) * (number <= layout.last)
+        fewest = max(ess * similar.draws / max(record.ess, 1), similar.pilot_draws)
+        variance = np.nan_to_num(self._accuracy.term(similar).variance)
+        if similar.drawn_by is not similar:
+            return Need(None, variance, cost, fewest, 0, similar.stride)
+        warmup = (ladder.round_length(similar.tuning) + OTHER_CALLS) / similar.thinning
+        return Need(None, variance, cost * similar.thinning, fewest, -warmup)
+
+    def _correction(self, number: int, layout: Layout, base: OpenLevel | None) -> Need:
+        coupled, is_summed = self._ladder.coupled, layout.first < number <= layout.last
+        if number in coupled and (not is_summed or self._levels.serves(number, layout)):
+            return self._measured(coupled[number], layout, base)
+        similar = coupled[min(coupled, key=lambda each: abs(each - number))]
+        need = self._guessed(similar, number, layout, coupled=True)
+        rate = _COARSER_VARIANCE if number < similar.number else _FINER_VARIANCE
+        factor = rate ** abs(number - similar.number)
+        if layout.is_gaussian and not similar.drawn_by.level.is_gaussian:
+            factor *= math.exp(-similar.tuning.estimator_variance)  # The source's own noise goes.
+        return need._replace(variance=factor * need.variance)
+
+    def _first_terms(self, layout: Layout) -> list[Need]:
+        """Return the first level's term; or the approximate posterior's, and that of its gap."""
+        ladder, number = self._ladder, layout.first
+        if layout.is_gaussian and number in ladder.gaps:
+            gap = ladder.gaps[number]
+            return [self._measured(each, layout, gap.source) for each in (gap.source, gap)]
+        similar = ladder.plain.get(number) or ladder.plain[self._levels.first]
+        if number in ladder.plain:
+            chains = self._measured(similar, layout, similar)
+        else:
+            chains = self._guessed(similar, number, layout, coupled=False)
+        if not layout.is_gaussian:
+            return [chains]
+
+        target, tuning, level = ladder.target, similar.tuning, ladder.level(number, coupled=False)
+        variance = np.nan_to_num(self._accuracy.telescope().sd ** 2)
+        # Its sigma points cost about as much as the fewest particles do.
+        fewest_particles = [FilterChoice("off", counts_for("off")[0])] * len(target.series)
+        cost = work_of(target.series, number, fewest_particles) + tuning.trajectory_work
+        opening = _COMPILING * (not target.has_gradients) / ladder.chains
+        if chains.level is None:  # The chains' pilot comes first, for its settings and as a check.
+            opening += (similar.pilot_draws - chains.made) * chains.cost
+        fewest = _GAUSSIAN_SPAN * similar.least_ess(is_finest=True) / ladder.chains
+        noise = math.expm1(tuning.estimator_variance + _GAP_VARIANCE)
+        call = work_per_update(target, level, tuning.choice)
+        return [
+            Need(None, _GAUSSIAN_SPAN * variance, cost, fewest, -opening / cost),
+            Need(None, noise * variance, call, fewest * (1 + noise) / _GAUSSIAN_SPAN, 0, 2),
+        ]
+
+    def next_draws(self, choice: Choice, most: int) -> dict[OpenLevel, int]:
+        """Return the next round's draws for the present ladder, at the levels that need more."""
+        wanted = {
+            need.level: draws
+            for need, draws in zip(choice.needs, choice.draws, strict=True)
+            if need.level
+        }
+        for source in [each.drawn_by for each in wanted if each.number <= choice.layout.last]:
+            wanted.setdefault(source, self._fewest(source, choice.layout))
+        limited = {
+            level: math.ceil(min(draws, _GROWTH * level.draws, most // level.stride))
+            for level, draws in wanted.items()
+        }
+        return {level: draws for level, draws in limited.items() if draws > level.draws}
