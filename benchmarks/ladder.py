@@ -21,7 +21,7 @@ import pymc as pm
 import pymc_mlsrk as ml
 from benchmarks import cases, large_cases
 from benchmarks.harness import ALL_CORES, quiet_pymc, show, use_one_core
-from benchmarks.schemes import best_single_level, settings_of, timed
+from benchmarks.schemes import best_single_level, settings_of, timed, with_data
 from benchmarks.workloads import GBM, NONLINEAR
 from pymc_mlsrk.multilevel.driver import prepare
 from pymc_mlsrk.posterior.level import Level
@@ -49,13 +49,14 @@ def ou100(scheme):
 
 def paper(case, scheme):
     """One of the paper's models, with the speed workload's data and priors."""
-    return case.model(scheme=scheme, level=3)
+    return case.model(scheme=scheme, level=3, particles=None)
 
 
 #: All declare the default level, 3, but for the epidemic, which declares 1.
 MODELS = {
     "Model 1": functools.partial(paper, GBM),
     "Model 3": functools.partial(paper, NONLINEAR),
+    "long gaps": functools.partial(with_data, "Model 3"),
     "epidemic": lambda scheme: cases.build(large_cases.epidemic, scheme=scheme)[0],
     "one-month rate": lambda scheme: cases.build(cases.one_month_rate, scheme=scheme)[0],
     "OU": ou100,
@@ -75,7 +76,7 @@ def compiled(case):
     problem.target.approximate_at(Level(0))
     result, _ = timed(model, 0, levels=(2, 3), draws=300, chains=2)
     names = settings_of(result)["free_variables"]
-    return model, result.posterior[names].std(("chain", "draw"))
+    return model, {name: result.posterior[name].std(("chain", "draw")) for name in names}
 
 
 def single_level_seconds(model, seed, plan):
@@ -126,7 +127,7 @@ def figure():
     from matplotlib.figure import Figure
 
     table = pd.DataFrame(
-        against_one_level("Model 3, euler", s) for s in (0.1, 0.05, 0.02, 0.01, 0.005)
+        against_one_level("long gaps, euler", s) for s in (0.1, 0.05, 0.02, 0.01, 0.005)
     )
     axes = Figure(figsize=(6, 3.8), layout="constrained").subplots()
     axes.loglog(table["share"], table["seconds"], "o-", label="sample_multilevel")
@@ -143,7 +144,7 @@ def figure():
     axes.set(xlabel="rmse, in posterior sds", ylabel="CPU seconds", xlim=(0.14, 0.004))
     axes.set_xticks(table["share"], map(str, table["share"]))
     axes.set_xticks([], minor=True)
-    axes.set_title("The paper's Model 3 under Euler's scheme")
+    axes.set_title("The paper's Model 3, seen at 15 unit gaps, under Euler's scheme")
     axes.legend(frameon=False)
     axes.figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "ladder.png", dpi=110)
     return table

@@ -110,7 +110,7 @@ def best_single_level(model, results, rmse):
         names = [name for name in names if name.partition("[")[0] in rmse]
         rmse = np.array([rmse[name.partition("[")[0]] for name in names])
     goal = 0.05 * table["sd"].groupby(level=0).median()[names].to_numpy() if rmse is None else rmse
-    # The variance of a draw of the exact chains, which a run from the Gaussian filter does not show.
+    # The variance of a draw of the exact chains, which a Gaussian start does not show.
     first = (settings["levels"][0],) * 2
     chains_alone, _ = timed(model, 0, levels=first, draws=600)
     variances = ml.level_summary(chains_alone, settings["variables"])[

@@ -36,7 +36,6 @@ from pymc_mlsrk.multilevel.planning.adaptive import AdaptivePlan, describe_level
 from pymc_mlsrk.multilevel.planning.levels import Layout
 from pymc_mlsrk.multilevel.planning.plan import FixedPlan, OutOfReachError
 from pymc_mlsrk.multilevel.settings import ChainSettings, Execution, Request
-from pymc_mlsrk.multilevel.storage import schema
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint, first_format
 from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.storage.result import Run, write_result
@@ -207,16 +206,13 @@ def drive(
     else:
         is_plain = stored_format in (1, 2) or (has_logarithms and resumes_with(plain))
     target.series = plain if is_plain else present
-    if stored_format in (1, 2):
+    if is_former := stored_format in (1, 2):
         target.series = legacy.before_fitted_steps(target.series)
     if stored_format == 1:
         legacy.resume_first_release(target)
         may_reweight = False  # Its draws are those of coupled chains.
     elif resumable:
         target.series = legacy.find_former_form(target.series, "checkpoint", resumes_with)
-
-    # An earlier release's checkpoint goes on with the plan that its draws belong to.
-    may_approximate = stored_format in (None, schema.FORMAT_VERSION)
 
     with (
         Checkpoint(execution.checkpoint, identify()) as store,
@@ -233,7 +229,7 @@ def drive(
             position,
             settings,
             may_reweight,
-            may_approximate,
+            is_former,
         )
         origin = inheritance.hand_to(ladder, request.limits.max_level) if inheritance else None
         plan = _make_plan(ladder, request, resumable=resumable)

@@ -42,8 +42,10 @@ def assert_continuous(result, rmse):
     models.assert_close(table["mean"], exact, table["rmse"], error_below=1.03 * rmse)
 
 
-def test_the_traces_chains_go_on_with_no_warm_up(model, trace, monkeypatch):
-    done, perform = [], workers.perform
+def test_the_traces_chains_go_on_with_no_warm_up(monkeypatch):
+    """Under Heun's scheme, the trace's level is near enough to the limit to be a sound source."""
+    model = positive(scheme="heun")
+    trace, done, perform = models.sample(model, 300), [], workers.perform
     monkeypatch.setattr(workers, "perform", lambda t, task: done.append(task) or perform(t, task))
     result = refine(trace, model, rmse=dict.fromkeys(models.NAMES, 0.008), **KEEP)
     assert_continuous(result, 0.008)
@@ -52,7 +54,7 @@ def test_the_traces_chains_go_on_with_no_warm_up(model, trace, monkeypatch):
     assert first.sizes["draw"] > 300
     np.testing.assert_allclose(first["rate"][:, :300], trace.posterior["rate"], rtol=1e-12)
     new = np.stack([first[name][:, 300:] for name in models.NAMES], axis=-1)
-    models.assert_mean(new, models.posterior(models.ou, "euler", 2).mean, error_below=0.02)
+    models.assert_mean(new, models.posterior(models.ou, "heun", 2).mean, error_below=0.02)
     chains = [task for task in done if isinstance(task, DrawsTask)]
     thinnings = {task.thinning for task in chains if task.snapshot and task.id.level.number == 2}
     assert thinnings == {np.ceil(np.median(trace.sample_stats["updates"]))}

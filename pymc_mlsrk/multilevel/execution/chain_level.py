@@ -75,7 +75,7 @@ class ChainLevel(OpenLevel):
             return None
         length = max(_SHORTEST_SEGMENT, int(WORK_PER_SEGMENT / self.work_per_draw))
         return DrawsTask(
-            TaskId(self.level, chain, DRAWS, first),
+            self.task_id(chain, DRAWS, first),
             seed,
             draws=min(self.wanted - first, length),
             thinning=self.thinning,

@@ -20,7 +20,7 @@ from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
 from pymc_mlsrk.multilevel.execution.pooling import log_imbalance, pool_warmups, starts_apart
 from pymc_mlsrk.multilevel.execution.progress import Display
 from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
-from pymc_mlsrk.multilevel.execution.segments import REVIEW, STATS, TAILS, Segment, TaskId
+from pymc_mlsrk.multilevel.execution.segments import DRAWS, REVIEW, STATS, TAILS, Segment, TaskId
 from pymc_mlsrk.multilevel.execution.tasks import Task, WarmupTask
 from pymc_mlsrk.multilevel.execution.workers import Follower, Workers
 from pymc_mlsrk.multilevel.settings import ChainSettings
@@ -61,7 +61,8 @@ class Ladder:
     position: np.ndarray  #: Where a warm-up from cold begins.
     settings: ChainSettings
     may_reweight: bool = True
-    may_approximate: bool = True
+    #: Whether an earlier release began the checkpoint, so that another plan asked for its draws.
+    is_former: bool = False
     is_adaptive: bool = False  #: Whether a plan stops the levels by their estimated errors.
     deadline: float = math.inf
     plain: dict[int, ChainLevel] = field(default_factory=dict)
@@ -213,6 +214,14 @@ class Ladder:
         for level, count in draws.items():
             level.wanted = max(level.wanted, count)
         self._draw([level for level in draws if level not in with_chains])
+
+    def take_stored(self, level: OpenLevel) -> None:
+        """Extend a level by all the draws that the checkpoint holds for it."""
+        stored, lengths = self.checkpoint.stored, [0] * self.chains
+        for chain in range(self.chains):
+            while segment := stored.get(level.task_id(chain, DRAWS, lengths[chain])):
+                lengths[chain] += len(segment)
+        self.extend({level: min(lengths)})
 
     def _draw(self, levels: Sequence[OpenLevel]) -> None:
         owners = {each.level: each for each in levels}

@@ -88,6 +88,10 @@ class OpenLevel(ABC):
         assert self.level.number is not None
         return self.level.number
 
+    def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
+        """Return the place of one of its tasks."""
+        return TaskId(self.level, chain, phase, first)
+
     def length(self, chain: int) -> int:
         """Return how many draws a chain has."""
         return sum(map(len, self.segments[chain]))

@@ -39,7 +39,7 @@ class AdaptivePlan:
         weak_order: float,
     ) -> None:
         self._ladder, self._deadline = ladder, time.monotonic() + limits.max_seconds
-        ladder.is_adaptive = True
+        ladder.is_adaptive = not ladder.is_former  # A run that had finished stays so.
         self._levels = Levels(ladder, limits.max_level)
         self._accuracy = Accuracy(self._levels, rmse, weak_order)
         # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
@@ -64,6 +64,8 @@ class AdaptivePlan:
         ladder.deadline = self._deadline
         if not accuracy.has_no_bias:
             levels.couple(max(levels.first, 1))
+            if ladder.is_former:
+                levels.open_stored()
         while True:
             goal = accuracy.goal()
             self._reach.check_any_ladder(goal)

@@ -21,6 +21,7 @@ from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS, OpenLevel
 from pymc_mlsrk.multilevel.execution.reweighted_level import ReweightedLevel
+from pymc_mlsrk.multilevel.execution.segments import DRAWS
 from pymc_mlsrk.posterior.gaussian_filter import is_approximate
 from pymc_mlsrk.sampling.health import LOSS_THAT_MATTERS
 
@@ -100,7 +101,7 @@ class Levels:
         """
         target, tuning = self.ladder.target, self.ladder.plain[self.first].tuning
         return (
-            self.ladder.may_approximate
+            not self.ladder.is_former
             and self.reweights
             and number not in self._misleading
             and target.structure is None
@@ -150,7 +151,9 @@ class Levels:
         record = self.ladder.record(level)
         if isinstance(level, ChainLevel) and not level.level.coupled and record.ess > 0:
             level.autocorrelation = level.draws * self.ladder.chains / record.ess
-        return record
+        if self.ladder.is_former:
+            self.ladder.take_stored(level)
+        return self.ladder.record(level)
 
     def _source_for(self, number: int) -> ChainLevel | None:
         """Return the plain level whose draws a correction can reweight, if there is one.
@@ -321,9 +324,10 @@ class Levels:
 
     def _open_plain(self, number: int) -> None:
         """Open a level that might be the first, and rule it out if it is of no use."""
-        near = (self.ladder.coupled.get(n) for n in (number + 1, number, number + 2))
+        coupled = (self.ladder.coupled.get(n) for n in (number + 1, number, number + 2))
+        near = next(filter(None, coupled), self.ladder.plain[self.first])
         try:
-            level = self.ladder.open(number, coupled=False, neighbour=next(filter(None, near)))
+            level = self.ladder.open(number, coupled=False, neighbour=near)
             is_usable = not self._run_pilot(level).r_hat > _UNMIXED_R_HAT
         except NoStartError:
             if number >= self.first:
@@ -331,6 +335,13 @@ class Levels:
             is_usable = False
         if not is_usable and number < self.top:
             self.floor = number + 1
+
+    def open_stored(self) -> None:
+        """Open the plain levels for which an earlier release's plan has paid, to be priced too."""
+        stored = (each.level for each in self.ladder.checkpoint.stored if each.phase == DRAWS)
+        numbers = {each.number or 0 for each in stored if not each.coupled}
+        for number in sorted(numbers - set(self.ladder.plain)):
+            self._open_plain(number)
 
     def serves(self, number: int, layout: Layout) -> bool:
         """Return whether a correction is open, and fit to be in a ladder's sum.

@@ -22,7 +22,7 @@ from pymc_mlsrk.multilevel.execution.segments import STATS, Segment, TaskId
 from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 3
 
 #: The stored names of a tuning's numbers, and their fields.
 _TUNING = {
