@@ -211,10 +211,17 @@ class Target:
         """Return the log prior's terms, the filters' inputs and a zero, until the next call."""
         return self._terms(self._whole(position))
 
-    @property
+    @functools.cached_property
     def has_gradients(self) -> bool:
         """Whether its search and its chains should use the approximate posterior."""
-        return self.size >= _FEWEST_FOR_GRADIENTS and self.approximation is not None
+        return self.size >= _FEWEST_FOR_GRADIENTS and self.can_approximate(Level(0))
+
+    def can_approximate(self, level: Level) -> bool:
+        """Return whether there is an approximate posterior, whose tape fits in memory."""
+        try:
+            return self.approximation is not None and bool(self.approximate_at(level))
+        except ValueError:
+            return False
 
     def approximate_at(self, level: Level) -> ApproximatePosterior:
         """Return the approximate posterior, which there must be, with a level's steps."""
@@ -234,10 +241,9 @@ class Target:
         except (NoApproximationError, NotImplementedError, NullTypeGradError):
             return None
 
-    def compile_gradient(self) -> None:
-        """Compile any approximate posterior now, so that worker processes need not."""
-        if self.has_gradients:
-            self.approximate_at(Level(0))
+    def compile_gradient(self) -> bool:
+        """Compile any gradient now, so that worker processes need not; say whether there is one."""
+        return self.has_gradients
 
     def allows_discrete(self, position: np.ndarray) -> bool:
         """Return whether the discrete values are possible, before they are used as indices."""

@@ -294,6 +294,8 @@ class MLSRK(compat.StepWithSetup):
     def _chain_at(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
         if (chain := self._chain) is None:
             return self._search_from(point)
+        if self._is_alone and not chain.updates:  # The point may be from before the search ended.
+            return chain
         target = self._target
         changed = target.condition_on(point)
         position, keys = target.gather(point, target.names), target.keys_in(point)
@@ -324,10 +326,11 @@ class MLSRK(compat.StepWithSetup):
         """Make one draw."""
         chain, warning = self._chain_at(point), None
         if chain is None:
-            blank = {n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()}
-            return {n: np.array(v) for n, v in point.items()}, [
-                blank | {"kernel": -1, "warning": None}
-            ]
+            stats: dict[str, Any] = {
+                n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()
+            }
+            stats |= {"kernel": -1, "warning": None}
+            return {name: np.array(value) for name, value in point.items()}, [stats]
         if self.tune:
             infos = self.warmup.advance(chain, self._tuning_updates(chain), self.rng)
         else:

@@ -5,11 +5,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Whitening
 from pymc_mlsrk.mcmc.warp import Warp
+from pymc_mlsrk.posterior import gaussian_filter
 from tests import many_parameters as many
 from tests import models
 
@@ -92,6 +94,21 @@ def test_a_discrete_parameter_leaves_the_metropolis_moves():
     assert not (stats["kernel"] + stats["gradients"]).any()
 
 
+def test_so_does_a_prior_with_no_derivative_or_a_tape_too_large(monkeypatch):
+    many.keep_trajectories(monkeypatch)
+    with many.regression() as model:
+        opaque = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.array(-(x**2)))
+        pm.Potential("opaque", opaque(model["log_sigma"]))
+    step = ml.MLSRK(model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+    assert step._target.approximation is None
+
+    def refuse(*_):
+        raise ValueError
+
+    monkeypatch.setattr(gaussian_filter, "check_memory", refuse)
+    assert not models.sample(many.regression(), 5, chains=1).sample_stats["kernel"].any()
+
+
 def test_a_higher_target_accept_takes_smaller_steps(monkeypatch):
     many.keep_trajectories(monkeypatch)
     model = many.regression()
@@ -137,6 +154,7 @@ def test_a_seed_or_a_stored_state_gives_the_same_draws(monkeypatch):
             point, _ = step.step(point)
         state = step.sampling_state
         expected = [step.step(point)[0]["b"] for _ in range(12)]
+        assert np.all(expected[0] != 0)  # It has left the initial point.
         step.sampling_state = state
         np.testing.assert_array_equal([step.step(point)[0]["b"] for _ in range(12)], expected)
 

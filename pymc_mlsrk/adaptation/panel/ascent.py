@@ -111,10 +111,6 @@ def _summit(
             break
         is_near = has_settled or number == _MOST_ROUNDS - 2
     root = units @ widened(root, np.ones(len(shared)), is_held[shared])
-    log_density, log_volume = (
-        peak.log_density - log_jacobian,
-        np.linalg.slogdet(root)[1] + log_jacobian,
-    )
-    return Summit(
-        position, log_density, position[shared], root, log_volume, surrogate
-    ), peak.is_level
+    log_volume = np.linalg.slogdet(root)[1] + log_jacobian
+    height = peak.log_density - log_jacobian
+    return Summit(position, height, position[shared], root, log_volume, surrogate), peak.is_level

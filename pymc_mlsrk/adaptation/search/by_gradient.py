@@ -67,10 +67,12 @@ def search_by_gradient(
     draws = (yield from add_trajectories(chain, best.root, rng)) if is_top else None
     if draws is None:
         return (yield from kind.search_by_filter(target, level, position, rng, best))
-    others = (
-        pair for pair in zip(summits, masses - masses[number], strict=True) if pair[0] is not best
-    )
-    meet_rivals(chain, [Rival(s.position, s.covariance, mass) for s, mass in others], draws, rng)
+    rivals = [
+        Rival(summit.position, summit.covariance, mass - masses[number])
+        for summit, mass in zip(summits, masses, strict=True)
+        if summit is not best
+    ]
+    meet_rivals(chain, rivals, draws, rng)
     return chain
 
 

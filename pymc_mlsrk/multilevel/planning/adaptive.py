@@ -65,7 +65,7 @@ class AdaptivePlan:
         if not accuracy.has_no_bias:
             levels.couple(max(levels.first, 1))
             if ladder.is_former:
-                levels.open_stored()
+                levels.keep_stored_first()
         while True:
             goal = accuracy.goal()
             self._reach.check_any_ladder(goal)

@@ -79,6 +79,7 @@ class Levels:
         self.floor = 0  #: The lowest level that is not known to be unusable.
         self.first = self.last = 0  #: The coarsest and the finest level in the sum.
         self.is_gaussian = False
+        self.kept_first: int | None = None  #: A level that is to be the first, while it is sound.
         self._misleading: set[int] = set()  # Levels whose approximate posterior proved unsound.
         self.scouted = 0  #: The level at which the run began.
         self.reweights = ladder.may_reweight  #: Whether new corrections try reweighting.
@@ -261,7 +262,7 @@ class Levels:
         """Run the pilots of a level's approximate posterior and of its gap, and judge them."""
         ladder = self.ladder
         try:
-            if ladder.target.approximation is not None:
+            if ladder.target.can_approximate(ladder.level(number, coupled=False)):
                 self._run_pilot(source := ladder.approximate(ladder.plain[number]))
                 self._run_pilot(gap := ladder.close_gap(source))
                 if self._gap_is_sound(gap):
@@ -336,12 +337,13 @@ class Levels:
         if not is_usable and number < self.top:
             self.floor = number + 1
 
-    def open_stored(self) -> None:
-        """Open the plain levels for which an earlier release's plan has paid, to be priced too."""
+    def keep_stored_first(self) -> None:
+        """Keep the first level of an earlier release's plan: the plain one that it drew last."""
         stored = (each.level for each in self.ladder.checkpoint.stored if each.phase == DRAWS)
-        numbers = {each.number or 0 for each in stored if not each.coupled}
-        for number in sorted(numbers - set(self.ladder.plain)):
-            self._open_plain(number)
+        for number in [each.number or 0 for each in stored if not each.coupled][-1:]:
+            self.kept_first = number
+            if number not in self.ladder.plain:
+                self._open_plain(number)
 
     def serves(self, number: int, layout: Layout) -> bool:
         """Return whether a correction is open, and fit to be in a ladder's sum.

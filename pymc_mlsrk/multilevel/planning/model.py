@@ -107,6 +107,7 @@ class Model:
                 for last in range(max(lowest - 1, floor) if top > floor else top, top + 1)
                 for first in range(min(max(lowest - 2, floor), last), last + 1)
             ]
+        ranges = [each for each in ranges if each[0] == levels.kept_first] or ranges
         for (first, last, top), is_gaussian in itertools.product(ranges, (False, True)):
             if not is_gaussian or levels.may_start_from_gaussian(first):
                 yield Layout(first, last, top, is_gaussian)
