@@ -23,6 +23,7 @@ from rich.table import Column
 from pymc_mlsrk import compat
 from pymc_mlsrk.adaptation.chains import resume_chain, search, start_chain
 from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
+from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES
 from pymc_mlsrk.adaptation.search import Search, finished
 from pymc_mlsrk.adaptation.search.rivals import describe_missed_mode
 from pymc_mlsrk.adaptation.trajectories import TARGET_ACCEPT
@@ -34,10 +35,10 @@ from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.mcmc.base import Info
 from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
-from pymc_mlsrk.model.key import GUIDES
+from pymc_mlsrk.model.key import GUIDES, FilterChoice
 from pymc_mlsrk.model.misuse import claim_target_accept
 from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
-from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.posterior.density import State, work_per_update
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.health import (
@@ -51,6 +52,8 @@ from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
 
 _WARMUP_SHARE = 6  # A warm-up draw spans a sixth of the autocorrelation time, so it costs little.
 _MOST_UPDATES = 100
+# A filter call's work times the square of the parameters, at which a search may take a second.
+_LONG_SEARCH = 1e7
 #: The values of the stat `kernel`, from -1.
 _KERNELS = ("search", "Metropolis", "corrected HMC", "HMC")
 
@@ -225,6 +228,8 @@ class MLSRK(compat.StepWithSetup):
             self._model, point, self._sampled, self._compile_kwargs, self._threads
         )
         self._target.compile_gradient()
+        call = work_per_update(self._target, Level(), FilterChoice("off", FIRST_PARTICLES))
+        self._has_long_search = call * self._target.size**2 > _LONG_SEARCH
         self._prepared_for = self._data_as_bytes()
 
     @staticmethod
@@ -272,7 +277,8 @@ class MLSRK(compat.StepWithSetup):
     def _search_from(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
         """Do a piece of the search in a tuning draw, so that the progress bar moves; or else all.
 
-        Another step must not be left to work at a point that may have no density.
+        A short search is not divided. Nor is one beside another step, which must not be left to
+        work at a point that may have no density.
         """
         if self._search is None:
             if self._data_as_bytes() != self._prepared_for:
@@ -282,7 +288,7 @@ class MLSRK(compat.StepWithSetup):
             self._search = search(target, Level(), target.gather(point, target.names), self.rng)
         try:
             next(self._search)
-            while not (self.tune and self._is_alone):
+            while not (self.tune and self._is_alone and self._has_long_search):
                 next(self._search)
         except StopIteration as end:
             self._chain, self._search = end.value, None

@@ -14,7 +14,7 @@ from pymc_mlsrk.adaptation.search import Search
 from pymc_mlsrk.adaptation.search.ascent import Summit
 from pymc_mlsrk.adaptation.search.climb import climb
 from pymc_mlsrk.adaptation.search.rivals import Rival, is_beyond_valleys, is_within, meet_rivals
-from pymc_mlsrk.adaptation.search.starts import find_starts, ranked
+from pymc_mlsrk.adaptation.search.starts import find_starts, prior_scales, ranked
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.adaptation.warmup import Warmup
@@ -28,6 +28,7 @@ Kind = TypeVar("Kind", bound=TunedChain)
 # particles that a poor fit would call for; and at most, if valleys part them from the summits.
 _DOUBTFUL_STARTS, _MOST_STARTS = 3, 4
 _VALLEY_STARTS = 24  # The best ones. A basin with a fifth of the prior has one 99 times in 100.
+_SHORT_STEPS = 0.01  # In the prior's scales.
 _HOPELESS = 50  # In log density: far more than a trial run gains after a climb that settled.
 _LONGEST_TRIAL = 3000  # Updates. Enough to rank starts; the warm-up that follows learns the rest.
 _UPDATES_PER_LOOK = 50  # Between checks for a mode already found, which cost a factorisation.
@@ -130,10 +131,13 @@ def _climb_from(
             state = density(np.where(density.target.discrete, np.rint(position), position), keys)
             return state.log_density if state else -math.inf
 
-        tops = (state.position for state, _ in summits)
-        is_due = is_doubtful and len(summits) < _DOUBTFUL_STARTS
-        if is_due or is_beyond_valleys(height, start.position, start.log_density, tops):
+        tops = [state.position for state, _ in summits]
+        if is_doubtful and len(summits) < _DOUBTFUL_STARTS:
             summits.append((yield from climb(density, start, rng)))
+        elif is_beyond_valleys(height, start.position, start.log_density, tops):
+            # Short first steps, or a line search would cross the valley to the known summit.
+            root = _SHORT_STEPS * np.diag(prior_scales(density.target, start.position))
+            summits.append((yield from climb(density, start, rng, root)))
         if len(summits) == _MOST_STARTS:
             break
     return sorted(summits, key=lambda summit: -summit[0].log_density)

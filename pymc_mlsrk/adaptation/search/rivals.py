@@ -17,6 +17,7 @@ from pymc_mlsrk.posterior.target import Target
 _SAME_MODE = 3.0  # In sds: the distance, per coordinate, within which a start adds nothing.
 # Shares of the main mode's mass. The first is low since a mass is known only to a large factor.
 _WORTH_HOPS, _WORTH_A_WARNING = math.log(1e-3), math.log(0.02)
+_ALONG = (0.2, 0.4, 0.6, 0.8)  # Shares of the way to a summit, at which a valley is looked for.
 _TRIAL_HOPS = 24
 _REACHABLE = 0.02  # Of the hops that a perfect map would pass: a default run then makes tens.
 
@@ -41,14 +42,20 @@ def is_beyond_valleys(
     height: float,
     summits: Iterable[np.ndarray],
 ) -> bool:
-    """Return whether the density falls below a start's `height` on the way to every summit.
+    """Return whether the density dips on the way from a start, of some `height`, to every summit.
 
     This is the hill-valley test of Ursem (1999).
     """
-    return all(
-        any(log_density(start + share * (summit - start)) < height - LUCK for share in (0.5, 0.25))
-        for summit in summits
-    )
+
+    def has_valley(summit: np.ndarray) -> bool:
+        highest = height
+        for share in _ALONG:
+            if (here := log_density(start + share * (summit - start))) < highest - LUCK:
+                return True
+            highest = max(highest, here)
+        return False
+
+    return all(map(has_valley, summits))
 
 
 def meet_rivals(

@@ -44,7 +44,7 @@ class LevelDraws:
     @property
     def closes_gap(self) -> bool:
         """Whether the draws correct the approximate posterior to the particle filter's."""
-        return self.coupled and self.stats.attrs["paths"] == 1
+        return self.coupled and self.stats.attrs.get("paths") == 1
 
     @property
     def source(self) -> Source | None:
