@@ -139,9 +139,10 @@ class LevelDraws:
         for name, each in self.draws.items():
             is_key = holds_keys(each)
             if is_key or (name in self.free_names and each.dtype.kind == "f" and not self.source):
-                for chains in np.moveaxis(as_columns(self.draws, [str(name)])[1], 2, 0):
-                    if is_key or np.ptp(chains) > 0:  # A correlation's diagonal never moves.
-                        longest = max(longest, _longest_repeats(chains))
+                entries = np.moveaxis(as_columns(self.draws, [str(name)])[1], 2, 0)
+                # A correlation's diagonal never moves, but its other entries should.
+                moving = [chains for chains in entries if is_key or np.ptp(chains) > 0]
+                longest = max([longest, *map(_longest_repeats, moving or entries)])
         return longest
 
 
