@@ -15,6 +15,9 @@ from pymc_mlsrk.mcmc.proposals import WALK, WALK_STEP
 from pymc_mlsrk.posterior.density import State
 
 _FREEDOM = 8.0  # Of the Student t from which a subject's independent proposal is drawn.
+# A few independent proposals are much wider, or a subject in a far tail could hardly leave it
+# (a defensive mixture; Hesterberg, 1995).
+_WIDE_SHARE, _WIDER = 0.08, 5.0
 _STREAM = 1
 
 
@@ -86,11 +89,21 @@ class SubjectUpdates(Kernel):
         normals = rng.standard_normal(is_specific.shape) * is_specific
         walks = rng.random(len(sizes)) >= self._independent_share
         stretches = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, len(sizes)))
+        stretches *= np.where(rng.random(len(sizes)) < _WIDE_SHARE, _WIDER, 1)
         steps = WALK_STEP * self._scales / np.sqrt(np.maximum(sizes, 1))
         proposed = residuals * walks[:, None] + normals * np.where(walks, steps, stretches)[:, None]
-        before, after = (_FREEDOM + (each * each).sum(axis=1) for each in (residuals, proposed))
-        log_corrections = ~walks * (sizes + _FREEDOM) / 2 * np.log(after / before)
-        return walks, normal.specific(proposed), log_corrections
+        before, after = self._log_independent(np.array([residuals, proposed]))
+        return walks, normal.specific(proposed), np.where(walks, 0, before - after)
+
+    def _log_independent(self, residuals: np.ndarray) -> np.ndarray:
+        """Return each subject's log density of the independent proposal, up to a constant."""
+        squares, sizes = (residuals * residuals).sum(axis=-1), self._sizes
+        usual, wide = (
+            np.log(share / width**sizes)
+            - (sizes + _FREEDOM) / 2 * np.log(_FREEDOM + squares / width**2)
+            for share, width in ((1 - _WIDE_SHARE, 1.0), (_WIDE_SHARE, _WIDER))
+        )
+        return np.logaddexp(usual, wide)
 
     def _draw_path(self, point: Point, rng: np.random.Generator) -> int:
         """Return the path, of a coupled filter's, whose estimates decide this update.
