@@ -1,4 +1,4 @@
-"""Time default fits of one case: `python -m benchmarks.fit CASE SEEDS`, which prints JSON.
+"""Time default fits of one case: `python -m benchmarks.fit CASE SEEDS [driver]`, which prints JSON.
 
 It uses only the public interface, so `benchmarks.compare` can run it on another commit.
 """
@@ -88,6 +88,18 @@ def measure(model, seeds):
     }
 
 
+def time_driver(model, seeds):
+    """Return the median CPU seconds of `sample_multilevel` at the default accuracy."""
+    ml.MLSRK(model=model)  # It compiles the filter.
+    seconds = []
+    for seed in range(seeds):
+        began = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):
+            ml.sample_multilevel(cores=1, random_seed=seed, progressbar=False, model=model)
+        seconds.append(time.process_time() - began)
+    return {"s": float(np.median(seconds))}
+
+
 def compile_time(states):
     """Return the seconds from declaration to a step, for a new model once the loop is compiled."""
     ml.MLSRK(model=cases.build(cases.square)[0])
@@ -101,6 +113,5 @@ if __name__ == "__main__":
     quiet_pymc()
     use_one_core()
     name, number = sys.argv[1], int(sys.argv[2])
-    print(
-        json.dumps(compile_time(number) if name == "compile" else measure(MODELS[name](), number))
-    )
+    timer = time_driver if "driver" in sys.argv else measure
+    print(json.dumps(compile_time(number) if name == "compile" else timer(MODELS[name](), number)))
