@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-
-#: The mean acceptance that the integrator's error alone should leave, as in Stan and PyMC.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -55,3 +55,9 @@ def test_a_warp_undoes_a_skew_and_knows_its_jacobian():
         slopes = (warp(position + 1e-6)[0] - warp(position - 1e-6)[0]) / 2e-6
         assert log_slope == pytest.approx(np.log(slopes).sum(), abs=1e-6)
         np.testing.assert_allclose(np.append(*warp.undo(image)), np.append(position, log_slope))
+
+
+def test_one_excursion_into_a_heavy_tail_is_not_taken_for_skew():
+    draws = np.random.default_rng(0).standard_normal((1000, 1))
+    draws[:15] -= 30
+    assert abs(fit_warp(draws, 1000).tilt[0]) < 0.3

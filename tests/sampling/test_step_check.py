@@ -136,6 +136,7 @@ def test_the_draws_are_left_alone(monkeypatch, declare):
 
 def test_too_noisy_a_filter_leaves_a_doubt_that_is_reported(monkeypatch, findings):
     monkeypatch.setattr(step_check, "_SPARE_WORK", 0)
+    monkeypatch.setattr(StepCheck, "_work_per_position", lambda *_: np.inf)  # Dearer than a search.
     model = models.noisy_ou(particles=4, observation=lambda x, t: pm.Normal.dist(x, 0.1))
     with pytest.warns(ml.MLSRKWarning) as said:
         sample(model)
