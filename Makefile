@@ -53,6 +53,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.gradients
 	$(BENCH) benchmarks.many_parameters
 	$(BENCH) benchmarks.checking
+	$(BENCH) benchmarks.updating
 
 bench-schemes: $(VENV)/with-examples
 	$(RUN) benchmarks.schemes

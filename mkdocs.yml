@@ -22,6 +22,7 @@ nav:
   - models.md
   - events.md
   - panels.md
+  - updating.md
   - first-look.md
   - guiding.md
   - diagnosing.md

@@ -9,9 +9,9 @@ import pymc_mlsrk as ml
 from benchmarks.cases import FOLDER
 
 
-def epidemic(**options):
+def epidemic(rows=None, **options):
     """An SEIR model whose log rate of infection wanders, with a weekly pattern in its reports."""
-    data = pd.read_csv(FOLDER / "epidemic.csv")
+    data = pd.read_csv(FOLDER / "epidemic.csv").iloc[:rows]
     sigma, onset = pm.LogNormal("sigma", -3, 0.7), pm.LogNormal("onset", -1.2, 0.2)
     recovery, size = pm.LogNormal("recovery", -1.5, 0.2), pm.LogNormal("size", 3, 1)
     first, log_rate = pm.LogNormal("first", 4, 1), pm.Normal("log_rate", -1, 0.3)
@@ -76,9 +76,10 @@ def var_panel():
     )
 
 
-def stiff_pk():
+def stiff_pk(subjects=None):
     """Fast absorption and saturating elimination, with concentrations censored below."""
     data = pd.read_csv(FOLDER / "stiff_pk.csv")
+    data = data[data["id"].isin(data["id"].unique()[:subjects])]
     doses = data.groupby("id")["dose"].first()
     medians = {"ka": 4, "vmax": 20, "km": 2, "volume": 25, "k12": 0.4, "k21": 0.4}
     ka, vmax, km, volume, k12, k21 = (pm.LogNormal(n, np.log(m), 0.5) for n, m in medians.items())

@@ -1,58 +1,110 @@
-"""An SIR outbreak seen through under-reported daily cases: `python -m examples.epidemic`.
+"""Track an outbreak from daily cases, week by week: `python -m examples.epidemic`.
 
-The data are simulated. Infection and recovery each have their own Brownian motion.
+The rate of transmission wanders, and fewer cases are reported at weekends. The data are simulated.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
+from matplotlib.dates import ConciseDateFormatter
 
 import pymc_mlsrk as ml
 from examples.common import SMALL, save, simulate
 
-POPULATION, DAYS = 5000, np.arange(1, 31)
+POPULATION, LATENT_DAYS, INFECTIOUS_DAYS = 1_000_000, 3.0, 5.0
+DAYS = pd.date_range("2025-10-06", periods=84)
 
 
-def build(cases):
-    with pm.Model() as model:
-        r0 = pm.LogNormal("r0", np.log(2), 0.4)
-        recovery = pm.LogNormal("recovery", np.log(0.3), 0.2)
-        reported = pm.Beta("reported", 4, 6)
-
-        def rates(x):
-            susceptible, infectious, _ = x
-            return r0 * recovery * susceptible * infectious / POPULATION, recovery * infectious
+def build(days, cases=None):
+    with pm.Model(coords={"weekday": ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]}) as model:
+        first_r = pm.LogNormal("first_r", np.log(1.5), 0.3)
+        first_infected = pm.LogNormal("first_infected", np.log(100), 1)
+        wander = pm.LogNormal("wander", np.log(0.04), 0.5)
+        reported = pm.Beta("reported", 30, 70)  # From a survey: the cases alone hardly tell.
+        week = pm.ZeroSumNormal("week", 0.3, dims="weekday")
+        dispersion = pm.LogNormal("dispersion", np.log(50), 1)
 
         def drift(x, t):
-            infections, recoveries = rates(x)
-            return [-infections, infections - recoveries, infections]
+            susceptible, exposed, infectious, log_transmission, _ = x
+            infections = pm.math.exp(log_transmission) * susceptible * infectious / POPULATION
+            onsets, recoveries = exposed / LATENT_DAYS, infectious / INFECTIOUS_DAYS
+            return [-infections, infections - onsets, onsets - recoveries, 0, onsets]
 
-        def diffusion(x, t):
-            infections, recoveries = map(pm.math.sqrt, rates(x))
-            return [[-infections, 0], [infections, -recoveries], [infections, 0]]
+        def observation(x, t, weekday):
+            expected = reported * pm.math.exp(week[weekday]) * x[4]
+            return pm.NegativeBinomial.dist(mu=expected + 0.01, alpha=dispersion)
 
+        first_rate = pm.math.log(first_r / INFECTIOUS_DAYS)
         ml.ObservedSDE(
-            "y",
+            "cases",
             drift=drift,
-            diffusion=diffusion,
-            observation=lambda x, t: pm.NegativeBinomial.dist(mu=reported * x[2] + 0.01, alpha=30),
-            x0=[POPULATION - 10, 10, 0],
-            states=["S", "I", "new cases"],
-            accumulators=["new cases"],
-            boundary="truncate",
-            t0=0,
-            times=DAYS,
+            diffusion=lambda x, t: [[0], [0], [0], [wander], [0]],
+            observation=observation,
+            per_observation={"weekday": days.day_of_week},
+            x0=[POPULATION, first_infected, first_infected, first_rate, 0],
+            states=["S", "E", "I", "log transmission", "onsets"],
+            accumulators=["onsets"],
+            t0=days[0] - pd.Timedelta("1D"),
+            times=days,
+            time_unit="D",
             observed=cases,
+            level=1,
         )
     return model
 
 
+def reproduction_number(states):
+    transmission = np.exp(states.sel(state="log transmission"))
+    return transmission * INFECTIOUS_DAYS * states.sel(state="S") / POPULATION
+
+
+def band(axes, draws, colour, label):
+    low, middle, high = draws.quantile([0.05, 0.5, 0.95], ("chain", "draw"))
+    axes.fill_between(draws["time"], low, high, color=colour, alpha=0.25, lw=0)
+    axes.plot(draws["time"], middle, color=colour, label=label)
+
+
 def main():
-    cases = simulate(build(None), {"r0": 2.4, "recovery": 0.3, "reported": 0.4}, seed=1)
-    cases[12] = np.nan  # No report that day.
-    with build(cases):
-        result = ml.sample_multilevel(rmse={"r0": 0.05 if SMALL else 0.01}, random_seed=1)
-        print(ml.summary(result).round(3).to_string())
-        save(ml.plot_paths(result, ml.forecast(result, np.arange(30, 46))), "epidemic")
+    truth = {"first_r": 1.4, "first_infected": 100, "wander": 0.04, "reported": 0.3}
+    truth |= {"week": [0.3, 0.15, 0.1, 0.05, 0.0, -0.25, -0.35], "dispersion": 80}
+    cases = pd.Series(simulate(build(DAYS), truth, seed=1), DAYS)
+    cases.iloc[40] = np.nan  # No report that day.
+    known, ahead = cases.iloc[:-14], DAYS[-14:]
+    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 6), layout="constrained")
+
+    with build(known.index, known):
+        trace = pm.sample(200 if SMALL else 1000, random_seed=1)
+        print(ml.summary(trace).round(3).to_string())
+        paths = ml.sample_paths(trace)
+        future = ml.forecast(
+            trace, ahead, per_observation={"weekday": ahead.day_of_week}, random_seed=1
+        )
+    band(top, future["cases_observation"], "C1", "forecast")
+    band(bottom, reproduction_number(paths["cases"]), "C0", "first fit")
+    band(bottom, reproduction_number(future["cases"]), "C1", "forecast")
+
+    known, ahead = cases.iloc[:-7], DAYS[-7:]  # A week later.
+    with build(known.index, known):
+        trace = ml.update(trace, random_seed=1)
+        paths = ml.sample_paths(trace)
+        future = ml.forecast(
+            trace, ahead, per_observation={"weekday": ahead.day_of_week}, random_seed=1
+        )
+    band(top, future["cases_observation"], "C2", "forecast after the update")
+    band(
+        bottom, reproduction_number(paths["cases"].sel(time=slice(DAYS[-28], None))), "C2", "update"
+    )
+
+    top.plot(cases.iloc[:-14], ".", color="0.15", label="data of the first fit")
+    top.plot(cases.iloc[-14:], "o", color="0.15", mfc="none", ms=4, label="later data")
+    top.set(ylabel="reported cases", yscale="log", title="Medians and 90% bands")
+    bottom.axhline(1, color="0.5", lw=0.8)
+    bottom.set(ylabel="R(t)")
+    bottom.xaxis.set_major_formatter(ConciseDateFormatter(bottom.xaxis.get_major_locator()))
+    for axes in (top, bottom):
+        axes.legend(frameon=False)
+    save(figure, "epidemic")
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ from pymc_mlsrk.results.rates import convergence_rates
 from pymc_mlsrk.results.summary import level_summary, level_trace, summary
 from pymc_mlsrk.sampling.step import MLSRK
 from pymc_mlsrk.schemes.tableau import Tableau
+from pymc_mlsrk.updating.update import update
 from pymc_mlsrk.version import __version__
 
 __all__ = [
@@ -62,4 +63,5 @@ __all__ = [
     "sample_paths",
     "simulate",
     "summary",
+    "update",
 ]

@@ -57,9 +57,11 @@ def kish_ess(weights: np.ndarray, axis: int | None = None) -> Any:
         return np.nan_to_num(np.size(weights, axis) / squares.mean(axis))
 
 
-def systematic_resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return as many indices as weights, in rising order, drawn in proportion to the weights."""
-    total, count = np.cumsum(relative(log_weights)), len(log_weights)
+def systematic_resample(
+    log_weights: np.ndarray, rng: np.random.Generator, count: int | None = None
+) -> np.ndarray:
+    """Return rising indices, drawn in proportion to the weights; by default as many as those."""
+    total, count = np.cumsum(relative(log_weights)), count or len(log_weights)
     return np.searchsorted(total, (np.arange(count) + rng.random()) * total[-1] / count)
 
 

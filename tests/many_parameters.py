@@ -20,7 +20,7 @@ UNIT = (np.exp(-abs(TIMES - TIMES[:, None])) - np.exp(-TIMES - TIMES[:, None])) 
 Y = np.random.default_rng(1).multivariate_normal(DESIGN @ [1, -1, 0.5, 1], UNIT + np.eye(25) / 4)
 
 
-def regression(slopes=None, doubt=0.5, **options):
+def regression(slopes=None, doubt=0.5, rows=None, **options):
     """Four slopes with standard normal priors, beside an OU process whose noise is unknown."""
     with pm.Model() as model:
         sigma = pm.math.exp(pm.Normal("log_sigma", 0, doubt))
@@ -29,11 +29,11 @@ def regression(slopes=None, doubt=0.5, **options):
             "drift": lambda x, t: -x,
             "diffusion": lambda x, t: sigma,
             "observation": lambda x, t, trend: pm.Normal.dist(x + trend, 0.5),
-            "per_observation": {"trend": DESIGN @ b},
+            "per_observation": {"trend": DESIGN[:rows] @ b},
             "x0": 0.0,
             "t0": 0.0,
-            "times": TIMES,
-            "observed": Y,
+            "times": TIMES[:rows],
+            "observed": Y[:rows],
         }
         ml.ObservedSDE("y", **arguments | options)
     return model

@@ -34,6 +34,7 @@ LAYERS = [
     "multilevel",
     "results",
     "checking",
+    "updating",
     "approximation",
     "__init__",
 ]

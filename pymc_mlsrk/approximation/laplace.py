@@ -17,7 +17,7 @@ from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities, named_dataset
 from pymc_mlsrk.multilevel.storage.result import data_groups
 from pymc_mlsrk.posterior.gaussian_filter import is_approximate
-from pymc_mlsrk.posterior.target import draw_from_prior, is_key, spreads
+from pymc_mlsrk.posterior.target import draw_from_prior, free_variables, spreads
 from pymc_mlsrk.version import __version__
 
 FORMAT_VERSION = 1
@@ -98,7 +98,7 @@ def laplace(
 
 
 def _check_variables(model: pm.Model) -> None:
-    free = [rv for rv in model.free_RVs if not is_key(rv)]
+    free = free_variables(model)
     if not free:
         raise ValueError(
             "The model has no parameters to infer: give one a prior, or use log_likelihood."

@@ -22,8 +22,8 @@ from pytensor.tensor.random.basic import (
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import random_generator_type
 
-from pymc_mlsrk.compiler.counts import drawable, has_real_count
-from pymc_mlsrk.compiler.draws import RandomFunction
+from pymc_mlsrk.compiler.counts import has_real_count
+from pymc_mlsrk.compiler.draws import RandomFunction, with_plain_draws
 from pymc_mlsrk.compiler.evaluator import Evaluator
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, simplified, soften_checks
 from pymc_mlsrk.errors import warn
@@ -146,8 +146,7 @@ class Part:
     @functools.cached_property
     def _all_at_once(self) -> tuple[Callable[..., list[np.ndarray]], int] | None:
         """A function that draws, and how many generators it takes."""
-        graph = simplified(drawable(_as_row(self._graph)))
-        if any(type(node.op).__name__ == "Scan" for node in toposort([graph])):
+        if (graph := with_plain_draws(_as_row(self._graph))) is None:
             warn(
                 f"The observation of {self._sde.name!r} has a distribution that is drawn by "
                 "rejection, one value at a time, which is right but slow. Ask for fewer draws or "

@@ -17,7 +17,8 @@ from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.model.trace_labels import check_trace_fits
 from pymc_mlsrk.multilevel.storage.result import read_result
-from pymc_mlsrk.results.log_likelihood import choose_filters
+from pymc_mlsrk.posterior.target import free_variables
+from pymc_mlsrk.results.filters import choose_filters
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Points:
         keys, sde = self.draws.get(group[0].key_name), group[0].sde
         # A model for other subjects can use a trace's shared parameters, but not its keys.
         if keys is None or not holds_keys(keys) or keys.size != math.prod(self.shape) * len(group):
-            return choose_filters(group, parameters, self.level, None, rng)
+            return choose_filters(group, [parameters], self.level, None, rng)
         last = keys.isel(draw=-1).transpose("chain", ...).values
         ran = ([sde.choice_for(series.key_in(each)) for each in last] for series in group)
         largest = (max(choices, key=lambda each: each.particles) for choices in ran)
@@ -79,6 +80,8 @@ class Points:
 
 def read_trace(trace: compat.Trace, *, or_prior: bool = False) -> Points:
     """Return a trace's posterior, at its finest level; or its prior, if that is all it has."""
+    if isinstance(trace, xr.DataTree) and not trace.children:
+        trace = trace.to_dataset()
     groups = compat.groups_of(trace)
     if or_prior and "prior" in groups and "posterior" not in groups:
         return Points(groups["prior"])
@@ -87,21 +90,29 @@ def read_trace(trace: compat.Trace, *, or_prior: bool = False) -> Points:
     return Points(groups["posterior"], None if level < 0 else level, stacked=stacked)
 
 
-def read_points(given: Any, model: pm.Model, *, or_prior: bool = False) -> Points:
-    """Return a trace's draws, or values by name as a trace of one draw."""
-    parameters = Parameters(model)
+def as_values(given: Any, model: pm.Model) -> Mapping[str, Any] | None:
+    """Return one set of values by name, or None for a trace."""
     if isinstance(given, xr.DataTree) and not given.children:
         given = given.to_dataset()
     if isinstance(given, xr.Dataset) and {"draw", "sample"}.isdisjoint(given.dims):
         # A trace's mean, say, which also has Deterministics and a key that means nothing.
-        given = {name: given[name] for name in parameters.names if name in given}
+        return {rv.name: given[rv.name] for rv in free_variables(model) if rv.name in given}
     if isinstance(given, xr.Dataset | xr.DataTree) or callable(getattr(given, "groups", None)):
-        return read_trace(given, or_prior=or_prior)
+        return None
     if not isinstance(given, Mapping):
         raise TypeError(
             f"trace_or_params is a {type(given).__name__}: give what pm.sample or "
-            f"sample_multilevel returned, or a dict with a value for each of {parameters.names}."
+            "sample_multilevel returned, or a dict with a value for each of "
+            f"{Parameters(model).names}."
         )
+    return given
+
+
+def read_points(trace_or_params: Any, model: pm.Model, *, or_prior: bool = False) -> Points:
+    """Return a trace's draws, or values by name as a trace of one draw."""
+    if (given := as_values(trace_or_params, model)) is None:
+        return read_trace(trace_or_params, or_prior=or_prior)
+    parameters = Parameters(model)
     parameters.of_params(given)
     draws = xr.Dataset(coords={"chain": [0], "draw": [0]})
     for variable in parameters.variables:

@@ -15,7 +15,7 @@ from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.posterior.positions import positions_of
-from pymc_mlsrk.posterior.target import Target, is_key
+from pymc_mlsrk.posterior.target import Target, free_variables
 
 _MOST_FITTED = 2000  # Draws to take moments from. More would hardly improve a proposal.
 
@@ -28,7 +28,7 @@ class Posterior:
     ) -> None:
         find_series(model)  # Raises first, if the model has no SDE with data.
         points = read_trace(trace).thinned(_MOST_FITTED)
-        variables = [rv for rv in model.free_RVs if not is_key(rv)]
+        variables = free_variables(model)
         sampled = [model.rvs_to_values[rv] for rv in variables]
         positions, point = (
             np.concatenate(list(positions_of(model, points.draws))),

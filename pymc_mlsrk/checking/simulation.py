@@ -10,10 +10,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk.checking.labels import Labels, as_given
+from pymc_mlsrk.checking.new_subjects import with_new_subjects
 from pymc_mlsrk.checking.observer import Cloud, Part, parts_of
 from pymc_mlsrk.checking.points import read_points
 from pymc_mlsrk.checking.progress import Bar
-from pymc_mlsrk.errors import warn
+from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.filtering.simulator import PathSimulator
 from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
@@ -47,6 +48,7 @@ class _Simulator:
 def simulate(
     trace_or_params: Any,
     *,
+    new_subjects: bool = False,
     random_seed: Any = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
@@ -62,6 +64,11 @@ def simulate(
         Untransformed values of the free variables that the SDEs depend on, by name; or a trace,
         for a path at each draw. Its posterior is used, or its prior if it has only that, as from
         `pm.sample_prior_predictive`. A multilevel result gives paths at its finest level.
+    new_subjects : bool, default False
+        Whether to draw each subject's own variables afresh from the population, given the others,
+        as a visual predictive check needs. A variable is the subjects' own if each of its elements
+        acts on one subject alone. Those need no values, so the model may have other subjects than
+        the trace had.
     random_seed : int or numpy.random.Generator, optional
         Makes the result reproducible.
     progressbar : bool, default True
@@ -78,7 +85,10 @@ def simulate(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     all_series = find_series(model, observed=False)
-    points = read_points(trace_or_params, model, or_prior=True)
+    if one_of("new_subjects", new_subjects, (True, False)):
+        points = with_new_subjects(trace_or_params, model, all_series, rng)
+    else:
+        points = read_points(trace_or_params, model, or_prior=True)
     parameters, result = points.parameters(model), xr.Dataset()
     with Bar(progressbar) as bar:
         for name, group in by_sde(all_series).items():

@@ -9,12 +9,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_mlsrk.compiler.counts import drawable
-from pymc_mlsrk.compiler.graphs import Graph, interpreted, random_variables, replace, shape_of
+from pymc_mlsrk.compiler.graphs import (
+    Graph,
+    interpreted,
+    random_variables,
+    replace,
+    shape_of,
+    simplified,
+)
 
 
 def _seeded(inputs: Sequence[Graph], output: Graph) -> Callable[..., np.ndarray]:
@@ -29,6 +36,15 @@ def _call(
     function: Callable[..., list], generators: int, seed: list[int], *values: object
 ) -> np.ndarray:
     return function(*(np.random.default_rng([*seed, n]) for n in range(generators)), *values)[0]
+
+
+def with_plain_draws(graph: Graph) -> Graph | None:
+    """Spell out compound distributions, such as censored ones, so that they can be batched.
+
+    Return None if one of them is drawn by rejection.
+    """
+    graph = simplified(drawable(graph))
+    return None if any(type(node.op).__name__ == "Scan" for node in toposort([graph])) else graph
 
 
 class RandomFunction:

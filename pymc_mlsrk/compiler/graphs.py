@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -117,6 +118,20 @@ def batched(
         for result, output in zip(results, outputs, strict=True)
     ]
     return interpreted([*stacks, *shared], results, rewrite=True)
+
+
+def row_by_row(
+    outputs: Sequence[Graph], inputs: Sequence[Graph]
+) -> Callable[..., list[np.ndarray]]:
+    """Return a function like that of `batched`, which loops if the graph cannot be batched."""
+    try:
+        return batched(outputs, inputs, [])
+    except (NotImplementedError, TypeError, ValueError):
+        return functools.partial(_in_a_loop, interpreted(inputs, outputs))
+
+
+def _in_a_loop(function: Evaluator, *stacks: np.ndarray) -> list[np.ndarray]:
+    return [np.array(each) for each in zip(*map(function, *stacks), strict=True)]
 
 
 def inputs_among(outputs: Iterable[Graph], candidates: Iterable[Graph]) -> list[Graph]:

@@ -14,6 +14,7 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.graphs import Graph, dependents, random_variables, replace, shape_of
 from pymc_mlsrk.compiler.vector_function import joined_parts
 from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.series import Series, by_sde
 
 
 def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
@@ -27,6 +28,19 @@ def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
     ]
     still = set(dependents(outputs, varying)) - moving
     return [each for each in dict.fromkeys([*used, *outputs]) if each in still]
+
+
+def inputs_by_series(
+    series: Sequence[Series], parameters: Sequence[Graph], source: Graph
+) -> tuple[list[Graph], list[np.ndarray]]:
+    """Return `filter_inputs` of all the SDEs, and each series' indices in them once joined."""
+    graphs, places, first = [], [], 0
+    for group, graph in zip(by_sde(series).values(), parameters, strict=True):
+        inputs, own = filter_inputs(group[0].sde, graph, source)
+        graphs += inputs
+        places += list(own + first)
+        first += int(own.max(initial=-1)) + 1
+    return graphs, places
 
 
 def filter_inputs(sde: SDE, parameters: Graph, source: Graph) -> tuple[list[Graph], np.ndarray]:

@@ -18,7 +18,7 @@ from pymc_mlsrk.model.series import sde_variables
 
 def check_trace_fits(model: pm.Model, draws: xr.Dataset, variables: Iterable[Graph]) -> None:
     """Refuse draws of another shape than a variable's, and warn of draws for other subjects."""
-    panels = _panels(model)
+    panels = panel_labels(model)
     for variable in (each for each in variables if each.name in draws):
         name, values = variable.name, draws[variable.name]
         dims = [dim for dim in values.dims if dim not in ("chain", "draw")]
@@ -26,8 +26,8 @@ def check_trace_fits(model: pm.Model, draws: xr.Dataset, variables: Iterable[Gra
             raise ValueError(
                 f"The trace's draws of {name!r} have shape {shape}, but in this model it has shape "
                 f"{shape_of(variable)}. Pass the model that was sampled."
-                + " For a new subject, add its rows to the table and sample again; a row of NaN "
-                "will do." * bool(panels)
+                + " For a new subject, add its rows to the table and call ml.update(trace); a row "
+                "of NaN will do." * bool(panels)
             )
         declared = model.named_vars_to_dims.get(name) or [None] * len(dims)
         for dim, own in zip(dims, declared, strict=True):
@@ -36,7 +36,7 @@ def check_trace_fits(model: pm.Model, draws: xr.Dataset, variables: Iterable[Gra
                 continue
             # An axis without labels follows the subjects, whose labels the trace's keys have.
             for key, labels in panels.items():
-                stored = _labels_of_keys(draws, key)
+                stored = labels_of_keys(draws, key)
                 if len(stored) == len(labels) == values.sizes[dim]:
                     _warn_if_unlike(f"The trace's {name!r}", stored, labels)
 
@@ -46,7 +46,9 @@ def warn_if_relabelled(name: str, labels: pd.Index, dim: Any, model: pm.Model) -
     coords = model.coords.get(dim)
     if coords is None or len(coords) != len(labels):
         return
-    are_subjects = any(places_among(each, coords).min() >= 0 for each in _panels(model).values())
+    are_subjects = any(
+        places_among(each, coords).min() >= 0 for each in panel_labels(model).values()
+    )
     if are_subjects or places_among(labels, coords).min() >= 0:
         _warn_if_unlike(name, labels.tolist(), list(coords))
 
@@ -60,7 +62,7 @@ def _warn_if_unlike(name: str, labels: list[Any], expected: list[Any]) -> None:
         )
 
 
-def _panels(model: pm.Model) -> dict[str, list[Any]]:
+def panel_labels(model: pm.Model) -> dict[str, list[Any]]:
     """Return the subjects of each panel, by the name of its keys."""
     nodes = (variable.owner for variable in sde_variables(model))
     return {
@@ -70,6 +72,7 @@ def _panels(model: pm.Model) -> dict[str, list[Any]]:
     }
 
 
-def _labels_of_keys(draws: xr.Dataset, key: str) -> list[Any]:
+def labels_of_keys(draws: xr.Dataset, key: str) -> list[Any]:
+    """Return the subjects for which a trace has keys."""
     indexes = draws[key].indexes.items() if key in draws else ()
     return next((each.tolist() for dim, each in indexes if dim not in ("chain", "draw")), [])

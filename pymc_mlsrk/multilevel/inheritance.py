@@ -5,25 +5,29 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk import compat, legacy
-from pymc_mlsrk.adaptation.chains import kind_of_chain, start_chain
-from pymc_mlsrk.adaptation.search import finished
-from pymc_mlsrk.adaptation.search.by_gradient import add_trajectories
-from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Snapshot, Tuning
-from pymc_mlsrk.compiler.graphs import inputs_among
-from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
-from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
+from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.multilevel.estimation.estimator import effective_size
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.execution.segments import Segment
+from pymc_mlsrk.multilevel.from_draws import (
+    by_chain_and_draw,
+    chain_for_draws,
+    density_of_keys,
+    has_one_step,
+    try_trajectories,
+    updates_per_draw,
+    with_filter_of,
+)
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.positions import check_draws, positions_of
@@ -33,7 +37,6 @@ from pymc_mlsrk.sampling.stats import may_be_stale
 _PROBES = 8  # Draws of each chain to evaluate again. A changed model shows at nearly all of them.
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
 _CLEAR_ERRORS = 5  # Standard errors, so that a sound trace is hardly ever turned down.
-_VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
 _SEED = 2000  # Sets these random numbers apart from those of any task.
 
 
@@ -53,9 +56,7 @@ def read_trace(trace: compat.Trace, model: pm.Model) -> tuple[xr.Dataset, xr.Dat
             "a result more accurate, repeat its call with checkpoint= and a smaller rmse."
         )
     check_draws(model, draws)
-    draws = draws.transpose("chain", "draw", ...)
-    same = all(stats.sizes.get(dim) == draws.sizes[dim] for dim in ("chain", "draw"))
-    return draws, stats.transpose("chain", "draw", ...) if same else xr.Dataset()
+    return by_chain_and_draw(draws, stats)
 
 
 def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
@@ -68,20 +69,9 @@ def _keys(target: Target, draws: xr.Dataset) -> np.ndarray:
 
 
 def _density_for(target: Target, level: Level, keys: np.ndarray) -> Density:
-    """Return the density with the filters that a chain's keys, by draw and series, all name."""
-    marks = [series.sde.key_mark for series in target.series]
-    named = {tuple(map(choice_in, each, marks)) for each in keys.tolist()}
-    if len(named) == 1 and None not in (choices := named.pop()):
-        ran = [
-            s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
-        ]
-        counts = [choice.particles for choice in choices if choice]
-        for guide in GUIDES:
-            tuned = [FilterChoice(guide, count) for count in counts]
-            density = kind_of_chain(target).density_with(target, level, tuned)
-            if density.choices == ran:
-                return density
-    raise _UnusableError("its keys do not name one filter of this model")
+    if (density := density_of_keys(target, level, keys)) is None:
+        raise _UnusableError("its keys do not name one filter of this model")
+    return density
 
 
 def _check_agreement(stored: np.ndarray, fresh: np.ndarray, what: str) -> None:
@@ -138,13 +128,12 @@ class Inheritance:
         densities = [_density_for(target, level, each) for each in keys]
         states = [self._states(density, n, keys[n]) for n, density in enumerate(densities)]
         rng = np.random.default_rng([ladder.seed, _SEED])
-        thinning = math.ceil(np.median(self.stats["updates"]))
+        thinning = updates_per_draw(self.stats)
         tuning = self._tuning(densities, thinning, rng)
         segments = []
         for density, chain in zip(densities, states, strict=True):
             # Each chain goes on under the filter that its own warm-up chose.
-            guide, particles = density.choice
-            of_chain = replace(tuning, guide=guide, particles=particles, counts=density.counts)
+            of_chain = with_filter_of(density, tuning)
             snapshot = Snapshot(of_chain, chain[-1], int(rng.integers(2**63)), 0)
             segments.append([Segment.of(None, chain, snapshot)])
         work, length = thinning * tuning.work_per_update(target, level), positions.shape[1]
@@ -178,7 +167,7 @@ class Inheritance:
                 raise _UnusableError("this model does not give the likelihood that the trace holds")
             return fresh
         _check_agreement(stored[tried], estimates, "likelihood")
-        if "log_prior" in self.stats and self._has_one_step():
+        if "log_prior" in self.stats and has_one_step(self.model):
             priors = np.array([state.log_prior for state in fresh])
             _check_agreement(self.stats["log_prior"].values[chain, tried], priors, "prior")
         states: list[State] = []
@@ -191,31 +180,11 @@ class Inheritance:
             states.append(states[-1] if stayed else state)
         return [*states[:-1], fresh[-1]]
 
-    def _has_one_step(self) -> bool:
-        """Return whether the SDEs depend on every variable, so that MLSRK saw the whole prior."""
-        free = [rv for rv in self.model.free_RVs if not is_key(rv)]
-        return len(inputs_among(map(parameters_of, sde_variables(self.model)), free)) == len(free)
-
     def _tuning(
         self, densities: Sequence[Density], thinning: int, rng: np.random.Generator
     ) -> Tuning:
         """Return the settings that a warm-up would have found."""
-        flat = self.positions.reshape(-1, self.positions.shape[2])
-        # A guide that any chain has turned down may be failing.
-        density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
-        ess = min(map(effective_size, np.moveaxis(self.positions, 2, 0)))
-        tuning = replace(
-            kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng),
-            **NEAR_NORMAL,
-            autocorrelation=thinning * len(flat) / ess,
-        )
-        kernels = self.stats.get("kernel")
-        if kernels is None or not (kernels.any() and density.target.has_gradients):
-            return tuning
-        chain = start_chain(density.target, density.level, flat[-1], rng, tuning)
-        if (
-            finished(add_trajectories(chain, np.linalg.cholesky(tuning.covariance), rng))
-            is not None
-        ):
-            chain.adjust_trajectories(share=chain.final_share)
+        chain = chain_for_draws(densities, self.positions, thinning, rng)
+        if "kernel" in self.stats and self.stats["kernel"].any():
+            try_trajectories(chain, rng)
         return chain.snapshot().tuning

@@ -26,7 +26,7 @@ from pymc_mlsrk.compiler.layout import Reader, flatten
 from pymc_mlsrk.compiler.vector_function import VectorFunction
 from pymc_mlsrk.compiler.xtensors import lowered
 from pymc_mlsrk.filtering.workspace import Workspace
-from pymc_mlsrk.model.filter_inputs import filter_inputs
+from pymc_mlsrk.model.filter_inputs import inputs_by_series
 from pymc_mlsrk.model.forcing import DRAWS, Forcing
 from pymc_mlsrk.model.key import FilterChoice, KeyRV
 from pymc_mlsrk.model.parameters import Parameters
@@ -44,6 +44,11 @@ _FEWEST_FOR_GRADIENTS = 4
 def is_key(variable: Graph) -> bool:
     """Return whether a random variable is a filter's key."""
     return variable.owner is not None and isinstance(variable.owner.op, KeyRV)
+
+
+def free_variables(model: pm.Model) -> list[Graph]:
+    """Return a model's free variables, without the keys."""
+    return [rv for rv in model.free_RVs if not is_key(rv)]
 
 
 def spreads(model: pm.Model) -> list[str]:
@@ -189,15 +194,9 @@ class Target:
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
         self.term_count = sum(math.prod(shape_of(each)) for each in terms)
-        parts, places, first = list(terms), [], 0
-        for group, graph in zip(
-            by_sde(self.series).values(), self.parameters.graphs(values), strict=True
-        ):
-            inputs, own = filter_inputs(group[0].sde, graph, vector)
-            parts += inputs
-            places += list(own + first)
-            first += int(own.max(initial=-1)) + 1
-        self._terms = VectorFunction(vector, flatten(parts), compile_kwargs or {}, is_panel=True)
+        inputs, places = inputs_by_series(self.series, self.parameters.graphs(values), vector)
+        output = flatten([*terms, *inputs])
+        self._terms = VectorFunction(vector, output, compile_kwargs or {}, is_panel=True)
         with np.errstate(all="ignore"):
             self.structure = find_structure(
                 self.terms,

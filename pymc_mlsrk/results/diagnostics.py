@@ -15,7 +15,7 @@ from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.rounding import warn_of_rounding
 from pymc_mlsrk.model.series import Series, find_series, pick_series
-from pymc_mlsrk.results.log_likelihood import choose_filters
+from pymc_mlsrk.results.filters import choose_filters
 
 
 def filter_diagnostics(
@@ -55,7 +55,7 @@ def filter_diagnostics(
     group = pick_series(find_series(model), name)
     parameters = Parameters(model).of_params(params)[group[0].name]
     rng = np.random.default_rng(random_seed)
-    choices = choose_filters(group, parameters, level, particles, rng)
+    choices = choose_filters(group, [parameters], level, particles, rng)
     warn_of_rounding((series.case(level) for series in group), parameters)
     tables = [_diagnose(s, parameters, level, c, rng) for s, c in zip(group, choices, strict=True)]
     subjects = group[0].sde.subjects

@@ -13,7 +13,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.errors import one_of, warn
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.simulator import PathSimulator
@@ -23,6 +22,7 @@ from pymc_mlsrk.model.inputs.tables import read_times
 from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.series import Series, by_sde
 from pymc_mlsrk.model.simulation import Simulator
+from pymc_mlsrk.results.future_rows import FutureRows, tables_by_sde
 from pymc_mlsrk.results.layout import (
     OBSERVATION_SUFFIX,
     Times,
@@ -43,6 +43,7 @@ def forecast(
     times: Any,
     *,
     observations: bool = False,
+    per_observation: Any = None,
     random_seed: Any = None,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
@@ -63,6 +64,10 @@ def forecast(
         Impulses from the last observation on take effect.
     observations : bool, default False
         Whether to draw the future observations too, as the variable `<name>_observation`.
+    per_observation : dict or DataFrame, optional
+        The future rows of the SDE's `per_observation` tables, which the observations need: arrays
+        or expressions of the model's variables, with a row for each of `times`. Giving them asks
+        for the observations. With several SDEs, a dict by name may give each its own.
     random_seed : int or numpy.random.Generator, optional
         Makes the forecast reproducible.
     model : pymc.Model, optional
@@ -82,9 +87,11 @@ def forecast(
             f"times has the keys {list(by_name)}: give times for each of {list(groups)}."
         )
     futures = {name: _Future(group, by_name[name], replay) for name, group in groups.items()}
-    if one_of("observations", observations, (True, False)):
-        for future in futures.values():
-            future.check_observation()
+    observations = one_of("observations", observations, (True, False))
+    rows = {}
+    if observations or per_observation is not None:
+        tables = tables_by_sde(per_observation, [group[0].sde for group in groups.values()])
+        rows = {name: future.rows(tables[name], model) for name, future in futures.items()}
 
     rng = np.random.default_rng(random_seed)
     for first, repeats in replay.distinct():
@@ -105,8 +112,8 @@ def forecast(
                 "higher level, or set boundary if a state must stay positive."
             )
         result[name] = labelled(future.states, series, replay.series, future.times, posterior)
-        if observations:
-            draws, dims = future.observe(replay, rng), list(result[name].dims[:3])
+        if rows:
+            draws, dims = future.observe(replay, rows[name], rng), list(result[name].dims[:3])
             dims += [dim_name("channel", series, replay.series)] * (draws.shape[3] > 1)
             result[name + OBSERVATION_SUFFIX] = dims, draws.reshape(draws.shape[: len(dims)])
             if len(dims) > 3:
@@ -127,7 +134,9 @@ class _Future:
         asked = [(s, picked) for s in group if len(picked := rows[s.subject if owners else 0])]
         self._group = [series for series, _ in asked]
         self.times = Times.joined(self._group, [labels[picked] for _, picked in asked])
-        self._numbers = np.concatenate([numbers[picked] for _, picked in asked])
+        #: Where each of those times stands among the ones that were given, and their number.
+        self._picks, self._given = np.concatenate([picked for _, picked in asked]), len(labels)
+        self._numbers = numbers[self._picks]
         grids = [
             _grid_ahead(series, numbers[picked], labels[picked], replay) for series, picked in asked
         ]
@@ -154,36 +163,32 @@ class _Future:
             key, start = int(rng.integers(KEY_LIMIT)), ends[series.name, series.subject]
             self.states[place][columns] = simulator(parameters, key, start=start)[1:, :, 0]
 
-    def check_observation(self) -> None:
-        """Refuse an observation that needs what only the data's rows have."""
-        if inputs_among([self._sde.observation.draw], [self._sde.equations.row]):
-            raise ValueError(
-                f"observations=True cannot be had for {self._sde.name!r}: its per_observation "
-                "values end with the data. Give them as covariates that reach to the forecast's "
-                "end, such as ml.Held(times, values)."
-            )
+    def rows(self, tables: Mapping[str, Any], model: pm.Model) -> FutureRows:
+        """Return the `per_observation` tables that were given for these times."""
+        return FutureRows(self._sde, tables, self._given, self._picks, model)
 
-    def observe(self, replay: Replay, rng: np.random.Generator) -> np.ndarray:
+    def observe(self, replay: Replay, rows: FutureRows, rng: np.random.Generator) -> np.ndarray:
         """Return an observation of each state, by chain, draw, time and channel."""
-        simulator, rows = Simulator(self._sde), np.zeros(len(self._numbers), int)
-        subjects = rows if self.times.subjects is None else self.times.subjects
-        draws = [
-            simulator.observe(
-                int(rng.integers(KEY_LIMIT)),
-                self.states[place],
-                self._numbers,
-                rows,
-                subjects,
-                replay.parameters(place)[self._sde.name],
-            )
-            for place in itertools.product(range(replay.shape[0]), range(replay.shape[1]))
-        ]
+        simulator, count = Simulator(self._sde), len(self._numbers)
+        subjects = np.zeros(count, int) if self.times.subjects is None else self.times.subjects
+        with rows.explaining_indices():
+            draws = [
+                simulator.observe_ahead(
+                    int(rng.integers(KEY_LIMIT)),
+                    self.states[place],
+                    self._numbers,
+                    rows.at(replay.draw(place)),
+                    subjects,
+                    replay.parameters(place)[self._sde.name],
+                )
+                for place in itertools.product(range(replay.shape[0]), range(replay.shape[1]))
+            ]
         if broken := np.mean(np.isnan(draws)):
             warn(
                 f"{broken:.1%} of the forecast observations of {self._sde.name!r} are NaN: a state "
                 "left the range that observation allows. Set boundary."
             )
-        return np.reshape(draws, (*replay.shape, len(rows), -1))
+        return np.reshape(draws, (*replay.shape, count, -1))
 
 
 def _grid_ahead(series: Series, ahead: np.ndarray, labels: pd.Index, replay: Replay) -> Grid:

@@ -2,111 +2,112 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from pymc_mlsrk.adaptation.guide_choice import (
-    POINTS,
-    Comparison,
-    choose_for_all,
-    describe_shortfall,
-)
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.model.inputs.grid import check_particles
-from pymc_mlsrk.model.key import DEFAULT_PARTICLES, KEY_LIMIT, FilterChoice
-from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.likelihood import Likelihood
+from pymc_mlsrk.memory import check_memory
+from pymc_mlsrk.model.key import KEY_LIMIT
 from pymc_mlsrk.model.rounding import describe_collapse, ran_particles, warn_of_rounding
 from pymc_mlsrk.model.series import Series, by_sde, find_series, pick_series
 from pymc_mlsrk.native.routine import Routine
+from pymc_mlsrk.results.filters import Filters
+from pymc_mlsrk.results.many_points import read_many
 from pymc_mlsrk.sampling.health import describe_losses
-
-
-def choose_filters(
-    group: Sequence[Series],
-    parameters: np.ndarray,
-    level: int | None,
-    particles: int | None,
-    rng: np.random.Generator,
-) -> list[FilterChoice]:
-    """Return the most precise filter for its work, at one point, and warn if it is failing.
-
-    The `group` is one SDE's series, whose subjects share the choice.
-    """
-    sde = group[0].sde
-    if particles is None:
-        particles = sde.particles or DEFAULT_PARTICLES
-    particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
-    nearest = {series.nearest_guide(level, guide) for series in group}
-    # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.
-    if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
-        points = [[parameters] * len(group)] * POINTS
-        first, *others = Comparison.in_groups(group, level, points, rng, particles)
-        (guide, _), shortfall = choose_for_all(first, others)
-        if message := describe_shortfall(guide, shortfall):
-            warn(message)
-    return [FilterChoice(series.nearest_guide(level, guide), particles) for series in group]
+from pymc_mlsrk.weights import log_mean_exp
 
 
 def log_likelihood(
-    params: Mapping[str, Any],
+    params: Any,
     *,
     repeats: int = 1,
     random_seed: Any = None,
     model: pm.Model | None = None,
     level: int | None = None,
     particles: int | None = None,
-) -> np.ndarray:
+) -> Any:
     """Estimate the log-likelihood of the model's SDEs, with all normalising constants.
 
     Each estimate is unbiased for the likelihood, not for its log: combine them as
     `scipy.special.logsumexp(estimates) - np.log(repeats)`. Under `guide="auto"`, about a hundred
-    small pilot runs first choose the guide, so for a single estimate a declared guide is quicker.
+    small pilot runs first choose the guide, at up to eight of the points. So give all the points
+    of a profile in one call, or declare a guide.
 
     Parameters
     ----------
-    params : dict
-        Untransformed values of the free variables that the SDEs depend on, by name.
+    params : dict, Dataset, InferenceData or DataTree
+        Untransformed values of the free variables that the SDEs depend on, by name. For many
+        points, give a trace, or a Dataset in which some variables have more dims than their own.
+        Those are broadcast, so `xr.Dataset(coords={"a": values, "b": values})` is a grid.
     repeats : int, default 1
-        How many independent estimates to make.
+        How many independent estimates to make at each point.
     random_seed : int or numpy.random.Generator, optional
         Makes the estimates reproducible.
     model : pymc.Model, optional
         By default, the model of the enclosing `with`.
     level, particles : int, optional
-        Override what the SDEs declare. Where neither sets a particle count, it is 1,024.
+        Override what the SDEs declare, or a multilevel result's finest level. Where neither sets a
+        particle count, it is 1,024.
 
     Returns
     -------
-    numpy.ndarray
-        The estimates, of shape `(repeats,)`; `-inf` where every particle died.
+    numpy.ndarray or xarray.DataArray
+        The estimates; `-inf` where every particle died. For one point they have the shape
+        `(repeats,)`. For many, they are a DataArray with the points' dims, and `repeat`.
     """
-    model = pm.modelcontext(model)
-    totals, lost = np.zeros(whole_number("repeats", repeats, 1, 10**8)), 0.0
-    all_series, collapses = find_series(model), []
-    parameters, rng = Parameters(model).of_params(params), np.random.default_rng(random_seed)
-    for name, group in by_sde(all_series).items():
-        choices = choose_filters(group, parameters[name], level, particles, rng)
-        by_particles, collapse = [], None
-        for series, choice in zip(group, choices, strict=True):
-            likelihood = series.likelihood(level, choice)
-            for repeat, key in enumerate(rng.integers(KEY_LIMIT, size=len(totals)).tolist()):
-                estimate = likelihood.estimate(parameters[name], key)
-                totals[repeat] += estimate.log_likelihoods[FINE]
-                lost += estimate.lost[FINE]
-            if ran_particles(likelihood):
-                by_particles.append(series.case(level))
-                collapse = collapse or describe_collapse(name, likelihood, parameters[name])
-        if not warn_of_rounding(by_particles, parameters[name]) and collapse:
-            collapses.append(collapse)
-    schemes = (series.sde.numerics.scheme.name for series in all_series)
-    losses = describe_losses(lost / len(totals), schemes)
+    model, repeats = pm.modelcontext(model), whole_number("repeats", repeats, 1, 10**8)
+    filters = Filters.of(model)
+    layout, points, finest = read_many(params, model, filters.parameters)
+    level = finest if level is None else level
+    check_memory(
+        len(points) * repeats, f"{repeats:,} repeats at {len(points):,} points", "Lower repeats."
+    )
+    totals, lost = np.zeros((len(points), repeats)), np.zeros(len(points))
+    rng, collapses = np.random.default_rng(random_seed), []
+    for name, group in by_sde(filters.series).items():
+        vectors = [point[name] for point in points]
+        likelihoods = filters.likelihoods(group, vectors, level, particles)
+        for likelihood in likelihoods:
+            for n, keys in enumerate(rng.integers(KEY_LIMIT, size=totals.shape).tolist()):
+                estimates = [likelihood.estimate(vectors[n], key) for key in keys]
+                totals[n] += [each.log_likelihoods[FINE] for each in estimates]
+                lost[n] += sum(each.lost[FINE] for each in estimates) / repeats
+        # Far from the data every filter is poor, so it is judged where the likelihood is highest.
+        best = vectors[int(log_mean_exp(totals, axis=1).argmax())]
+        collapses += _check_filters(group, likelihoods, level, best, has_run=len(points) == 1)
+    schemes = (series.sde.numerics.scheme.name for series in filters.series)
+    losses = describe_losses(float(lost.max()), schemes)
     for message in [losses] if losses else collapses:  # Lost particles explain a collapse.
         warn(message)
-    return totals
+    if layout is None:
+        return totals[0]
+    totals = totals.reshape(*layout.shape, repeats)
+    return xr.DataArray(totals, layout.coords, [*layout.dims, "repeat"], "log_likelihood")
+
+
+def _check_filters(
+    group: Sequence[Series],
+    likelihoods: Sequence[Likelihood],
+    level: int | None,
+    parameters: np.ndarray,
+    *,
+    has_run: bool,
+) -> list[str]:
+    """Warn of rounding at a point, or else return any warning that the weights collapse there."""
+    by_particles, collapse = [], None
+    for series, likelihood in zip(group, likelihoods, strict=True):
+        if not has_run:
+            likelihood.estimate(parameters, 0)
+        if ran_particles(likelihood):
+            by_particles.append(series.case(level))
+            collapse = collapse or describe_collapse(series.name, likelihood, parameters)
+    return [collapse] if not warn_of_rounding(by_particles, parameters) and collapse else []
 
 
 def generated_source(name: str | None = None, *, model: pm.Model | None = None) -> str:

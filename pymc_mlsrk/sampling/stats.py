@@ -1,18 +1,52 @@
-"""The sampler stats that record the exact parameter values at which a chain's filters ran.
+"""The sampler stats of a draw.
 
-A replay needs them because PyMC back-transforms a draw with different code from the chain's, and
-the results can differ in the last bit.
+Some record the exact parameter values at which the filters ran. A replay needs them because PyMC
+back-transforms a draw with different code from the chain's, and the results can differ in the last
+bit.
 """
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from pymc_mlsrk import legacy
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.mcmc.base import Info
+from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
+from pymc_mlsrk.model.key import GUIDES
+from pymc_mlsrk.posterior.density import Density, State
 
 #: The name of a stat that is present if another step method samples some of an SDE's parameters.
 SHARED = "shares_parameters"
+
+
+def draw_stats(density: Density, state: State, infos: Sequence[Info]) -> dict[str, float]:
+    """Return the stats of a state, and of the updates that led to it."""
+    guide, particles = density.most_used
+    return {
+        "acceptance": sum(info.accepted for info in infos) / len(infos) if infos else math.nan,
+        "log_likelihood_estimate": state.log_likelihood,
+        "log_prior": state.log_prior,
+        "particles": particles,
+        "guide": GUIDES.index(guide),
+        "updates": len(infos),
+        "lost": state.lost_fine,
+        "gradients": sum(each.path.steps for each in map(trajectory_in, infos) if each),
+    }
+
+
+def has_diverged(infos: Sequence[Info]) -> bool:
+    """Return whether a trajectory diverged in any of some updates."""
+    return any(each.path.has_diverged for each in map(trajectory_in, infos) if each)
+
+
+def kernel_stat(chain: TunedChain) -> int:
+    """Return 0 for Metropolis-Hastings, 1 for corrected trajectories, and 2 for plain ones."""
+    return 1 + chain.needs_no_correction if chain.tuning.trajectories else 0
 
 
 def exact_labels(name: str, shape: tuple[int, ...]) -> list[str]:

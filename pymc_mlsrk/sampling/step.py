@@ -15,8 +15,6 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import graph_inputs
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -34,8 +32,8 @@ from pymc_mlsrk.call_stack import locals_of_pymc_caller
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.mcmc.base import Info
-from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
-from pymc_mlsrk.model.key import GUIDES, FilterChoice
+from pymc_mlsrk.model.changeable import as_bytes, changeable_data
+from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.misuse import claim_target_accept
 from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
 from pymc_mlsrk.posterior.density import State, work_per_update
@@ -47,7 +45,13 @@ from pymc_mlsrk.sampling.health import (
     describe_rejections,
     describe_variance,
 )
-from pymc_mlsrk.sampling.stats import SHARED, exact_labels
+from pymc_mlsrk.sampling.stats import (
+    SHARED,
+    draw_stats,
+    exact_labels,
+    has_diverged,
+    kernel_stat,
+)
 from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
 
 _WARMUP_SHARE = 6  # A warm-up draw spans a sixth of the autocorrelation time, so it costs little.
@@ -189,10 +193,7 @@ class MLSRK(compat.StepWithSetup):
         self.rng = get_random_generator(rng)
         self.tune = True
         self._compile_kwargs = compile_kwargs
-        graphs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
-        self._data = [
-            v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")
-        ]
+        self._data = changeable_data(model)
         self._is_alone = set(self.vars) == set(model.value_vars)
         self._prepare(initial_point or model.initial_point())
         self._declare_stats()
@@ -220,9 +221,6 @@ class MLSRK(compat.StepWithSetup):
         self.stats_dtypes_shapes = self.stats_dtypes_shapes | {n: (t, []) for n, t in added.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
-    def _data_as_bytes(self) -> list[bytes]:
-        return [np.ma.filled(variable.get_value(borrow=True)).tobytes() for variable in self._data]
-
     def _prepare(self, point: Mapping[str, np.ndarray]) -> None:
         self._target = Target(
             self._model, point, self._sampled, self._compile_kwargs, self._threads
@@ -230,7 +228,7 @@ class MLSRK(compat.StepWithSetup):
         self._target.compile_gradient()
         call = work_per_update(self._target, Level(), FilterChoice("off", FIRST_PARTICLES))
         self._has_long_search = call * self._target.size**2 > _LONG_SEARCH
-        self._prepared_for = self._data_as_bytes()
+        self._prepared_for = as_bytes(self._data)
 
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
@@ -281,7 +279,7 @@ class MLSRK(compat.StepWithSetup):
         work at a point that may have no density.
         """
         if self._search is None:
-            if self._data_as_bytes() != self._prepared_for:
+            if as_bytes(self._data) != self._prepared_for:
                 self._prepare(point)
             target = self._target
             target.condition_on(point)
@@ -342,25 +340,16 @@ class MLSRK(compat.StepWithSetup):
         else:
             self.record = record = self.record or self._end_warmup(chain, point)
             infos = self._draw(chain, record)
-        made = list(filter(None, map(trajectory_in, infos)))
-        is_diverging = any(each.path.has_diverged for each in made)
+        is_diverging = has_diverged(infos)
         if not self.tune:
             record.divergences += is_diverging
             warning = self._check(chain, record)
 
         state, target = chain.state, self._target
-        guide, particles = chain.density.most_used
         keys = target.keys_by_name(state.keys)
         stats = {
-            "acceptance": sum(info.accepted for info in infos) / len(infos) if infos else math.nan,
-            "log_likelihood_estimate": state.log_likelihood,
-            "log_prior": state.log_prior,
-            "particles": particles,
-            "guide": GUIDES.index(guide),
-            "updates": len(infos),
-            "lost": state.lost_fine,
-            "kernel": 1 + chain.needs_no_correction if chain.tuning.trajectories else 0,
-            "gradients": sum(each.path.steps for each in made),
+            **draw_stats(chain.density, state, infos),
+            "kernel": kernel_stat(chain),
             self._diverging: is_diverging,
             "warning": warning,
             **self._flags,

@@ -16,9 +16,16 @@ from pymc_mlsrk.multilevel.planning.plan import allocate
 from tests import models
 from tests.models import settings
 
+SEEDS = range(100, 150)
+
+
+def scores(errors, asked, reported):
+    """Return each variable's error over that asked and that reported, and the share covered."""
+    ratio, honesty = (np.sqrt(np.mean((errors / each) ** 2, axis=0)) for each in (asked, reported))
+    return ratio, honesty, np.mean(abs(errors) <= 2 * reported, axis=0)
+
 
 def accuracy(model, scheme, rmse, seeds, **options):
-    """Return the realised over the asked error for each variable, and the share of runs covered."""
     declared, exact = model(scheme=scheme, **options), models.posterior(model).mean
     tables = [
         ml.summary(models.multilevel(declared, rmse=rmse, random_seed=seed)) for seed in seeds
@@ -26,22 +33,24 @@ def accuracy(model, scheme, rmse, seeds, **options):
     errors = np.array([table["mean"] - exact for table in tables])
     reported = np.array([table["rmse"] for table in tables])
     assert (reported <= 1.02 * rmse).all()
-    return np.sqrt((errors**2).mean(axis=0)) / rmse, (abs(errors) <= 2 * reported).mean(axis=0)
+    return scores(errors, rmse, reported)
 
 
-def assert_accurate(label, ratio, covered):
-    print(f"\n{label}: realised / asked {ratio.round(2)}, covered {covered.round(2)}")
+def assert_accurate(label, ratio, honesty, covered):
+    print(
+        f"\n{label}: realised / asked {ratio.round(2)}, / reported {honesty.round(2)}, "
+        f"covered {covered.round(2)}"
+    )
     assert (ratio <= 1.2).all()
+    assert (honesty <= 1.15).all()
     assert (covered >= 0.85).all()
 
 
 def assert_default_accuracy(label, model, exact):
-    tables = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in range(100, 148)]
+    tables = [ml.summary(models.multilevel(model, random_seed=seed)) for seed in SEEDS]
     columns = np.array([table.loc[list(exact), ["mean", "sd", "rmse"]] for table in tables])
     means, sds, reported = np.moveaxis(columns, 2, 0)
-    errors = means - list(exact.values())
-    ratio = np.sqrt(np.mean((errors / (0.05 * sds)) ** 2, axis=0))
-    assert_accurate(label, ratio, np.mean(abs(errors) <= 2 * reported, axis=0))
+    assert_accurate(label, *scores(means - list(exact.values()), 0.05 * sds, reported))
 
 
 @pytest.mark.parametrize(
@@ -49,7 +58,7 @@ def assert_default_accuracy(label, model, exact):
     [(models.ou, "euler", "auto"), (models.ou, "euler", "off"), (models.oscillator, "heun", "off")],
 )
 def test_the_accuracy_asked_for_is_reached(model, scheme, guide):
-    ratio, covered = accuracy(model, scheme, 0.02, range(5), guide=guide)
+    ratio, _, covered = accuracy(model, scheme, 0.02, range(5), guide=guide)
     assert (ratio <= 1.2).all()
     assert covered.mean() >= 0.85
 
@@ -64,8 +73,15 @@ def test_the_accuracy_asked_for_is_reached(model, scheme, guide):
     ],
 )
 def test_accuracy_over_many_seeds(model, scheme, options):
-    ratio, covered = accuracy(model, scheme, 0.01, range(100, 148), **options)
-    assert_accurate(f"{model.__name__}, {scheme}, {options}", ratio, covered)
+    found = accuracy(model, scheme, 0.01, SEEDS, **options)
+    assert_accurate(f"{model.__name__}, {scheme}, {options}", *found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+def test_the_reported_error_at_the_default_accuracy(scheme):
+    exact = dict(zip(models.NAMES, models.posterior(models.ou).mean, strict=True))
+    assert_default_accuracy(f"ou, {scheme}, default", models.ou(scheme=scheme), exact)
 
 
 @pytest.mark.slow

@@ -35,7 +35,10 @@ class PerObservation:
         #: Maps the graph of a subject's entry at one of its rows to an equivalent over the whole
         #: table.
         self._stand_ins: dict[Graph, Graph] = {}
-        self._indices: Collection[str] = ()
+        #: The tables that `observation` uses as indices.
+        self.indices: Collection[str] = ()
+        #: The graph of each table's entry for a row, as `observation` was given it.
+        self.entries: dict[str, Graph] = {}
         for name, given in named_tables("per_observation", tables).items():
             label = f"per_observation[{name!r}]"
             table = values = as_pandas(label, as_tensor(given))
@@ -61,7 +64,7 @@ class PerObservation:
         Integers are passed as floats, which cannot overflow or refuse a negative power. Only those
         that the function needs as indices stay integers.
         """
-        entries = {name: table[row] for name, table in self._own.items()}
+        self.entries = entries = {name: table[row] for name, table in self._own.items()}
         for name, table in self._tables.items():
             if (own := self._own[name]) is not table:
                 is_fixed = isinstance(table, pt.TensorConstant)
@@ -69,7 +72,7 @@ class PerObservation:
 
         def call(indices: Collection[str]) -> Any:
             result = function(entries | {name: entries[name].astype("int64") for name in indices})
-            self._indices = indices
+            self.indices = indices
             return result
 
         try:
@@ -80,7 +83,7 @@ class PerObservation:
         result = call(self._integers)
         for name in self._integers:
             with contextlib.suppress(TypeError):
-                result = call([other for other in self._indices if other != name])
+                result = call([other for other in self.indices if other != name])
         return result
 
     def check(
@@ -96,7 +99,7 @@ class PerObservation:
         use it or that row's observation is missing.
         """
         gaps = {name: found for name, table in self._tables.items() if (found := _gaps(table))}
-        if not (gaps or self._indices):
+        if not (gaps or self.indices):
             return
         rows = np.tile(np.arange(len(times)), len(_TRIAL_STATES))
         x = np.outer(np.repeat(_TRIAL_STATES, len(times)), np.ones(given.states))
@@ -114,9 +117,9 @@ class PerObservation:
             if_filled = has_density(None)
             blamed = {name: np.flatnonzero(if_filled & ~has_density(name)) for name in gaps}
         except IndexError as error:
-            if self._indices:
+            if self.indices:
                 raise ValueError(
-                    f"per_observation has an index out of range, among {list(self._indices)}: "
+                    f"per_observation has an index out of range, among {list(self.indices)}: "
                     f"{str(error).splitlines()[0]}. Number the classes from 0."
                 ) from None
             return

@@ -36,9 +36,15 @@ from pymc_mlsrk.model.inputs.impulses import Impulses
 from pymc_mlsrk.model.inputs.lags import Lags
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.subjects import Subjects
-from pymc_mlsrk.model.tracing.functions import Caller, as_graph, detach, fit_coefficient
+from pymc_mlsrk.model.tracing.functions import (
+    Caller,
+    as_graph,
+    detach,
+    fit_coefficient,
+    with_placeholders,
+)
 from pymc_mlsrk.model.tracing.indices import HeldIndices
-from pymc_mlsrk.model.tracing.observation import Observation
+from pymc_mlsrk.model.tracing.observation import Ahead, Observation, as_row
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.model.tracing.switches import Switches
 
@@ -121,9 +127,10 @@ def trace_equations(
         [x0, *coefficients, *parts, *amounts, *lags], model, [x, t, midpoint, row, *tables]
     )
     x0, drift, diffusion, *rest = graphs
+    ahead = _ahead(parts, inputs.per_observation, shared)
     parts, amounts, lags = ([rest.pop(0) for _ in each] for each in (parts, amounts, lags))
     _check_drawable(x0, [*shared.values(), *tables])
-    observation = Observation(parts)
+    observation = Observation(parts, ahead)
     as_written = fit_coefficient("drift", drift, x), fit_coefficient("diffusion", diffusion, x)
     fixed = [each for each, table in tables.items() if isinstance(table, pt.TensorConstant)]
     parameters = [*shared.values(), *tables]
@@ -160,6 +167,14 @@ def trace_equations(
     return Traced(
         equations, observation, switches, as_written, with_known_switches, change_points, vector
     )
+
+
+def _ahead(parts: list[Graph], tables: PerObservation, shared: Mapping[Graph, Graph]) -> Ahead:
+    """Return the observation with placeholders for the entries of its tables too."""
+    used = {name: each for name, each in tables.entries.items() if inputs_among(parts, [each])}
+    entries = {n: pt.tensor(dtype=each.dtype, shape=shape_of(each)) for n, each in used.items()}
+    freed = with_placeholders(parts, {**shared, **{used[n]: entries[n] for n in used}})
+    return Ahead(as_row(freed), entries, tables.indices)
 
 
 def _check_names(inputs: Inputs, used: set[str]) -> None:

@@ -132,7 +132,12 @@ def detach(
             parameters[graph] = pt.tensor(dtype=graph.dtype, shape=shape_of(as_tensor(graph)))
         elif graph.owner is None and not isinstance(graph, Constant):
             raise ValueError(f"The SDE depends on {graph}, which has no value: make it a pm.Data.")
-    return rewrite_each(replace(graphs, parameters), _branch_to_switch), parameters
+    return with_placeholders(graphs, parameters), parameters
+
+
+def with_placeholders(graphs: Sequence[Graph], placeholders: Mapping[Graph, Graph]) -> list[Graph]:
+    """Rebuild graphs on placeholders, in a form that serves many particles at once."""
+    return rewrite_each(replace(graphs, placeholders), _branch_to_switch)
 
 
 def _branch_to_switch(node: Any) -> Graph | None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -30,10 +30,24 @@ from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.model.tracing.exactness import exact_values, with_some_noise
 
 
+class Ahead(NamedTuple):
+    """The observation at a row beyond the data, where the `per_observation` tables have ended."""
+
+    draw: Graph
+    entries: dict[str, Graph]  #: A placeholder for the entry of each table that it uses.
+    indices: Collection[str]  #: The entries that serve as indices.
+
+
+def as_row(parts: Sequence[Graph]) -> Graph:
+    """Return distributions side by side, as one vector of floats."""
+    row = pt.concatenate([pt.cast(part, "float64").reshape((-1,)) for part in parts])
+    return pt.specify_shape(row, sum(math.prod(shape_of(part)) for part in parts))
+
+
 class Observation:
     """The distributions that `observation(x, t)` returned, side by side in one row."""
 
-    def __init__(self, parts: Sequence[Graph]) -> None:
+    def __init__(self, parts: Sequence[Graph], ahead: Ahead) -> None:
         self.parts = parts
         terms, lowest, first = [], [], 0
         sizes = [math.prod(shape_of(part)) for part in parts]
@@ -51,8 +65,7 @@ class Observation:
         total = pt.cast(pt.add(*terms), "float64")
         [self.log_density] = soften_checks([total], CheckAndRaise, np.nan)
         self.lowest_count = np.array(lowest)
-        row = pt.concatenate([pt.cast(part, "float64").reshape((-1,)) for part in parts])
-        self.draw = pt.specify_shape(row, first)
+        self.draw, self.ahead = as_row(parts), ahead
 
     def _log_density(self, part: Graph, channels: slice) -> Graph:
         shape = shape_of(part)

@@ -12,8 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_mlsrk.compiler.graphs import batched, interpreted, replace
-from pymc_mlsrk.posterior.target import is_key
+from pymc_mlsrk.compiler.graphs import replace, row_by_row
+from pymc_mlsrk.posterior.target import free_variables
 
 
 def named_dataset(
@@ -49,21 +49,14 @@ class Quantities:
     """Computes the untransformed variables and the Deterministics from positions."""
 
     def __init__(self, model: pm.Model, point: Mapping[str, Any], sampled: Sequence[Any]) -> None:
-        free = [rv for rv in model.free_RVs if not is_key(rv)]
+        free = free_variables(model)
         self.free_names = [rv.name for rv in free]
         self.names = [*self.free_names, *(each.name for each in model.deterministics)]
         self._model = model
         self._forms = [pt.tensor(dtype=v.dtype, shape=np.shape(point[v.name])) for v in sampled]
         values = dict(zip(sampled, self._forms, strict=True))
-        self._graphs = replace(model.replace_rvs_by_values([*free, *model.deterministics]), values)
-        try:
-            self._all_at_once = batched(self._graphs, self._forms, [])
-        except (NotImplementedError, TypeError, ValueError):  # Not every graph can be batched.
-            self._all_at_once = self._one_by_one
-
-    def _one_by_one(self, *stacks: np.ndarray) -> list[np.ndarray]:
-        function = interpreted(self._forms, self._graphs)
-        return [np.array(each) for each in zip(*map(function, *stacks), strict=True)]
+        graphs = replace(model.replace_rvs_by_values([*free, *model.deterministics]), values)
+        self._all_at_once = row_by_row(graphs, self._forms)
 
     def labelled(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Give draws of the model's variables their dims and coords."""

@@ -1,0 +1,91 @@
+"""Recover from a trace's draws and keys the chain that a warm-up would have made."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mlsrk.adaptation.chains import kind_of_chain, start_chain
+from pymc_mlsrk.adaptation.search import finished
+from pymc_mlsrk.adaptation.search.by_gradient import add_trajectories
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Tuning
+from pymc_mlsrk.compiler.graphs import inputs_among
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
+from pymc_mlsrk.model.series import parameters_of, sde_variables
+from pymc_mlsrk.multilevel.estimation.estimator import effective_size
+from pymc_mlsrk.posterior.density import Density
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target, free_variables
+
+_VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
+
+
+def by_chain_and_draw(draws: xr.Dataset, stats: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Put those two axes first, and drop sampler stats that are not those of the draws."""
+    draws = draws.transpose("chain", "draw", ...)
+    same = all(stats.sizes.get(dim) == draws.sizes[dim] for dim in ("chain", "draw"))
+    return draws, stats.transpose("chain", "draw", ...) if same else xr.Dataset()
+
+
+def has_one_step(model: pm.Model) -> bool:
+    """Return whether the SDEs depend on every variable, so that MLSRK sees the whole prior."""
+    free = free_variables(model)
+    return len(inputs_among(map(parameters_of, sde_variables(model)), free)) == len(free)
+
+
+def updates_per_draw(stats: xr.Dataset) -> int:
+    """Return how many updates a trace's chains made for a draw, and at least one."""
+    return max(math.ceil(np.median(stats["updates"])), 1)
+
+
+def density_of_keys(target: Target, level: Level, keys: np.ndarray) -> Density | None:
+    """Return the density with the filters that a chain's keys, by draw and series, all name."""
+    marks = [series.sde.key_mark for series in target.series]
+    named = {tuple(map(choice_in, each, marks)) for each in keys.tolist()}
+    if len(named) == 1 and None not in (choices := named.pop()):
+        ran = [
+            s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
+        ]
+        counts = [choice.particles for choice in choices if choice]
+        for guide in GUIDES:
+            tuned = [FilterChoice(guide, count) for count in counts]
+            density = kind_of_chain(target).density_with(target, level, tuned)
+            if density.choices == ran:
+                return density
+    return None
+
+
+def with_filter_of(density: Density, tuning: Tuning) -> Tuning:
+    """Return the settings with a density's guide and particles."""
+    guide, particles = density.choice
+    return replace(tuning, guide=guide, particles=particles, counts=density.counts)
+
+
+def chain_for_draws(
+    densities: Sequence[Density], positions: np.ndarray, thinning: int, rng: np.random.Generator
+) -> TunedChain:
+    """Return a chain that is tuned to positions by chain and draw, given each chain's density."""
+    flat = positions.reshape(-1, positions.shape[2])
+    # A guide that any chain has turned down may be failing.
+    density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
+    ess = min(map(effective_size, np.moveaxis(positions, 2, 0)))
+    tuning = replace(
+        kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng),
+        **NEAR_NORMAL,
+        autocorrelation=thinning * len(flat) / ess,
+    )
+    return start_chain(density.target, density.level, flat[-1], rng, tuning)
+
+
+def try_trajectories(chain: TunedChain, rng: np.random.Generator) -> None:
+    """Give a tuned chain trajectories, if there is an approximate posterior that serves."""
+    if chain.target.has_gradients:
+        root = np.linalg.cholesky(chain.tuning.covariance)
+        if finished(add_trajectories(chain, root, rng)) is not None:
+            chain.adjust_trajectories(share=chain.final_share)

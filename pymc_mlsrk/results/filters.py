@@ -1,0 +1,119 @@
+"""Choose and keep the filters that estimate a likelihood at given parameters."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_mlsrk.adaptation.guide_choice import (
+    POINTS,
+    Comparison,
+    choose_for_all,
+    describe_shortfall,
+)
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.likelihood import Likelihood
+from pymc_mlsrk.model.changeable import as_bytes, changeable_data
+from pymc_mlsrk.model.inputs.grid import check_level, check_particles
+from pymc_mlsrk.model.key import DEFAULT_PARTICLES, FilterChoice
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import Series, find_series
+
+_latest = threading.local()  # A filter serves one thread, and only one model's are kept.
+
+
+def choose_filters(
+    group: Sequence[Series],
+    points: Sequence[np.ndarray],
+    level: int | None,
+    particles: int | None,
+    rng: np.random.Generator,
+) -> list[FilterChoice]:
+    """Return the most precise filter for its work, and warn if it is failing.
+
+    The `group` is one SDE's series, whose subjects share the choice. It is made at a few of the
+    `points`, which are that SDE's parameters.
+    """
+    choices, shortfall = _choose(group, _spread_over(points), level, particles, rng)
+    return _with_warning(choices, shortfall)
+
+
+def _spread_over(points: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [points[n] for n in np.linspace(0, len(points) - 1, POINTS).round().astype(int)]
+
+
+def _with_warning(choices: list[FilterChoice], shortfall: str | None) -> list[FilterChoice]:
+    if shortfall:
+        warn(shortfall)
+    return choices
+
+
+def _choose(
+    group: Sequence[Series],
+    points: Sequence[np.ndarray],
+    level: int | None,
+    particles: int | None,
+    rng: np.random.Generator,
+) -> tuple[list[FilterChoice], str | None]:
+    sde, warning = group[0].sde, None
+    if particles is None:
+        particles = sde.particles or DEFAULT_PARTICLES
+    particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
+    nearest = {series.nearest_guide(level, guide) for series in group}
+    # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.
+    if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
+        by_series = [[point] * len(group) for point in points]
+        first, *others = Comparison.in_groups(group, level, by_series, rng, particles)
+        (guide, _), shortfall = choose_for_all(first, others)
+        warning = describe_shortfall(guide, shortfall)
+    return [FilterChoice(s.nearest_guide(level, guide), particles) for s in group], warning
+
+
+class Filters:
+    """A model's series and parameters, and its latest filters, which are kept between calls.
+
+    Nothing that is kept depends on the calls before, so a seed always gives the same estimates.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.series, self.parameters = find_series(model), Parameters(model)
+        self._data = changeable_data(model)
+        self._made_for = self._state_of(model)
+        # By SDE: what was asked for, and the answer.
+        self._choices: dict[str, tuple[Any, tuple[list[FilterChoice], str | None]]] = {}
+        self._likelihoods: dict[str, tuple[Any, list[Likelihood]]] = {}
+
+    def _state_of(self, model: pm.Model) -> list[Any]:
+        return [model, list(model.rvs_to_values.items()), as_bytes(self._data)]
+
+    @classmethod
+    def of(cls, model: pm.Model) -> Filters:
+        """Return those of the last call, unless the model or its data have changed since."""
+        kept = getattr(_latest, "filters", None)
+        if kept is None or kept._made_for != kept._state_of(model):
+            _latest.filters = cls(model)
+        return _latest.filters
+
+    def likelihoods(
+        self,
+        group: Sequence[Series],
+        points: Sequence[np.ndarray],
+        level: int | None,
+        particles: int | None,
+    ) -> list[Likelihood]:
+        """Return an estimator for each of an SDE's series, chosen as by `choose_filters`."""
+        name, pilots = group[0].name, _spread_over(points)
+        level = None if level is None else check_level(level)
+        asked = level, repr(particles), np.array(pilots).tobytes()
+        if self._choices.get(name, [None])[0] != asked:
+            rng = np.random.default_rng(0)  # So that the choice depends on the points alone.
+            self._choices[name] = asked, _choose(group, pilots, level, particles, rng)
+        choices = _with_warning(*self._choices[name][1])
+        if self._likelihoods.get(name, [None])[0] != (level, choices):
+            made = [s.likelihood(level, c) for s, c in zip(group, choices, strict=True)]
+            self._likelihoods[name] = (level, choices), made
+        return self._likelihoods[name][1]

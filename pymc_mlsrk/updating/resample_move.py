@@ -1,0 +1,234 @@
+"""One step of sequential Monte Carlo, from a trace's posterior to that of more data.
+
+Each draw is weighted by the new density over its stored one, under the same key, so that most of
+the filter's error cancels. Each chain is then resampled in order, and moved by a chain's own kernel
+(Gilks and Berzuini, 2001; Chopin, 2002). Copies of a draw stay side by side, so what dependence is
+left shows as autocorrelation, and the chains stay independent, so R-hat keeps its meaning.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import fft
+
+from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation.filter_settings import chooses_particles, quick_shortfall
+from pymc_mlsrk.adaptation.panel.base import PanelKernels
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.checking.progress import Bar
+from pymc_mlsrk.mcmc.base import Info
+from pymc_mlsrk.mcmc.panel.conditional import Conditional
+from pymc_mlsrk.model.key import KEY_LIMIT, choice_in, with_choice
+from pymc_mlsrk.multilevel.from_draws import (
+    chain_for_draws,
+    density_of_keys,
+    try_trajectories,
+    updates_per_draw,
+    with_filter_of,
+)
+from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target
+from pymc_mlsrk.weights import MeanWeight, kish_ess, relative, systematic_resample
+
+# The weights' ESS, as a share of the draws. Below it, the moves cost as much as a new chain.
+_LEAST_SHARE = 0.1
+_PILOT = 128  # Draws, which show a share that is under half of that.
+# The autocorrelation time that the moves aim for. `pm.sample` thins its chains to about as much.
+_WANTED_SPAN = 1.25
+_ROUND, _MOST_MOVES = 0.25, 100  # For each draw: the moves between two measurements, and in all.
+_TOLERATED_VARIANCE = 2.7  # Of the estimate. A chain is then half as efficient as at its best.
+_FREEDOM = 6  # Of the Student t from which a new subject's residuals are drawn.
+
+
+class NoReweightingError(Exception):
+    """The old draws cannot be reweighted. The text says why."""
+
+
+@dataclass
+class Draw:
+    """A state, and the records of the moves that it has had."""
+
+    state: State
+    moves: list[Info]
+
+
+def autocorrelation_time(positions: np.ndarray) -> float:
+    """Return the slowest coordinate's, from the autocorrelations before the first negative one.
+
+    `positions` are by chain, draw and coordinate. ArviZ would take a second for a large panel.
+    """
+    offsets, length = positions - positions.mean(axis=1, keepdims=True), positions.shape[1]
+    power = (abs(fft.rfft(offsets, 2 * length, axis=1)) ** 2).mean(axis=0)
+    covariances = fft.irfft(power, axis=0)[:length]
+    correlations = covariances[1:] / np.maximum(covariances[0], math.ulp(0))
+    is_counted = np.logical_and.accumulate(correlations > 0)
+    return 1 + 2 * float(correlations.sum(axis=0, where=is_counted).max())
+
+
+class ResampleMove:
+    """Carries a trace's draws to a target whose data extend the trace's.
+
+    Parameters
+    ----------
+    target
+        The new posterior.
+    positions, keys
+        By chain and draw, in the target's shapes.
+    is_new
+        For each series, whether the trace lacks it. Its entries above then mean nothing.
+    old_stats
+        The trace's sampler stats.
+    rng, bar
+        The source of random numbers, and the progress bar.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        positions: np.ndarray,
+        keys: np.ndarray,
+        is_new: np.ndarray,
+        old_stats: xr.Dataset,
+        rng: np.random.Generator,
+        bar: Bar,
+    ) -> None:
+        self._target, self._old, self._is_new = target, positions, is_new
+        self._stats, self._rng, self._bar = old_stats, rng, bar
+        self._keys = np.array(list(map(self._present_keys, keys)))
+        densities = [density_of_keys(target, Level(), each) for each in self._keys]
+        #: Each chain goes on under the filter that its own warm-up chose.
+        self.densities: list[Density] = [each for each in densities if each]
+        if len(self.densities) < len(densities):
+            raise NoReweightingError("the trace's keys do not name one filter of this model")
+        self._searched: TunedChain | None = None
+        self._log_densities = (old_stats["log_prior"] + old_stats["log_likelihood_estimate"]).values
+
+    def _present_keys(self, keys: np.ndarray) -> np.ndarray:
+        """Return a chain's keys with this release's marks, and fresh ones for the new series."""
+        marks = [series.sde.key_mark for series in self._target.series]
+        choices = list(map(choice_in, keys[0].tolist(), marks))
+        old = [choice for choice, new in zip(choices, self._is_new, strict=True) if not new]
+        if None in old:
+            raise NoReweightingError("the trace's keys do not name their filters")
+        largest = max(filter(None, old), key=lambda choice: choice.particles)
+        bits = np.where(self._is_new, self._rng.integers(KEY_LIMIT, size=keys.shape), abs(keys))
+        parts = zip(bits.T, choices, self._is_new, marks, strict=True)
+        return np.transpose(
+            [with_choice(b, largest if new or not c else c, mark) for b, c, new, mark in parts]
+        )
+
+    def run(self, count: int) -> list[list[Draw]]:
+        """Return so many draws for each chain. `chain` and `share` then say how they were made."""
+        states, logs = self._weigh()
+        draws = [
+            [Draw(own[n], []) for n in systematic_resample(weights, self._rng, count)]
+            for own, weights in zip(states, logs, strict=True)
+        ]
+        positions = positions_in(draws)
+        thinning = updates_per_draw(self._stats)
+        self.chain = chain_for_draws(self.densities, positions, thinning, self._rng)
+        self._check_filters(positions)
+        shuffled = self._rng.permuted(positions, axis=1)  # Its time shows what chance alone gives.
+        wanted = max(_WANTED_SPAN * autocorrelation_time(shuffled), autocorrelation_time(self._old))
+        if autocorrelation_time(positions) > wanted:
+            if "kernel" not in self._stats or self._stats["kernel"].any():
+                try_trajectories(self.chain, self._rng)
+            self._move(draws, wanted)
+        return draws
+
+    def _weigh(self) -> tuple[list[list[State]], np.ndarray]:
+        """Return the new states and their log weights, unless the weights are unsound."""
+        chains, length = self._log_densities.shape
+        places = list(np.ndindex(chains, length))
+        pilot = {place: self._weighed(place) for place in places[:: -(-len(places) // _PILOT)]}
+        _check_share(np.array([log for _, log in pilot.values()]), _LEAST_SHARE / 2)
+        found = [pilot.get(p) or self._weighed(p) for p in self._bar.track(places, "reweighting")]
+        logs = np.reshape([log for _, log in found], (chains, length))
+        self.share = _check_share(logs, _LEAST_SHARE)
+        if not (mean := MeanWeight.of(logs.ravel())).is_sound:
+            raise NoReweightingError(mean.describe())
+        for weights in logs:
+            _check_share(weights, _LEAST_SHARE / 2)
+        states = [state for state, _ in found]
+        return [states[n * length : (n + 1) * length] for n in range(chains)], logs
+
+    def _weighed(self, place: tuple[int, ...]) -> tuple[State, float]:
+        position, log_proposal = self._with_new_subjects(self._old[place])
+        keys = self._keys[place].tolist()
+        state = self.densities[place[0]](position, keys) or State.dead(position, keys)
+        return state, state.log_density - self._log_densities[place] - log_proposal
+
+    def _with_new_subjects(self, position: np.ndarray) -> tuple[np.ndarray, float]:
+        """Draw their coordinates near their conditional posterior; also return the log density."""
+        structure = self._target.structure
+        if structure is None or not structure.is_specific[self._is_new].any():
+            return position, 0.0
+        if self._searched is None:
+            self._searched = start_chain(self._target, Level(), position, self._rng)
+        assert isinstance(self._searched, PanelKernels)
+        conditional: Conditional = self._searched.panel.conditional
+        shared, is_drawn = position[structure.shared], structure.is_specific & self._is_new[:, None]
+        normal, residuals = conditional(shared), np.zeros(is_drawn.shape)
+        residuals[is_drawn] = self._rng.standard_t(_FREEDOM, is_drawn.sum())
+        specific = np.where(is_drawn, normal.specific(residuals), structure.split(position))
+        log_scale = np.log(normal.factor.diagonal(0, 1, 2)[is_drawn]).sum()
+        log_density = -(_FREEDOM + 1) / 2 * np.log1p(residuals**2 / _FREEDOM).sum()
+        return structure.join(shared, specific), log_density - log_scale
+
+    def _check_filters(self, positions: np.ndarray) -> None:
+        """Refuse filters that the new data have made too noisy, or whose guide now fails."""
+        target, flat = self._target, positions.reshape(-1, positions.shape[2])
+        variance = self.chain.tuning.estimator_variance
+        if chooses_particles(target) and variance > _TOLERATED_VARIANCE:
+            raise NoReweightingError("the new data need more particles than the trace's filter has")
+        for choice in dict.fromkeys(density.choice for density in self.densities):
+            if quick_shortfall(target, Level(), choice, flat, self._rng):
+                raise NoReweightingError(f"guide={choice.guide!r} fails on the new data")
+
+    def _move(self, draws: Sequence[Sequence[Draw]], wanted: float) -> None:
+        """Move draws in rounds, until their autocorrelation time is down to the `wanted` one.
+
+        Which draws move is fixed by chance alone. To favour the copies would bias the rest.
+        """
+        tuning, count = self.chain.snapshot().tuning, len(draws[0])
+        movers = [
+            type(self.chain)(
+                self._target,
+                Level(),
+                with_filter_of(density, tuning),
+                own[0].state,
+                int(self._rng.integers(2**63)),
+            )
+            for density, own in zip(self.densities, draws, strict=True)
+        ]
+        order, made = self._rng.permutation(count), 0
+        while made < _MOST_MOVES * count and autocorrelation_time(positions_in(draws)) > wanted:
+            turns = range(made, made + math.ceil(_ROUND * max(count, made)))
+            for turn in self._bar.track(turns, "moving"):
+                for mover, own in zip(movers, draws, strict=True):
+                    draw = own[order[turn % count]]
+                    mover.state = draw.state
+                    draw.moves.append(mover.update())
+                    draw.state = mover.state
+            made = turns.stop
+
+
+def positions_in(draws: Sequence[Sequence[Draw]]) -> np.ndarray:
+    """Return the positions by chain, draw and coordinate."""
+    return np.array([[draw.state.position for draw in chain] for chain in draws])
+
+
+def _check_share(log_weights: np.ndarray, least: float) -> float:
+    """Return the weights' ESS as a share of the draws, unless it is too small."""
+    share = float(kish_ess(relative(log_weights))) / log_weights.size
+    if share < least:
+        raise NoReweightingError(
+            f"the new data move the posterior far: the weights keep {share:.1%} of the draws' worth"
+        )
+    return share

@@ -1,0 +1,241 @@
+"""`update`: the posterior of more data, from a trace of fewer."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pymc_mlsrk import compat
+from pymc_mlsrk.checking.progress import Bar
+from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.model.series import by_sde, stepping_levels
+from pymc_mlsrk.multilevel.driver import Problem, prepare
+from pymc_mlsrk.multilevel.from_draws import by_chain_and_draw, has_one_step
+from pymc_mlsrk.multilevel.storage.result import read_result
+from pymc_mlsrk.posterior.positions import positions_of
+from pymc_mlsrk.sampling.health import describe_losses, describe_variance
+from pymc_mlsrk.sampling.stats import kernel_stat, may_be_stale
+from pymc_mlsrk.sampling.step_check import StepCheck
+from pymc_mlsrk.updating import changes
+from pymc_mlsrk.updating.carried import Carried, carry_over
+from pymc_mlsrk.updating.resample_move import NoReweightingError, ResampleMove, positions_in
+from pymc_mlsrk.updating.trace import write_trace
+
+FORMAT_VERSION = 1
+_STATS_TO_REWEIGHT = ("log_prior", "log_likelihood_estimate", "updates")
+# MLSRK goes on past it if the model needs that, but PyMC's own steps need their usual warm-up.
+_SHORT_TUNE, _USUAL_TUNE = 200, 1000
+_log = logging.getLogger("pymc")
+
+
+class _ChangedError(NoReweightingError):
+    """The model differs from the trace's in more than new data."""
+
+
+def update(
+    trace: compat.Trace,
+    draws: int | None = None,
+    *,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> compat.Trace:
+    """Return the posterior of a model whose data extend those that a trace was fitted to.
+
+    The model may have later rows, new subjects, or both. Where the news is small, the old draws
+    are reweighted, resampled and moved, until they are as good as a fresh fit's. Otherwise new
+    chains start from them. Either way the answer is exact, and the attribute `mlsrk_update` of
+    the posterior says which was done, and why. If the old rows, the priors or the SDE have
+    changed, a warning says so, and new chains run.
+
+    Parameters
+    ----------
+    trace : InferenceData or DataTree
+        From `pm.sample` or `update`, with all its groups. It may have been saved and loaded. Any
+        other trace, as from `sample_multilevel` or `laplace`, serves as a start.
+    draws : int, optional
+        For each chain; by default, as many as the trace has.
+    cores : int, optional
+        As for `pm.sample`, if new chains run.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool, default True
+        Whether to show progress.
+    model : pymc.Model, optional
+        The model with all the data, old and new; by default, that of the enclosing `with`. A
+        subject with no data yet has a row of NaN.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `pm.sample` returns, with as many chains as the trace has.
+
+    Examples
+    --------
+    >>> with build(cases[:113]):
+    ...     trace = pm.sample()
+    >>> with build(cases[:120]):
+    ...     trace = update(trace)
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    if draws is not None:
+        draws = whole_number("draws", draws, 1)
+    if cores is not None:
+        cores = whole_number("cores", cores, 1)
+    groups = _read_groups(trace)
+    old, stats = by_chain_and_draw(groups["posterior"], groups.get("sample_stats", xr.Dataset()))
+    carried, problem = carry_over(model, old, stats), prepare(model, None, 1)
+    positions, count = positions_of(model, carried.draws), draws or old.sizes["draw"]
+    try:
+        _check_same_model(problem, carried, positions, old, stats, groups.get("observed_data"))
+        with Bar(progressbar) as bar:
+            result, method = _reweight(problem, carried, positions, stats, count, rng, bar)
+        _log.info(method)
+        _check_convergence(result, problem)
+    except NoReweightingError as reason:
+        method = f"New chains start from the old draws, since {reason}."
+        if isinstance(reason, _ChangedError):
+            warn(
+                f"update() cannot reuse the trace, since {reason}. New chains sample this model "
+                "instead, so the result is its posterior. If you meant only to add data, check the "
+                "model."
+            )
+        _log.info(method)
+        result = pm.sample(
+            count,
+            tune=_SHORT_TUNE if has_one_step(model) else _USUAL_TUNE,
+            chains=len(positions),
+            cores=cores,
+            initvals=_starts(problem, carried, positions),
+            random_seed=rng,
+            progressbar=progressbar,
+            model=model,
+        )
+    result.posterior.attrs.update(mlsrk_update=method, mlsrk_update_format_version=FORMAT_VERSION)
+    return result
+
+
+def _read_groups(trace: compat.Trace) -> dict[str, xr.Dataset]:
+    read_result(trace)  # It refuses what holds no posterior.
+    groups = compat.groups_of(trace)
+    posterior = groups["posterior"]
+    if (version := posterior.attrs.get("mlsrk_update_format_version", 0)) > FORMAT_VERSION:
+        raise ValueError(
+            f"The trace has format version {version}, which is newer than this release: upgrade "
+            "pymc_mlsrk."
+        )
+    if not (posterior.sizes["chain"] and posterior.sizes["draw"]):
+        raise ValueError("trace has no draws: pass what pm.sample returned.")
+    return groups
+
+
+def _check_same_model(
+    problem: Problem,
+    carried: Carried,
+    positions: np.ndarray,
+    old: xr.Dataset,
+    stats: xr.Dataset,
+    observed: xr.Dataset | None,
+) -> None:
+    """Raise unless the draws are known to follow this model's posterior given the old rows."""
+    target = problem.target
+    old_rows = {} if observed is None else changes.read_old_rows(target, observed)
+    if changed := changes.describe_changed_rows(target, old_rows):
+        raise _ChangedError(changed)
+    if carried.dropped:
+        raise _ChangedError(f"the model lacks some of the trace's elements of {carried.dropped}")
+    if absent := [name for name in problem.quantities.free_names if name not in old]:
+        raise _ChangedError(f"the priors have changed: the trace has no draws of {absent}")
+
+    has_stats = all(name in stats and stats[name].ndim == 2 for name in _STATS_TO_REWEIGHT)
+    has_keys = all(name in old for name in target.key_places)
+    if not (has_stats and has_keys and len(old_rows) == len(by_sde(target.series))):
+        raise NoReweightingError("the trace lacks the keys, data or sampler stats to reweight")
+    if may_be_stale(stats) or not has_one_step(problem.model):
+        raise NoReweightingError("another step method samples some of the variables")
+    if not _only_subjects_are_new(problem, carried):
+        raise NoReweightingError("some new elements of the variables are not a new subject's own")
+    if not changes.has_same_prior(target, carried, positions, stats):
+        raise _ChangedError("the priors have changed, or data that are not an SDE's")
+    if not changes.has_same_likelihood(target, carried, old, stats, old_rows):
+        raise _ChangedError(
+            "the old rows no longer give the likelihood that the trace holds: their times or "
+            "inputs have changed, or the SDE or its settings"
+        )
+
+
+def _only_subjects_are_new(problem: Problem, carried: Carried) -> bool:
+    """Return whether the coordinates that the trace lacks are just those of its new subjects."""
+    target, owners = problem.target, np.array(problem.target.owners)
+    is_new, expected = np.full((2, target.size), False)
+    for name in problem.quantities.free_names:
+        if (elements := carried.is_new[name].ravel()).any():
+            if len(elements) != np.sum(owners == name):  # A transform ties them together.
+                return False
+            is_new[owners == name] = elements
+    if target.structure is not None:
+        specific = target.structure.specific[changes.new_series(target, carried)]
+        expected[specific[specific >= 0]] = True
+    return bool((is_new == expected).all())
+
+
+def _reweight(
+    problem: Problem,
+    carried: Carried,
+    positions: np.ndarray,
+    stats: xr.Dataset,
+    count: int,
+    rng: np.random.Generator,
+    bar: Bar,
+) -> tuple[compat.Trace, str]:
+    """Return the new trace, and a sentence on how it was made. Warn as `MLSRK` would."""
+    target = problem.target
+    keys = np.dstack([carried.draws[name].values for name in target.key_places])
+    step = ResampleMove(
+        target, positions, keys, changes.new_series(target, carried), stats, rng, bar
+    )
+    draws = step.run(count)
+    every, chain = [draw for own in draws for draw in own], step.chain
+    lost = float(np.mean([draw.state.lost_fine for draw in every]))
+    messages = [
+        describe_variance(chain.tuning.estimator_variance, chain.density.most_used.particles),
+        describe_losses(lost, (series.sde.numerics.scheme.name for series in target.series)),
+    ]
+    if stepping_levels(target.series):
+        messages.append(
+            StepCheck(chain, target.owners).warning(np.concatenate(positions_in(draws)))
+        )
+    for message in filter(None, messages):
+        warn(message)
+    moves = float(np.mean([len(draw.moves) for draw in every]))
+    # With no moves no kernel was chosen, and the next update needs to know the trace's.
+    kernel = kernel_stat(chain) if moves or "kernel" not in stats else int(stats["kernel"].max())
+    method = (
+        f"The old draws were reweighted, which kept {step.share:.0%} of their worth, and were "
+        f"resampled. Then each had {moves:.2g} moves on average."
+    )
+    return write_trace(problem, draws, step.densities, kernel), method
+
+
+def _check_convergence(trace: compat.Trace, problem: Problem) -> None:
+    """Log PyMC's own warnings, but not for the keys, whose signs differ with the chains' guides."""
+    groups = compat.groups_of(trace)
+    groups["posterior"] = groups["posterior"][problem.quantities.free_names]
+    log_warnings(run_convergence_checks(compat.make_trace(groups, {}), problem.model))
+
+
+def _starts(problem: Problem, carried: Carried, positions: np.ndarray) -> list[dict[str, Any]]:
+    """Return each chain's last draw, unless the model gives it no density."""
+    last, names = carried.draws.isel(draw=-1), problem.quantities.free_names
+    return [
+        {name: last[name].values[chain] for name in names}
+        if np.isfinite(position).all() and problem.target(position)
+        else {}
+        for chain, position in enumerate(positions[:, -1])
+    ]
