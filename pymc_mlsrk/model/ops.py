@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numba
@@ -12,6 +11,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mlsrk.compat import OpWithPullback
@@ -150,22 +150,19 @@ def _numba_log_likelihood(op: LogLikelihood, node: Any, **_options: Any) -> tupl
     return log_likelihood, None
 
 
-# The whole Op, since PyTensor's loop around a single draw takes a second to compile.
-@register_funcify_and_cache_key(SDERandomVariable)
-def _numba_draw(op: SDERandomVariable, node: Any, **_options: Any) -> tuple[Any, None]:
-    rng_type, result_type = (
-        numba.types.npy_rng,
-        numba.types.Array(numba.float64, node.outputs[1].ndim, "C"),
-    )
+@numba_core_rv_funcify.register(SDERandomVariable)
+def _numba_draw(op: SDERandomVariable, node: Any) -> tuple[Any, None]:
+    result_type = numba.types.Array(numba.float64, op.ndim_supp, "C")
 
-    def simulate(rng: Any, size: Any, key: Any, times: Any, parameters: Any) -> tuple[Any, Any]:
-        rng = rng if op.inplace else copy.deepcopy(rng)
-        return rng, op.rng_fn(rng, key, times, parameters, None if size is None else tuple(size))
+    def simulate(seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        _, draws = op.simulator.data(seed, times, parameters)
+        return draws.reshape(draws.shape[: op.ndim_supp])
 
     @numba.njit
-    def draw(rng: Any, size: Any, key: Any, times: Any, parameters: Any) -> Any:
-        with numba.objmode(advanced=rng_type, values=result_type):
-            advanced, values = simulate(rng, size, key, times, parameters)
-        return advanced, values
+    def draw(rng: Any, key: Any, times: Any, parameters: Any) -> Any:
+        seed, times, parameters = rng.integers(0, KEY_LIMIT), times.copy(), parameters.copy()
+        with numba.objmode(values=result_type):
+            values = simulate(seed, times, parameters)
+        return values
 
     return draw, None

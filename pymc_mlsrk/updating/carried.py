@@ -52,7 +52,7 @@ def carry_over(model: pm.Model, draws: xr.Dataset, stats: xr.Dataset) -> Carried
             continue
         sources = _sources(model, rv, draws, initial.shape)
         old = exact_values(stats, name, draws[name].values)
-        places = np.ix_(*(np.flatnonzero(each >= 0) for each in sources))
+        places: Any = np.ix_(*(np.flatnonzero(each >= 0) for each in sources))
         picks: Any = np.ix_(*(each[each >= 0] for each in sources))
         arrays[name][..., *places], is_new[name][places] = old[..., *picks], False
         if old[0, 0].size > np.sum(~is_new[name]):
