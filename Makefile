@@ -54,6 +54,7 @@ bench: $(BENCH_VENV)/with-bench
 	$(BENCH) benchmarks.many_parameters
 	$(BENCH) benchmarks.checking
 	$(BENCH) benchmarks.updating
+	$(BENCH) benchmarks.jumps
 
 bench-schemes: $(VENV)/with-examples
 	$(RUN) benchmarks.schemes

@@ -101,15 +101,51 @@ def pypomp_filter(workload):
         nstep=2**workload.level,
         validate_logic=False,
     )
+    return _pypomp_runner(pomp, workload.truth, workload.particles)
+
+
+def _pypomp_runner(pomp, params, particles):
     struct = pomp.to_struct()
-    truth = jnp.array([[workload.truth[name] for name in struct.param_names]])
+    truth = jnp.array([[params[name] for name in struct.param_names]])
 
     @jax.jit
     def run(theta, seed):
         keys = jax.random.key(seed).reshape(1, 1)
-        return pypomp.functional.pfilter(struct, theta, workload.particles, keys)["logLik"].sum()
+        return pypomp.functional.pfilter(struct, theta, particles, keys)["logLik"].sum()
 
     return lambda seed: float(run(truth, seed))
+
+
+def pypomp_outbreak(in_bed, params, particles, boys=763):
+    """The boarding school's SIR model, by Euler-multinomial steps with pypomp's fast binomials."""
+
+    def rinit(theta_, key, covars, t0):
+        return {"S": boys - 1.0, "I": 1.0}
+
+    @pypomp.vectorized
+    def rproc(X_, theta_, key, covars, t, dt):
+        counts = jnp.stack([X_["S"], X_["I"]])
+        rates = jnp.stack([theta_["beta"] * X_["I"] / boys, theta_["gamma"] + 0 * X_["I"]])
+        infections, recoveries = pypomp.random.fast_binomial(key, counts, -jnp.expm1(-rates * dt))
+        return {"S": X_["S"] - infections, "I": X_["I"] + infections - recoveries}
+
+    def dmeas(Y_, X_, theta_, covars, t):
+        size = theta_["size"]
+        return jax.scipy.stats.nbinom.logpmf(Y_["y"], size, size / (size + X_["I"] + 0.01))
+
+    data = pd.DataFrame({"y": in_bed}, index=1.0 + pd.RangeIndex(len(in_bed)))
+    pomp = pypomp.Pomp(
+        data,
+        pypomp.PompParameters(params),
+        ["S", "I"],
+        0.0,
+        rinit,
+        rproc,
+        dmeas=dmeas,
+        nstep=8,
+        validate_logic=False,
+    )
+    return _pypomp_runner(pomp, params, particles)
 
 
 def pypomp_cholera(particles):

@@ -13,6 +13,7 @@ from pymc_mlsrk.checking.simulation import simulate
 from pymc_mlsrk.errors import MLSRKWarning
 from pymc_mlsrk.model.distribution import ObservedSDE
 from pymc_mlsrk.model.inputs.covariates import Held
+from pymc_mlsrk.model.inputs.jumps import Jumps, Regimes
 from pymc_mlsrk.model.inputs.lags import Lagged
 from pymc_mlsrk.multilevel.driver import sample_multilevel
 from pymc_mlsrk.multilevel.planning.plan import paper_plan
@@ -34,9 +35,11 @@ from pymc_mlsrk.version import __version__
 __all__ = [
     "MLSRK",
     "Held",
+    "Jumps",
     "Lagged",
     "MLSRKWarning",
     "ObservedSDE",
+    "Regimes",
     "Tableau",
     "__version__",
     "approximate",

@@ -178,6 +178,8 @@ def _with_plain_steps(group: Sequence[Series]) -> SDE | None:
     sde, numerics = group[0].sde, group[0].sde.numerics
     # A lag, or a scheme that is exact by name, was never stored by an earlier release.
     has_lags = sde.equations.shifts is not None and sde.events.change_points.start > 0
+    if sde.equations.jumps:
+        return None
     if not sde.has_new_steps or has_lags or (sde.has_exact_steps and not numerics.is_default):
         return None
     if numerics.is_default:

@@ -22,6 +22,7 @@ LAYERS = [
     "likelihood",
     "schemes",
     "guiding",
+    "jumping",
     "compat",
     "compiler",
     "gaussian",

@@ -82,6 +82,7 @@ def one_step(
           Like `residual`, they have a dim `channel` if the data have columns.
         - `filtered`, `filtered_sd`: the state's mean and sd, given the rows up to and including
           that row. A vector state adds the dim `state`.
+        - `regime_probability`: with regimes, that of each, given the same rows.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     group = pick_series(find_series(model), name)
@@ -179,5 +180,7 @@ def _labelled(rows: Rows, table: np.ndarray, labels: Labels) -> xr.Dataset:
         result[name].attrs["probability"] = PROBABILITY
     for name in ("filtered", "filtered_sd"):
         result[name] = labels.by_state(getattr(rows, name))
+    if regimes := range(rows.regime_probability.shape[-1]):
+        result["regime_probability"] = labels.by_row(rows.regime_probability, regime=regimes)
     data = result["residual"][0, 0]
     return result.assign_coords(observed=(data.dims, table.reshape(data.shape)))

@@ -40,6 +40,7 @@ class Rows(NamedTuple):
     # By row and state.
     filtered: np.ndarray
     filtered_sd: np.ndarray
+    regime_probability: np.ndarray  #: By row and regime.
 
 
 def by_row(setup: FilterSetup) -> FilterSetup:
@@ -118,9 +119,11 @@ class RowPredictor:
                 figures[:, cloud.rows, part.channels] = self._predict(part, cloud)
 
         states = filtered.transpose(0, 2, 1)
-        moments = _moments(sde.states.as_reported(states).reshape(states.shape))
-        moments[:, ~np.isfinite(report.log_likelihood)] = np.nan
-        return Rows(report.log_likelihood, report.ess, lost, *figures, *moments)
+        moments = _moments(sde.states.as_reported(states).reshape(*states.shape[:2], -1))
+        regimes = (states[..., -1:].round() == np.arange(sde.states.regimes)).mean(axis=1)
+        is_dead = ~np.isfinite(report.log_likelihood)
+        moments[:, is_dead] = regimes[is_dead] = np.nan
+        return Rows(report.log_likelihood, report.ess, lost, *figures, *moments, regimes)
 
     def _survivors(self, cloud: Cloud, sound: np.ndarray) -> Cloud:
         """Replace invalid particles by random valid ones, and leave out rows that have none."""

@@ -19,7 +19,7 @@ from pymc_mlsrk.filtering.simulator import PathSimulator
 from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.key import KEY_LIMIT, holds_keys
 from pymc_mlsrk.model.series import Series, by_sde, find_series
-from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states
+from pymc_mlsrk.results.layout import OBSERVED_SUFFIX, empty_states, regimes_of
 
 
 class _Simulator:
@@ -42,7 +42,7 @@ class _Simulator:
         for part in self._parts:
             if len((sound := cloud.select(part.allows(cloud)[:, 0])).rows):
                 observed[sound.rows, part.channels] = part.draw(sound, rng)[:, 0]
-        return sde.states.as_reported(states[:, 0]).reshape(len(times), -1), observed
+        return states[:, 0], observed
 
 
 def simulate(
@@ -105,7 +105,9 @@ def simulate(
                     "diverged, or left the range that its functions allow. Raise level, set "
                     f"boundary, or tighten the priors.{describe_impossible(group[0].sde)}"
                 )
-            result[name] = labels.by_state(states)
+            reported = group[0].sde.states.as_reported(states)
+            result[name] = labels.by_state(reported.reshape(*states.shape[:2], -1))
+            result.update(regimes_of(states, group[0], result[name]))
             result[name + OBSERVED_SUFFIX] = labels.by_channel(np.array(observed))
     return as_given(_with_values(result, points.draws), points)
 

@@ -3,11 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.schemes.base import Boundary
+
+
+class Jump(NamedTuple):
+    """One kind of jump."""
+
+    rate: Graph
+    size: Graph  #: In the shape of the state. It may hold random variables, drawn for each event.
+
+
+class Chain(NamedTuple):
+    """The regimes' Markov chain."""
+
+    rates: Graph  #: With a zero diagonal.
+    initial: Graph
+
+    @property
+    def count(self) -> int:
+        """How many regimes there are."""
+        return self.rates.type.shape[0]
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,14 @@ class Equations:
     event_states: tuple[int, ...]  #: The states that are reset, or get impulses.
     accumulators: tuple[int, ...]
     boundaries: tuple[Boundary, ...]
+    #: With `regimes`, the regime is the last state, and its changes are the last kind of jump.
+    jumps: tuple[Jump, ...] = ()
+    regimes: Chain | None = None
+
+    @property
+    def dynamics(self) -> list[Graph]:
+        """All the graphs that move the state."""
+        return [self.drift, self.diffusion, *(graph for jump in self.jumps for graph in jump)]
 
     @property
     def states(self) -> int:

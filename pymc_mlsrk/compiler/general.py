@@ -155,7 +155,7 @@ def _rows(address: int, stride: int, rows: int, count: int) -> np.ndarray:
     return _view(address, rows, stride)[:, :count]
 
 
-class _Callback:
+class Callback:
     """A Python method with a C entry point, and the signature of a generated function."""
 
     signature: tuple[Any, ...]
@@ -195,7 +195,7 @@ class _Callback:
         return ctypes.cast(self._entry_point, _POINTER).value or 0
 
 
-class Start(_Callback):
+class Start(Callback):
     """Draws the first state with NumPy's generators, seeded by the key."""
 
     signature = (_POINTER, _INTEGER, _POINTER, _INTEGER, _INTEGER, _POINTER, _INTEGER)
@@ -210,7 +210,7 @@ class Start(_Callback):
         _rows(x, stride, self._equations.states, count)[:] = draws.T
 
 
-class Move(_Callback):
+class Move(Callback):
     """Takes one step."""
 
     signature = (_POINTER, _INTEGER, _POINTER, _INTEGER, _INTEGER, _POINTER, _FLOAT, _FLOAT)
@@ -229,7 +229,7 @@ class Move(_Callback):
         state[:] = step_within_bounds(scheme, system, state, t, noise)
 
 
-class Weigh(_Callback):
+class Weigh(Callback):
     """Finds each particle's log density; NaN marks a broken particle."""
 
     signature = (_POINTER, _INTEGER, _POINTER, _INTEGER, _POINTER, _POINTER, _FLOAT, _FLOAT)

@@ -80,8 +80,8 @@ class Derivation:
             raise UnsupportedError(f"more than {MAX_DIMENSION} states, or normals in a step")
         self._x, self._z = fast.rows_of("x", equations.states), fast.rows_of("z", count)
         self._step = fast.one_step(equations, scheme, layout)
-        self._law_size = law_size(equations.states) if scheme.is_exact else 0
-        if scheme.is_exact:
+        self._law_size = law_size(equations.states) if scheme.reads_law else 0
+        if scheme.reads_law:
             self._mean = substitute(self._step, dict.fromkeys(self._z, 0))
         else:
             self._mean = fast.one_step(equations, scheme, layout, mean=True)

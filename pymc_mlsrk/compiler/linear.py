@@ -161,7 +161,7 @@ class Exact(Scheme):
     """The exact transition. Its step reads its `Law` in the place of the model's parameters."""
 
     name = "exact"
-    is_exact = True
+    is_exact = reads_law = True
 
     def __init__(self, sparsity: Sparsity) -> None:
         self._sparsity = sparsity

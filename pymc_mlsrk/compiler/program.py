@@ -12,6 +12,7 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import ZERO, UnsupportedError
 from pymc_mlsrk.compiler.graphs import replace
 from pymc_mlsrk.compiler.guide import Derivation
+from pymc_mlsrk.compiler.jumps import JumpDerivation
 from pymc_mlsrk.compiler.layout import Layout, Reader
 from pymc_mlsrk.compiler.linear import LinearDynamics
 from pymc_mlsrk.compiler.start import start_source
@@ -22,6 +23,9 @@ from pymc_mlsrk.guiding.model import GuideModel
 from pymc_mlsrk.guiding.module import GuideRoutine, scratch_size
 from pymc_mlsrk.guiding.records import RowRecord, StartRecord, StepRecord
 from pymc_mlsrk.guiding.work import count_work
+from pymc_mlsrk.jumping import module as jumping
+from pymc_mlsrk.jumping.module import JumpRoutine
+from pymc_mlsrk.jumping.records import JumpCall
 from pymc_mlsrk.linear.routines import LinearRoutine
 from pymc_mlsrk.native.routine import Routine
 from pymc_mlsrk.schemes.base import Scheme
@@ -49,12 +53,19 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
     move: EntryPoint
     weigh: EntryPoint
     start, start_noises = _start(equations, layout)
-    try:
-        source, operations = fast.move_source(equations, scheme, layout)
-        move = Routine(source)
-    except UnsupportedError as reason:
-        move, operations = general.Move(equations, scheme, layout), 5_000 * equations.states
-        slow_because.append(f"drift or diffusion has {reason}")
+    normals = scheme.normals_per_step(brownian_motions := equations.brownian_motions)
+    if equations.jumps:
+        derivation = JumpDerivation(equations, scheme, layout)
+        model, operations = derivation.model(), derivation.operations
+        move, normals = JumpRoutine(model), model.normals + 1
+        brownian_motions = min(brownian_motions, model.normals)
+    else:
+        try:
+            source, operations = fast.move_source(equations, scheme, layout)
+            move = Routine(source)
+        except UnsupportedError as reason:
+            move, operations = general.Move(equations, scheme, layout), 5_000 * equations.states
+            slow_because.append(f"drift or diffusion has {reason}")
     try:
         weigh = Routine(fast.weigh_source(equations, layout))
     except UnsupportedError as reason:
@@ -67,12 +78,15 @@ def compile_equations(equations: Equations, scheme: Scheme) -> Program:
         move=move,
         weigh=weigh,
         states=equations.states,
-        start_noises=start_noises,
-        step_noises=scheme.normals_per_step(equations.brownian_motions),
-        brownian_motions=equations.brownian_motions,
+        # A guide draws the first regime from one, even if NumPy draws the rest.
+        start_noises=max(start_noises, int(equations.regimes is not None)),
+        step_noises=normals,
+        brownian_motions=brownian_motions,
         bounds=equations.bounds,
         step_operations=operations,
-        calls_python=not all(isinstance(each, Routine) for each in (start, move, weigh)),
+        calls_python=any(isinstance(each, general.Callback) for each in (start, move, weigh)),
+        has_exact_steps=scheme.is_exact,
+        has_jumps=bool(equations.jumps),
     )
     return Program(compiled, slow_because)
 
@@ -81,6 +95,8 @@ def compile_guided(
     equations: Equations, scheme: Scheme, blind: CompiledModel, logged: tuple[int, ...] = ()
 ) -> GuidedProgram:
     """Generate a model's guided routines, or raise an `UnsupportedError` that says why not."""
+    if equations.jumps:
+        return _compile_guided_jumps(equations, scheme, blind)
     layout = Layout()
     derivation = Derivation(equations, scheme, layout, logged)
     model = derivation.model()
@@ -97,11 +113,44 @@ def compile_guided(
         scratch_size(model),
         count_work(model, *derivation.operations),
     )
-    start, _ = _start(equations, layout)
-    once = _once_a_call(equations, scheme, layout)
-    compiled = dataclasses.replace(blind, **once, start=start, move=move, weigh=weigh, guide=guide)
+    compiled = _with_guide(blind, equations, scheme, layout, guide, move=move, weigh=weigh)
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
     return GuidedProgram(compiled, model, sum(derivation.operations), has_noise)
+
+
+def _compile_guided_jumps(
+    equations: Equations, scheme: Scheme, blind: CompiledModel
+) -> GuidedProgram:
+    layout = Layout()
+    model, can_steer = JumpDerivation(equations, scheme, layout).guided_model()
+    build, restart, move, weigh = (
+        JumpRoutine(model, name) for name in ("build", "start", "move", "weigh")
+    )
+    guide = Guide(
+        build,
+        restart,
+        None,
+        *(record.size(model) for record in JumpCall.records),
+        jumping.scratch_size(model),
+        jumping.count_work(model, blind.step_operations),
+        model.plan_size,
+    )
+    compiled = _with_guide(blind, equations, scheme, layout, guide, move=move, weigh=weigh)
+    return GuidedProgram(compiled, model, blind.step_operations * model.regimes, can_steer)
+
+
+def _with_guide(
+    blind: CompiledModel,
+    equations: Equations,
+    scheme: Scheme,
+    layout: Layout,
+    guide: Guide,
+    **routines: Any,
+) -> CompiledModel:
+    """Return a model with guided routines, and all else in their layout of the parameters."""
+    start, _ = _start(equations, layout)
+    once = _once_a_call(equations, scheme, layout)
+    return dataclasses.replace(blind, **once, **routines, start=start, guide=guide)
 
 
 def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
@@ -115,7 +164,7 @@ def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
 def _once_a_call(equations: Equations, scheme: Scheme, layout: Layout) -> dict[str, Any]:
     """Return the fields of a `CompiledModel` that precede the particles. This ends the layout."""
     transition = stationary = None
-    if scheme.is_exact:
+    if scheme.reads_law:
         source = LinearDynamics(equations, layout).source()
         transition = LawRoutines(Routine(source), LinearRoutine("transition", equations.states))
     if equations.stationary is not None:

@@ -57,6 +57,7 @@ class Guide(NamedTuple):
     step_size: int
     scratch_size: int
     work: Work
+    plan_size: int = 0  #: The floats that a particle carries across a gap, besides its log weight.
 
 
 class LawRoutines(NamedTuple):
@@ -88,6 +89,8 @@ class CompiledModel:
     transition: LawRoutines | None  #: For exact steps. `move` then reads its step's `Law` as `p`.
     stationary: LawRoutines | None  #: For a first state that is drawn from the stationary law.
     stationary_place: int  #: Where that `Law` is written among the precomputed values.
+    has_exact_steps: bool
+    has_jumps: bool
     guide: Guide | None = None
     loop_code: machine.PortableCode = field(
         default_factory=lambda: machine.PortableCode(LOOP_SOURCE)

@@ -54,6 +54,8 @@ class Job(NamedTuple):
     step_noises: int  #: Standard normals that a particle's step takes.
     #: How many of a step's normals are increments; the rest give time integrals.
     brownian_motions: int
+    has_jumps: int  #: If so, a step's last normal is neither: its bits seed the step's jumps.
+    has_exact_steps: int  #: If so, all levels are one, and all paths take the same steps.
     amounts_place: int
     shifts_place: int
     stationary_place: int
@@ -92,8 +94,8 @@ class Job(NamedTuple):
     transitions: Matrix  #: The `Law` of each exact step.
     memo: Matrix  #: Flows that have been found, for equal steps to share.
 
-    #: By path: the states; under a guide, the log weight since resampling; and last the weight
-    #: carried over from resampling.
+    #: By path: the states; under a guide, any plan of jumps and the log weight since resampling;
+    #: and last the weight carried over from resampling.
     cloud: Cube
     spare_cloud: Cube
     noise: Vector

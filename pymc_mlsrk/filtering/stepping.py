@@ -70,7 +70,7 @@ def _start_guided(job: Job, stream: int) -> None:
 @compiled
 def level_of(job: Job, path: int) -> int:
     """Return the level, fine or coarse, whose guide a path follows."""
-    return COARSE if path == COARSE and job.transition == 0 else FINE
+    return COARSE if path == COARSE and not job.has_exact_steps else FINE
 
 
 @compiled
@@ -80,10 +80,13 @@ def _move(
     """Take one step. `place` holds its level, its row, and its number among all fine steps."""
     level, row, step = place
     p = job.parameters if job.transition == 0 else job.transitions[step]
-    if job.build == 0:
+    if job.build == 0 and not job.has_jumps:
         call(job.move, x, noise, count, count, p, t, h)
+        return
+    of_step, of_row = job.step_records[level, step >> level], job.row_records[level, row]
+    if job.has_jumps:  # A coarse step reads the seeds of both its fine steps.
+        call(job.move, x, noise, count, count, p, t, h, level + 1, of_step, of_row, job.scratch)
     else:
-        of_step, of_row = job.step_records[level, step >> level], job.row_records[level, row]
         call(job.move, x, noise, count, count, p, t, h, of_step, of_row, job.scratch)
 
 
@@ -135,8 +138,8 @@ def _apply_event(job: Job, cloud: np.ndarray, event: int, first: int, count: int
 def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, stream: int) -> None:
     """Move the chunk of particles that begins at `first` across the gap before a row."""
     paths, per_step = len(cloud), job.step_noises * count
-    increments = job.brownian_motions * count
-    is_exact = job.transition != 0  # Then all levels are one, and all paths take the same steps.
+    increments, is_exact = job.brownian_motions * count, job.has_exact_steps != 0
+    integrals = per_step - increments - job.has_jumps * count
     fine, before_row = cloud[FINE, :, first:], job.first_steps[job.first_intervals[row]]
 
     for interval in range(job.first_intervals[row], job.first_intervals[row + 1]):
@@ -173,6 +176,6 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
             for step in range(0, length if paths > COARSE and not is_exact else 0, 2):
                 t, place = start + (begun + step) * h, (COARSE, row, before + begun + step)
                 noise = job.noise[step * per_step :]
-                _join_steps(noise, noise[per_step:], increments, per_step - increments)
+                _join_steps(noise, noise[per_step:], increments, integrals)
                 _move(job, cloud[COARSE, :, first:], noise, count, t, 2 * h, place)
             begun += length

@@ -50,7 +50,7 @@ class FilterSetup(NamedTuple):
     @property
     def levels(self) -> int:
         """How many different step lengths the paths take."""
-        return 1 if self.model.transition else min(self.paths, 2)
+        return 1 if self.model.has_exact_steps else min(self.paths, 2)
 
 
 def compiled_loop() -> Callable[[Any, int], None]:
@@ -126,7 +126,8 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
     batch = stream.batch_size(chunk, model.step_noises)
     cure = "Lower the level, or use guide='off'."
     check_memory(levels * model.guide_size(grid), f"A guide for {grid.all_steps:,} steps", cure)
-    entries, nothing = model.states + (guide is not None) + 1, np.zeros((0, model.states, width))
+    entries = model.states + (guide.plan_size + 1 if guide else 0) + 1
+    nothing = np.zeros((0, model.states, width))
     return Job(
         precompute=0,
         start=model.start.address(),
@@ -147,6 +148,8 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
         start_noises=model.start_noises,
         step_noises=model.step_noises,
         brownian_motions=model.brownian_motions,
+        has_jumps=model.has_jumps,
+        has_exact_steps=model.has_exact_steps,
         source=source,
         places=np.arange(len(source)) if setup.places is None else setup.places,
         inputs=source,

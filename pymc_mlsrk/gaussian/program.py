@@ -70,7 +70,7 @@ def compile_gaussian(
     equations: Equations, scheme: Scheme, coordinates: Coordinates, variables: list[Graph]
 ) -> GaussianProgram:
     """Generate the stages, with derivatives in the parameters that are `variables`."""
-    needs_flow = scheme.is_exact or equations.stationary is not None
+    needs_flow = scheme.reads_law or equations.stationary is not None
     most = _MOST_STATES_OF_A_POINT if coordinates.is_point and not needs_flow else _MOST_STATES
     if equations.states > most:
         raise UnsupportedError(f"more than {most} states")
@@ -79,7 +79,7 @@ def compile_gaussian(
 
     # All expressions come first, since only then is it known which of their symbols are constants.
     layout = SharingLayout()
-    dynamics = LinearDynamics(equations, layout) if scheme.is_exact else None
+    dynamics = LinearDynamics(equations, layout) if scheme.reads_law else None
     step = dynamics or predict.Step(equations, scheme, layout, coordinates)
     if isinstance(step, predict.Step) and step.slopes is None and not coordinates.is_point:
         # A logarithm's tail can be too heavy for a few cumulants, and it has little skew otherwise.

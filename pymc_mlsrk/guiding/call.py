@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from pymc_mlsrk.filtering.grid import RESET
 from pymc_mlsrk.filtering.records import Horizon
@@ -39,6 +39,7 @@ class Step(NamedTuple):
     t: Lanes
     h: Lanes
     is_last: Lanes
+    number: Lanes  #: Among all the level's steps.
 
 
 class Event(NamedTuple):
@@ -52,6 +53,9 @@ class Event(NamedTuple):
 @dataclass(frozen=True)
 class Call:
     """A model at one level, with its data and the guide's memory."""
+
+    #: The kinds of record of the start, a row and a step.
+    records: ClassVar[tuple[Any, ...]] = StartRecord, RowRecord, StepRecord
 
     model: GuideModel
     space: Workspace
@@ -78,7 +82,7 @@ class Call:
     @property
     def start(self) -> StartRecord:
         """The start's record."""
-        return StartRecord(self.model, self.space, self.start_array, 0)
+        return self.records[0](self.model, self.space, self.start_array, 0)
 
     def stops_at(self, row: Row) -> Lanes:
         """Return whether the look-ahead of the steps before a row ends at that row."""
@@ -90,7 +94,7 @@ class Call:
         """Return a row."""
         first, end = self.first_intervals[number], self.first_intervals[number + 1]
         y = Buffer(self.space.builder, self.observations.address(number * self.model.channels))
-        record = RowRecord(self.model, self.space, self.row_array, number)
+        record = self.records[1](self.model, self.space, self.row_array, number)
         return Row(number, record, y, self.times[number + 1], first, end - first)
 
     def rows(self, *, backwards: bool = False) -> Iterator[Row]:
@@ -110,14 +114,14 @@ class Call:
             if not backwards:
                 self._meet_events(interval, meet, backwards)
             for number in _ordered(count, backwards):
-                record = StepRecord(self.model, self.space, self.step_array, first + number)
+                record = self.records[2](self.model, self.space, self.step_array, first + number)
                 is_last = (number == count - 1) & (n == row.intervals - 1)
                 p = self.p
                 if size := self.model.law_size:
                     p = Buffer(
                         self.space.builder, self.transitions.address((first + number) * size)
                     )
-                yield Step(record, p, start + number.as_float() * h, h, is_last)
+                yield Step(record, p, start + number.as_float() * h, h, is_last, first + number)
             if backwards:
                 self._meet_events(interval, meet, backwards)
 

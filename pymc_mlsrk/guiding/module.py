@@ -21,7 +21,10 @@ from pymc_mlsrk.native.routine import FLOATS, INT, INTEGERS, REAL, ROWS, functio
 _MOST_MATRICES = 100  # In one function.
 _GRID = (FLOATS, FLOATS, *[INTEGERS] * 5)
 #: The particles, their count, the fields of a `Call`, and its work space.
-_OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, FLOATS, INT, FLOATS, INT, INT, *[FLOATS] * 4)
+OF_A_LEVEL = (ROWS, INT, FLOATS, FLOATS, *_GRID, FLOATS, INT, FLOATS, INT, INT, *[FLOATS] * 4)
+#: The arguments of `start` and of `weigh`.
+STARTING = (ROWS, ROWS, INT, *[FLOATS] * 3)
+WEIGHING = (ROWS, FLOATS, INT, FLOATS, FLOATS, REAL, REAL, FLOATS, FLOATS)
 
 
 def scratch_size(model: GuideModel) -> int:
@@ -31,7 +34,7 @@ def scratch_size(model: GuideModel) -> int:
 
 
 def _write_build(module: ir.Module, model: GuideModel) -> None:
-    with function_body(module, "build", _OF_A_LEVEL) as arguments:
+    with function_body(module, "build", OF_A_LEVEL) as arguments:
         cloud, count, *others, scratch = arguments
         space = Workspace(scratch, scratch_size(model))
         call = Call(model, space, *others)
@@ -48,7 +51,7 @@ def _write_build(module: ir.Module, model: GuideModel) -> None:
 
 def _write_kalman(module: ir.Module, model: GuideModel) -> None:
     """Write the function that leaves the log-likelihood in the start's record."""
-    with function_body(module, "kalman", _OF_A_LEVEL) as arguments:
+    with function_body(module, "kalman", OF_A_LEVEL) as arguments:
         cloud, count, *others, scratch = arguments
         call = Call(model, Workspace(scratch, scratch_size(model)), *others)
         moments = Start(call, cloud, count).moments()
@@ -62,7 +65,7 @@ def module_text(model: GuideModel) -> str:
     if model.has_closed_form:
         _write_kalman(module, model)
 
-    with function_body(module, "start", (ROWS, ROWS, INT, *[FLOATS] * 3)) as arguments:
+    with function_body(module, "start", STARTING) as arguments:
         cloud, noise, count, p, starts, scratch = arguments
         space = Workspace(scratch, capacity)
         particles.start(model, space, cloud, noise, count, p, StartRecord(model, space, starts, 0))
@@ -74,8 +77,7 @@ def module_text(model: GuideModel) -> str:
         records = StepRecord(model, space, step, 0), RowRecord(model, space, row, 0)
         particles.Mover(model, space, p, t, h, *records).move(cloud, noise, count)
 
-    weighing = (ROWS, FLOATS, INT, FLOATS, FLOATS, REAL, REAL)
-    with function_body(module, "weigh", (*weighing, FLOATS, FLOATS)) as arguments:
+    with function_body(module, "weigh", WEIGHING) as arguments:
         cloud, out, count, p, y, t, number, row, scratch = arguments
         space = Workspace(scratch, capacity)
         record = RowRecord(model, space, row, 0)

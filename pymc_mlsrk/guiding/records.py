@@ -20,7 +20,7 @@ class Steering(float, enum.Enum):
     EXACT = 2.0  #: Per particle too, conditioned on the exact observations at the step's end.
 
 
-def _field(rows: str, columns: str = "1") -> Any:
+def field(rows: str, columns: str = "1") -> Any:
     """Declare a matrix by its sizes: `d` states, `m` normals, `s` start normals, `e` exact.
 
     `D` and `E` are `d` and `e` in a model with a hidden volatility, and otherwise zero.
@@ -33,7 +33,7 @@ class _Shape(NamedTuple):
     columns: str
 
 
-class _Record:
+class Record:
     """Matrices that lie side by side in an array of such records."""
 
     def __init__(self, model: GuideModel, space: Workspace, array: Buffer, index: Index) -> None:
@@ -43,10 +43,15 @@ class _Record:
             first = first + rows * columns
 
     @classmethod
-    def _shapes(cls, model: GuideModel) -> dict[str, tuple[int, int]]:
+    def sizes(cls, model: GuideModel) -> dict[str, int]:
+        """Return the sizes that a `field` may name."""
         sizes = {"d": model.states, "m": model.normals, "s": max(model.start_normals, 1)}
-        sizes |= {"e": len(model.exact), "1": 1}
-        sizes |= {name.upper(): sizes[name] * bool(model.volatile) for name in "de"}
+        sizes |= {"e": len(model.exact), "1": 1, "3": 3}
+        return sizes | {name.upper(): sizes[name] * bool(model.volatile) for name in "de"}
+
+    @classmethod
+    def _shapes(cls, model: GuideModel) -> dict[str, tuple[int, int]]:
+        sizes = cls.sizes(model)
         fields = {name: shape for name, shape in vars(cls).items() if isinstance(shape, _Shape)}
         return {name: (sizes[rows], sizes[columns]) for name, (rows, columns) in fields.items()}
 
@@ -56,65 +61,65 @@ class _Record:
         return sum(map(math.prod, cls._shapes(model).values()))
 
 
-class StartRecord(_Record):
+class StartRecord(Record):
     """The first state's normals are `offset + factor @ free @ e`, for standard normals `e`."""
 
     #: The error that rounding may cause in the log-likelihood. The filter loop needs it first.
-    rounding: Matrix = _field("1")
-    state: Matrix = _field("d")  #: The reference path's first state.
-    offset: Matrix = _field("s")
-    factor: Matrix = _field("s", "s")
+    rounding: Matrix = field("1")
+    state: Matrix = field("d")  #: The reference path's first state.
+    offset: Matrix = field("s")
+    factor: Matrix = field("s", "s")
     #: Projects on the directions that exact observations leave open.
-    free: Matrix = _field("s", "s")
-    log_scale: Matrix = _field("1")  #: The part of the log weight that all particles share.
+    free: Matrix = field("s", "s")
+    log_scale: Matrix = field("1")  #: The part of the log weight that all particles share.
 
 
-class StepRecord(_Record):
+class StepRecord(Record):
     """A shared step's normals are `offset + gain @ x + factor @ e`."""
 
-    steering: Matrix = _field("1")
-    offset: Matrix = _field("m")
-    gain: Matrix = _field("m", "d")
-    factor: Matrix = _field("m", "m")
+    steering: Matrix = field("1")
+    offset: Matrix = field("m")
+    gain: Matrix = field("m", "d")
+    factor: Matrix = field("m", "m")
     # The step from the reference path, linearised: `mean + by_state @ (x - before) + by_noise @ z`.
-    before: Matrix = _field("d")
-    mean: Matrix = _field("d")
-    by_state: Matrix = _field("d", "d")
-    by_noise: Matrix = _field("d", "m")
+    before: Matrix = field("d")
+    mean: Matrix = field("d")
+    by_state: Matrix = field("d", "d")
+    by_noise: Matrix = field("d", "m")
     # The potential after the step, unless its steering is shared.
-    centre: Matrix = _field("d")
-    slope: Matrix = _field("d")
-    curvature: Matrix = _field("d", "d")
+    centre: Matrix = field("d")
+    slope: Matrix = field("d")
+    curvature: Matrix = field("d", "d")
 
 
-class RowRecord(_Record):
+class RowRecord(Record):
     """The guide's quantities at one row, expanded about the reference path's state, `centre`."""
 
     #: The largest ratio of a state's filtered to its predicted variance. The filter loop needs this
     #: field to come first.
-    open_share: Matrix = _field("1")
-    centre: Matrix = _field("d")
-    predicted: Matrix = _field("d", "d")  #: The state's covariance, given the earlier rows.
-    log_scale: Matrix = _field("1")  #: The log determinant of the gap's shared factors.
+    open_share: Matrix = field("1")
+    centre: Matrix = field("d")
+    predicted: Matrix = field("d", "d")  #: The state's covariance, given the earlier rows.
+    log_scale: Matrix = field("1")  #: The log determinant of the gap's shared factors.
     # The later rows' potential.
-    slope: Matrix = _field("d")
-    curvature: Matrix = _field("d", "d")
+    slope: Matrix = field("d")
+    curvature: Matrix = field("d", "d")
     # The noisy channels' log density.
-    gradient: Matrix = _field("d")
-    information: Matrix = _field("d", "d")
+    gradient: Matrix = field("d")
+    information: Matrix = field("d", "d")
     # The exact channels say that `coefficients @ x = values`. A missing one has zeros.
-    coefficients: Matrix = _field("e", "d")
-    values: Matrix = _field("e")
+    coefficients: Matrix = field("e", "d")
+    values: Matrix = field("e")
     #: The log Jacobian of each exact channel's observation function.
-    log_slopes: Matrix = _field("e")
-    tolerances: Matrix = _field("e")  #: The rounding allowed where no noise reaches a channel.
+    log_slopes: Matrix = field("e")
+    tolerances: Matrix = field("e")  #: The rounding allowed where no noise reaches a channel.
     # Each exact channel's squared innovation has the mean `other_variances + shares * v`, where v
     # is the channel's variance in one Euler step over the gap.
-    squares: Matrix = _field("E")
-    shares: Matrix = _field("E")
-    other_variances: Matrix = _field("E")
+    squares: Matrix = field("E")
+    shares: Matrix = field("E")
+    other_variances: Matrix = field("E")
     # The state's covariance at the gap's start, and the squared innovations' potential there.
-    gap_covariance: Matrix = _field("D", "D")
-    gap_centre: Matrix = _field("D")
-    gap_gradient: Matrix = _field("D")
-    gap_factor: Matrix = _field("D", "E")
+    gap_covariance: Matrix = field("D", "D")
+    gap_centre: Matrix = field("D")
+    gap_gradient: Matrix = field("D")
+    gap_factor: Matrix = field("D", "E")

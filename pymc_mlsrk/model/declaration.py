@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pymc as pm
 from pymc_mlsrk.compiler.graphs import inputs_among, interpreted, random_variables
 from pymc_mlsrk.compiler.stationary import check_stationary
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.jumping.model import MOST_EVENTS
+from pymc_mlsrk.jumping.module import JumpRoutine
 from pymc_mlsrk.model.dims import check_channel_labels
 from pymc_mlsrk.model.event_advice import (
     warn_if_resets_end,
@@ -24,7 +27,9 @@ from pymc_mlsrk.model.inputs.data import to_floats
 from pymc_mlsrk.model.inputs.frames import column_labels
 from pymc_mlsrk.model.inputs.labels import warn_if_misaligned
 from pymc_mlsrk.model.sde import SDE
+from pymc_mlsrk.model.timeline import Timeline
 from pymc_mlsrk.model.tracing.equations import Inputs, Traced, initial_parameters
+from pymc_mlsrk.model.tracing.functions import known_value
 
 _SHIFTS = (0.0, 0.0137)  # Added to the initial point, where two parameters may be equal by design.
 
@@ -61,12 +66,32 @@ def check_declaration(
         check_exact_start(sde, times, table, examples)
     guide = sde.numerics.guide
     sde.compiled("off" if guide == "auto" else guide)  # Raises if the guide cannot be compiled.
+    _check_intensities(sde, timelines)
     if traced.switches.unplaced:
         warn_of_pulses(sde, timelines, traced.switches.unplaced, map(example, _SHIFTS))
     if not sde.has_exact_steps:
         warn_of_waste(sde, timelines)
     _warn_if_slow(sde)
     return values
+
+
+def _check_intensities(sde: SDE, timelines: Sequence[Timeline]) -> None:
+    """Refuse a known rate that gives a step more events than it can take one by one."""
+    given, move = sde.equations, sde.program.compiled.move
+    if not isinstance(move, JumpRoutine):
+        return
+    longest = max(each.grid(sde.numerics.level).longest_step for each in timelines)
+    for kind in move.jumps.kinds:
+        is_in_turn = not kind.is_summed or (given.exact and kind.is_steered)
+        rate = known_value(given.jumps[kind.number].rate)
+        if is_in_turn and rate is not None and rate * longest >= MOST_EVENTS:
+            is_regime = given.regimes and kind.number == len(given.jumps) - 1
+            raise ValueError(
+                f"A rate of {'regimes' if is_regime else 'jumps'} is {rate:g}, so a step of "
+                f"{longest:.3g} has {rate * longest:.3g} events, where {MOST_EVENTS:,.0f} is the "
+                "most. Check that it is in the unit of times. So many events act as a drift and a "
+                "diffusion: write them as those."
+            )
 
 
 def _check_start(sde: SDE) -> None:

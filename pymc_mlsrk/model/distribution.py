@@ -23,6 +23,7 @@ from pymc_mlsrk.model.inputs.clock import Clock
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.frames import as_pandas, column_labels
 from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.inputs.jumps import Jumps, Regimes
 from pymc_mlsrk.model.inputs.labels import (
     warn_if_reordered,
 )
@@ -43,6 +44,7 @@ from pymc_mlsrk.model.tracing.equations import (
     read_x0,
     trace_equations,
 )
+from pymc_mlsrk.model.tracing.jumps import read_jumps, read_regimes
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.schemes.tableau import Tableau
 
@@ -81,9 +83,10 @@ class ObservedSDE(pm.Distribution):
         The time of `x0`, which is fixed. By default it is `times[0]`, whose row then observes it.
         With `subjects`, it may have a value for each, and is by default each one's first time.
     scheme : str or Tableau, optional
-        "exact" for linear dynamics, "implicit" for a stiff drift, "euler", "milstein",
-        "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`. With no `scheme`, `level` or
-        `dt`, it is "exact" where that applies. Otherwise the default is "heun".
+        "exact" for linear dynamics or independent increments, "implicit" for a stiff drift,
+        "euler", "milstein", "truncated_milstein", "heun", "rk4", "srk15", or a `Tableau`. With no
+        `scheme`, `level` or `dt`, it is "exact" where that applies. Otherwise the default is
+        "heun".
     level : int, optional
         A gap between times takes `ceil(gap / dt) * 2**level` equal steps. Events cut it
         into intervals, each of which is divided in that way. By default 3, or 0 under "exact".
@@ -129,6 +132,11 @@ class ObservedSDE(pm.Distribution):
     per_subject : dict or DataFrame, optional
         Arrays or model variables with a row for each subject, in order of first appearance; a
         Series goes by its labels. A function receives a row of one by naming it.
+    jumps : Jumps or sequence of Jumps, optional
+        Random jumps, of one or more kinds. With no drift and no diffusion they make a reaction
+        network, whose states stay whole numbers.
+    regimes : Regimes, optional
+        A hidden Markov chain. A function receives its present value by naming `regime`.
 
     Examples
     --------
@@ -173,6 +181,8 @@ class ObservedSDE(pm.Distribution):
         bounds: Mapping[str | int, tuple[float | None, float | None]] | None = None,
         subjects: Any = None,
         per_subject: Any = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
+        regimes: Regimes | None = None,
     ) -> pt.TensorVariable:
         """Check everything first, so that an error leaves the model as it was."""
         model = pm.modelcontext(None)
@@ -192,8 +202,11 @@ class ObservedSDE(pm.Distribution):
         panel = None if subjects is None else Subjects(subjects, clock, t0, model)
         by_subject = panel.read(per_subject, model) if panel else {}
         start = read_x0(x0, by_subject)
+        kinds, chain = read_jumps(jumps), read_regimes(regimes)
+        refuse_stray_randomness(model, {"regimes": list(chain or ())})
+        shape = None if start is None else shape_of(start)
         space = StateSpace(
-            None if start is None else shape_of(start), states, accumulators, boundary, bounds
+            shape, states, accumulators, boundary, bounds, chain.count if chain else 0
         )
         warn_if_reordered("x0", labels_of_x0(model, x0), "states", space.names)
         lags = Lags(model, clock, panel)
@@ -205,11 +218,12 @@ class ObservedSDE(pm.Distribution):
             lags=lags,
             subjects=panel,
             origin=panel.origin(clock) if panel else None,
+            regimes=chain,
         )
         request = NumericsRequest(scheme, level, dt, particles, guide)
         stepping = request.stepping(clock, space.count)
 
-        functions = Functions(drift, diffusion, observation)
+        functions = Functions(drift, diffusion, observation, kinds)
         traced = trace_equations(model, functions, start, space, inputs, calculus)
         refuse_stray_randomness(model, _traced_parts(model, traced))
         numerics = request.settle(stepping, traced.equations, space.names)
@@ -235,6 +249,7 @@ def _traced_parts(model: pm.Model, traced: Traced) -> dict[str, Any]:
         **{f"The Deterministic {v.name!r}": v for v in model.root.deterministics if v in used},
         "drift(x, t)": given.drift,
         "diffusion(x, t)": given.diffusion,
+        "The rate(x, t) of jumps": [jump.rate for jump in given.jumps],
         "A parameter of observation(x, t)": [given.log_density, *given.exact.values()],
     }
 

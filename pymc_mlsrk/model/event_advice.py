@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.jumping.model import MOST_EVENTS
 from pymc_mlsrk.model.inputs.grid import same_time
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Timeline
@@ -53,6 +54,11 @@ def describe_impossible(sde: SDE) -> str:
         text += " A lag that moves an impulse before t0 gives no path: keep the lag positive."
     if sde.equations.stationary is not None:
         text += " Parameters with no stationary law give no path: keep the drift stable."
+    if sde.equations.jumps:
+        text += (
+            " A rate of jumps or regimes that is negative gives no path, nor does one so high that "
+            f"a step has {MOST_EVENTS:,.0f} events to take in turn: bound the rate, or the state."
+        )
     return text
 
 

@@ -46,6 +46,16 @@ def check_exact_data(
             )
 
 
+def check_start_with_jumps(channels: Sequence[ExactChannel], grid: Grid, table: np.ndarray) -> None:
+    """Refuse a random first state that is seen exactly, on which only a diffusion's guide acts."""
+    for channel in (c for c in seen_at_start(channels, grid, table) if c.at_start != "fixed"):
+        raise ValueError(
+            f"observed[0] sees channel {channel.column} of a random x0 exactly, which a model with "
+            "jumps or regimes cannot take. Set that part of x0 to the observed value, which "
+            "conditions on it, or give an earlier t0."
+        )
+
+
 def seen_at_start(
     channels: Sequence[ExactChannel], grid: Grid, table: np.ndarray
 ) -> list[ExactChannel]:

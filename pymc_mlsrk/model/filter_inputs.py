@@ -19,8 +19,10 @@ from pymc_mlsrk.model.series import Series, by_sde
 
 def _handed_over(given: Equations, varying: Sequence[Graph]) -> list[Graph]:
     """Return the largest subexpressions that depend on `varying`, but not on state or time."""
-    outputs = [given.drift, given.diffusion, given.log_density, given.x0, *given.exact.values()]
-    outputs += [each for each in (given.amounts, given.shifts) if each is not None]
+    outputs = [*given.dynamics, given.log_density, given.x0, *given.exact.values()]
+    outputs += [
+        each for each in (given.amounts, given.shifts, *(given.regimes or ())) if each is not None
+    ]
     sources = [given.x, given.t, given.midpoint, given.y, given.row, *random_variables(outputs)]
     moving = set(dependents(outputs, sources))
     used = [

@@ -26,7 +26,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 
+from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.evaluator import Evaluator
+from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.graphs import Graph, dependents, inputs_among
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.filtering.grid import Grid
@@ -112,6 +114,14 @@ def _telltales(outputs: Sequence[Graph], t: Graph) -> list[Graph]:
     return [each for each in dict.fromkeys(found) if each in in_time and hasattr(each, "dtype")]
 
 
+def _smooth_part(sde: SDE) -> Equations:
+    """Return an SDE's equations, with the jumps' moments where they are known."""
+    try:
+        return sde.diffusion_equations
+    except UnsupportedError:
+        return sde.equations
+
+
 class _Coefficients:
     """One SDE's drift and squared diffusion along a path, at any times.
 
@@ -119,7 +129,7 @@ class _Coefficients:
     """
 
     def __init__(self, sde: SDE) -> None:
-        given = sde.equations
+        given = _smooth_part(sde)
         telltales = _telltales([given.drift, given.diffusion], given.t)
         joined = flatten([given.drift, given.diffusion**2, *telltales])
         self._functions = given.states + math.prod(given.diffusion.type.shape)
@@ -260,7 +270,7 @@ class Forcing:
         """Return one for each SDE that depends on time, given each series' parameters by draw."""
         found, first = [], 0
         for group in by_sde(series).values():
-            given = group[0].sde.equations
+            given = _smooth_part(group[0].sde)
             uses_time = inputs_among([given.drift, given.diffusion], [given.t])
             if uses_time and not group[0].sde.has_exact_steps:
                 found.append(cls(group, [parameters[first] for parameters in draws]))
@@ -274,7 +284,7 @@ class Forcing:
         return self._errors[level]
 
     def _measure(self, level: int) -> ForcingError:
-        states, totals, worst = self.sde.states.count, np.zeros(2), (0.0, "drift", "")
+        states, totals, worst = self.sde.states.length, np.zeros(2), (0.0, "drift", "")
         for series, path in zip(self._series, self._paths, strict=True):
             pairs = _Pairs.of(series.grid(level - 1))
             each_values = (self.sde.values(each, series.subject) for each in self._draws)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.linear import ChangesSmoothlyError, Exact, LinearDynamics, NotLinearError
 from pymc_mlsrk.errors import one_of, warn
@@ -15,6 +16,7 @@ from pymc_mlsrk.model.inputs.grid import check_level, check_particles
 from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.schemes import resolve_scheme
 from pymc_mlsrk.schemes.base import Scheme
+from pymc_mlsrk.schemes.increments import IndependentIncrements
 from pymc_mlsrk.schemes.tableau import HEUN
 
 STEPPING_LEVEL = 3  #: The default level of any scheme but the exact one.
@@ -65,7 +67,7 @@ class NumericsRequest:
         if not (self._asks_exact or by_default):
             return stepping
         try:
-            scheme = Exact(LinearDynamics(equations, Layout(), names).sparsity())
+            scheme = _exact_scheme(equations, names)
         except NotLinearError as fault:
             if by_default:
                 return stepping
@@ -81,3 +83,16 @@ class NumericsRequest:
             )
             return stepping
         return replace(stepping, scheme=scheme, level=0 if self.level is None else stepping.level)
+
+
+def _exact_scheme(equations: Equations, names: Sequence[Any]) -> Scheme:
+    """Return the scheme whose steps are exact, or raise a `NotLinearError` that says why not."""
+    if not equations.jumps:
+        return Exact(LinearDynamics(equations, Layout(), names).sparsity())
+    dynamics = equations.dynamics[: -2 if equations.regimes else None]
+    if equations.boundaries or inputs_among(dynamics, [equations.x, equations.t]):
+        raise NotLinearError(
+            "with jumps or regimes it needs more: no bounds, and no drift, diffusion, rate or size "
+            "that depends on the state, the regime or t"
+        )
+    return IndependentIncrements()

@@ -11,7 +11,9 @@ import numpy as np
 
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
+from pymc_mlsrk.compiler.families import FAMILIES
 from pymc_mlsrk.compiler.graphs import Graph, random_variables
+from pymc_mlsrk.compiler.jump_sizes import as_diffusion
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.logarithms import seen_in_logarithms
 from pymc_mlsrk.compiler.noise import Noise, has_no_noise
@@ -21,7 +23,7 @@ from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.records import Horizon
 from pymc_mlsrk.filtering.simulator import without_data
 from pymc_mlsrk.filtering.workspace import FilterSetup
-from pymc_mlsrk.model.exact_data import check_exact_data
+from pymc_mlsrk.model.exact_data import check_exact_data, check_start_with_jumps
 from pymc_mlsrk.model.inputs.clock import Clock, check_times
 from pymc_mlsrk.model.inputs.data import check_observed, to_floats
 from pymc_mlsrk.model.inputs.grid import check_particles, same_time, typical_gap
@@ -93,7 +95,12 @@ class SDE:
         """Whether the parameters fix the whole path."""
         given = self.equations
         has_fixed_start = given.stationary is not None or not random_variables([given.x0])
-        return has_fixed_start and has_no_noise(given)
+        return has_fixed_start and not given.jumps and has_no_noise(given)
+
+    @functools.cached_property
+    def diffusion_equations(self) -> Equations:
+        """The equations with any jumps replaced by their first two moments, if those are known."""
+        return as_diffusion(self.equations)
 
     @functools.cached_property
     def positive_states(self) -> tuple[int, ...]:
@@ -106,13 +113,15 @@ class SDE:
         cases = [
             Case(self.values(examples[n], subject), times[rows[subject]]) for n, subject in pairs
         ]
-        return find_positive_states(self.equations, cases)
+        return find_positive_states(self.diffusion_equations, cases)
 
     @functools.cached_property
     def logged_states(self) -> tuple[int, ...]:
         """The states that its guide holds as logarithms. Stored keys replay through this."""
         # An exact observation is a linear constraint on the state, but not on its logarithm.
         if self.equations.exact or self.numerics.guide == "off" or not self.may_guide_in_logarithms:
+            return ()
+        if self.equations.jumps:
             return ()
         # Data that are normal in the state itself are skewed in its logarithm: on the Langevin
         # equation of Lotka and Volterra, that gave ten times the variance.
@@ -149,7 +158,14 @@ class SDE:
     def program(self) -> Program:
         """The generated routines."""
         self.numerics.scheme.check(self.noise)
-        return compile_equations(self.equations, self.numerics.scheme)
+        try:
+            return compile_equations(self.equations, self.numerics.scheme)
+        except UnsupportedError as reason:  # Only a step with jumps has no general path.
+            raise ValueError(
+                f"Jumps and regimes need steps that can be compiled, but {self.name!r} has "
+                f"{reason}. Write drift, diffusion, rate and size with arithmetic, indexing and "
+                f"elementary functions, and draw sizes from the families {sorted(FAMILIES)}."
+            ) from None
 
     @functools.cached_property
     def guided_program(self) -> GuidedProgram:
@@ -217,9 +233,12 @@ class SDE:
     @property
     def weak_order(self) -> float:
         """The order p in `bias = O(step**p)`. At a boundary it can be a half."""
-        has_boundary = self.states.boundaries
-        if self.equations.exact and not (has_boundary or self.has_exact_steps):
-            return 1  # A gap's last step is taken to be Gaussian.
+        has_boundary = self.states.boundaries and not (
+            self.equations.jumps and has_no_noise(self.equations)
+        )
+        is_first_order = self.equations.exact or self.equations.jumps
+        if is_first_order and not (has_boundary or self.has_exact_steps):
+            return 1  # A gap's last step is taken to be Gaussian, or a step holds the jumps' rates.
         return 0.5 if has_boundary else self.numerics.scheme.weak_order(self.noise)
 
     @functools.cached_property
@@ -303,6 +322,8 @@ class SDE:
                 with self.naming(timeline.subject):
                     model, scheme = self.guided_program.model, self.numerics.scheme.name
                     grid = timeline.coarsest
+                    if self.equations.jumps:
+                        check_start_with_jumps(model.exact, grid, table[rows])
                     check_exact_data(model.exact, model.normals, scheme, grid, table[rows])
         return table
 

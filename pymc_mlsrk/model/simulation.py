@@ -60,7 +60,7 @@ class Simulator:
 
     def path(self, seed: int, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Draw the states, by row."""
-        groups, path = self._sde.rows_of(times), np.empty((len(times), self._sde.states.count))
+        groups, path = self._sde.rows_of(times), np.empty((len(times), self._sde.states.length))
         for subject, (rows, own) in enumerate(zip(groups, self._simulators(times), strict=True)):
             path[rows] = own(parameters, seed + subject)[..., 0]
         return path

@@ -8,7 +8,7 @@ splits the vectors to fit whatever processor it finds.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -76,6 +76,23 @@ class Lanes:
     def as_float(self) -> Lanes:
         """Return an integer's value as a float."""
         return self.emit("sitofp", self.value, self.shaped(FLOAT))
+
+    def as_integer(self) -> Lanes:
+        """Return a float's whole part as an integer."""
+        return self.emit("fptosi", self.value, self.shaped(INTEGER))
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether it holds integers."""
+        return self.element == INTEGER
+
+    def filled(self, value: Operand) -> Lanes:
+        """Return a number or a scalar as floats, with as many lanes as this value has."""
+        return Lanes(self.builder, _widen(value, FLOAT, self))
+
+    def first(self) -> Lanes:
+        """Return a vector's first lane as a scalar."""
+        return self.emit("extract_element", self.value, INDEX(0))
 
     def pick(self, lanes: Sequence[int]) -> Lanes:
         """Return a vector of some lanes."""
@@ -213,8 +230,7 @@ class Reduction:
 
     def result(self) -> Lanes:
         """Return the scalar outcome."""
-        last = self._fold(self._partial.get(), 1)
-        return last.emit("extract_element", last.value, INDEX(0))
+        return self._fold(self._partial.get(), 1).first()
 
 
 def when(condition: Lanes, *, likely: bool | None = None) -> AbstractContextManager[Any]:
@@ -222,12 +238,18 @@ def when(condition: Lanes, *, likely: bool | None = None) -> AbstractContextMana
     return condition.builder.if_then(condition.value, likely=likely)
 
 
-@contextmanager
-def if_any(condition: Lanes) -> Iterator[None]:
+def _any_lane(condition: Lanes) -> Lanes:
+    return condition.emit("bitcast", condition.value, ir.IntType(condition.width)) != 0
+
+
+def if_any(condition: Lanes) -> AbstractContextManager[Any]:
     """Run a rarely needed body only when some lane asks for it."""
-    mask = condition.emit("bitcast", condition.value, ir.IntType(condition.width))
-    with condition.builder.if_then((mask != 0).value, likely=False):
-        yield
+    return when(_any_lane(condition), likely=False)
+
+
+def is_zero(value: Operand) -> bool:
+    """Return whether a value is known to be zero at compile time."""
+    return not isinstance(value, Lanes) and value == 0
 
 
 @dataclass(frozen=True)
@@ -274,6 +296,14 @@ def repeat_while(condition: Variable, most: int) -> Iterator[Lanes]:
     builder.position_at_end(end)
 
 
+def until_done(is_pending: Callable[[], Lanes], most: int) -> Iterator[Lanes]:
+    """Loop from 0 to `most` at run time, as long as a condition holds in some lane."""
+    goes_on = Variable(_any_lane(is_pending()))
+    for number in repeat_while(goes_on, most):
+        yield number
+        goes_on.set(_any_lane(is_pending()))
+
+
 def blocks(count: Lanes, registers: int = 1) -> Iterator[Block]:
     """Loop over a row in vectors; `count` is a multiple of `WIDTH`.
 
@@ -298,6 +328,10 @@ class Buffer:
         self.builder = builder
         self._pointer = pointer
         self._stride = stride
+
+    def integer(self, value: int) -> Lanes:
+        """Return a constant that can serve as a position."""
+        return Lanes(self.builder, INTEGER(value))
 
     def address(self, index: Any) -> ir.Value:
         """Return a pointer to a number, or to a block of them."""

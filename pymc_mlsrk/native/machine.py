@@ -54,7 +54,7 @@ def _target_machine() -> llvm.TargetMachine:
 def _toolchain() -> str:
     """Describe all that shapes machine code, apart from a model's own source."""
     package = Path(__file__).parents[1]
-    writers = ("native", "linear", "filtering", "guiding")
+    writers = ("native", "linear", "filtering", "guiding", "jumping")
     files = sorted(file for name in writers for file in package.glob(f"{name}/*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     versions = (numba.__version__, llvmlite.__version__, np.__version__)

@@ -58,7 +58,8 @@ _COSINE = _economised([(-1) ** n / math.factorial(2 * n + 4) for n in range(10)]
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 
 
-def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Evaluate a polynomial, whose constant comes first."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
@@ -121,7 +122,7 @@ def rsqrt(x: Lanes) -> Lanes:
         return 1.0 / sqrt(x)
     guess = _rsqrt_estimate(x)
     error = 1.0 - (x * guess) * guess
-    refined = guess + (guess * error) * _polynomial(error, [1 / 2, 3 / 8, 5 / 16])
+    refined = guess + (guess * error) * polynomial(error, [1 / 2, 3 / 8, 5 / 16])
     return where(error == error, refined, guess)  # The estimate is exact at 0 and infinity.
 
 
@@ -140,7 +141,7 @@ def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     rounded = x * (1 / math.log(2)) + _ROUNDER
     k = rounded - _ROUNDER
     rest = x - k * _LN2_HIGH - k * _LN2_LOW
-    return rest + rest * rest * _polynomial(rest, _EXP), rounded
+    return rest + rest * rest * polynomial(rest, _EXP), rounded
 
 
 def _power_of_two(exponent_bits: Lanes) -> Lanes:
@@ -190,7 +191,7 @@ def log_normal_float(x: Lanes) -> Lanes:
     fraction = ((centred & (2**52 - 1)) + bits_of(math.sqrt(0.5))).to_float() - 1.0
     ratio = fraction / (2.0 + fraction)
     square = ratio * ratio
-    shortfall = ratio * (fraction - square * _polynomial(square, _ATANH))
+    shortfall = ratio * (fraction - square * polynomial(square, _ATANH))
     return k * _LN2_HIGH + (fraction - (shortfall - k * _LN2_LOW))
 
 
@@ -225,8 +226,8 @@ def pow(base: Operand, exponent: Operand) -> Lanes:
 def sine_and_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
     """Return the sine and the cosine, for an angle of size at most pi / 4."""
     square = angle * angle
-    sine = angle + angle * square * _polynomial(square, _SINE)
-    return sine, _polynomial(square, [1.0, -0.5, *_COSINE])
+    sine = angle + angle * square * polynomial(square, _SINE)
+    return sine, polynomial(square, [1.0, -0.5, *_COSINE])
 
 
 def _turned_sine(x: Lanes, quarter_turns: int, name: str) -> Lanes:
@@ -261,7 +262,7 @@ def lgamma(x: Lanes) -> Lanes:
     rising = where(small, outer * (outer + 6.0) * (outer + 10.0) * (outer + 12.0), 1.0)
     large = where(small, x + 8.0, x)
     inverse = 1.0 / large
-    series = inverse * _polynomial(inverse * inverse, _STIRLING) + 0.5 * math.log(
+    series = inverse * polynomial(inverse * inverse, _STIRLING) + 0.5 * math.log(
         2 * math.pi / math.e
     )
     value = (large - 0.5) * (log_normal_float(large) - 1.0) + series - log_normal_float(rising)

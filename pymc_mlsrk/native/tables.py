@@ -23,7 +23,7 @@ from pymc_mlsrk.native.lanes import (
 
 def whole(number: Lanes) -> Lanes:
     """Return a float's value as an integer."""
-    return number.emit("fptosi", number.value, INTEGER)
+    return number.as_integer()
 
 
 def lookup(parameters: Buffer, offset: Lanes, size: Lanes, index: Operand) -> Lanes:

@@ -134,12 +134,16 @@ class GaussianFilter:
         if sde.unplaced_switches:
             fault = "a repeating or curved switch in time that depends on a variable or pm.Data"
             raise _refusal(sde.name, fault, "Write each switch as (t > start), or use ml.Lagged")
+        if sde.equations.regimes:
+            fault = "regimes, under which the state's law is a mixture and not one normal"
+            raise _refusal(sde.name, fault, "Leave the regimes out for a first look")
         variables = [each for each, value in values.items() if inputs_among([value], free)]
-        coordinates = Coordinates(sde.states.count, sde.positive_states, sde.has_nothing_random)
         try:
+            equations = sde.diffusion_equations
+            coordinates = Coordinates(sde.states.count, sde.positive_states, sde.has_nothing_random)
             for reason in sde.program.slow_because:
                 raise UnsupportedError(f"to take the general path, since its {reason}")
-            program = compile_gaussian(sde.equations, sde.numerics.scheme, coordinates, variables)
+            program = compile_gaussian(equations, sde.numerics.scheme, coordinates, variables)
         except UnsupportedError as reason:
             cure = (
                 "Write it with arithmetic, indexing and elementary functions, with fewer states, "

@@ -30,7 +30,7 @@ class StepReader:
 
     def __init__(self, series: Series, level: int | None) -> None:
         self._series = series
-        self._fills_in = series.sde.has_exact_steps and series.sde.numerics.is_default
+        self._fills_in = series.sde.numerics.scheme.reads_law and series.sde.numerics.is_default
         self.grid = series.grid(level)
         if self._fills_in:
             self.grid = step_by_step(replace(series.timeline, divides=True).grid(STEPPING_LEVEL))

@@ -40,7 +40,7 @@ def measured_states(sde: SDE) -> np.ndarray:
         states, centres = _probe(sde)
     except Exception:  # A user's graph may refuse made-up values, and that must not cost the paths.
         return np.full(len(sde.observation.lowest_count), NO_STATE)
-    centres = centres[:, :, None]
+    centres, states = centres[:, :, None], states[:, : sde.states.count]
     equal = np.isclose(centres, states[:, None, :], rtol=_PROBE_TOLERANCE, atol=0)
     # A distribution need not be defined at every probe.
     matches = (equal | np.isnan(centres)).all(axis=0) & equal.any(axis=0)

@@ -19,7 +19,7 @@ from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term
 from pymc_mlsrk.multilevel.storage.result import read_result
-from pymc_mlsrk.results.layout import Times
+from pymc_mlsrk.results.layout import REGIME_SUFFIX, Times
 from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
 from pymc_mlsrk.weights import WeightedSample, log_mean_exp
@@ -34,7 +34,11 @@ class _LazyDraw(Mapping[str, np.ndarray]):
         self, replay: Replay, place: Place, groups: dict[str, tuple[slice, Times]]
     ) -> None:
         self._replay, self._place, self._draw = replay, place, replay.draw(place)
-        self._sdes = groups
+        self._sdes = groups | {
+            name + REGIME_SUFFIX: group
+            for name, group in groups.items()
+            if replay.series[group[0].start].sde.states.regimes
+        }
         self.path = FINE
         self.was_replayed = False
 
@@ -48,7 +52,8 @@ class _LazyDraw(Mapping[str, np.ndarray]):
             return self._draw[name].copy()  # A function may change it in place.
         part, times = self._sdes[name]
         path = times.arranged([each[self.path] for each in self.replayed[0][part]])
-        return self._replay.series[part.start].sde.states.as_reported(path)
+        series = self._replay.series[part.start]
+        return series.sde.states.as_reported(path) if name == series.name else path[:, -1].round()
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._draw, *self._sdes])

@@ -30,6 +30,7 @@ from pymc_mlsrk.results.layout import (
     empty_states,
     finished,
     labelled,
+    regimes_of,
 )
 from pymc_mlsrk.results.paths import label_channels, replay_of
 from pymc_mlsrk.results.replay import Replay
@@ -112,6 +113,7 @@ def forecast(
                 "higher level, or set boundary if a state must stay positive."
             )
         result[name] = labelled(future.states, series, replay.series, future.times, posterior)
+        result.update(regimes_of(future.states, series, result[name]))
         if rows:
             draws, dims = future.observe(replay, rows[name], rng), list(result[name].dims[:3])
             dims += [dim_name("channel", series, replay.series)] * (draws.shape[3] > 1)

@@ -14,7 +14,7 @@ from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.inputs.clock import plain_labels
 from pymc_mlsrk.model.series import Series
 
-OBSERVED_SUFFIX = "_observed"
+OBSERVED_SUFFIX, REGIME_SUFFIX = "_observed", "_regime"
 #: Of the variable that holds a forecast's draws of the observations.
 OBSERVATION_SUFFIX = "_observation"
 
@@ -89,7 +89,7 @@ def dim_name(dim: str, series: Series, among: Sequence[Series]) -> str:
 
 def empty_states(shape: tuple[int, int], times: int, series: Series) -> np.ndarray:
     """Allocate an SDE's states by chain, draw and time, or raise if they would not fit."""
-    whole = (*shape, times, series.sde.states.count)
+    whole = (*shape, times, series.sde.states.length)
     check_memory(
         2 * math.prod(whole),  # They are copied once.
         f"{math.prod(shape):,} draws of {series.name!r} at {times:,} times",
@@ -109,6 +109,20 @@ def labelled(
         dims.append(dim_name("state", series, among))
         coords[dims[-1]] = series.sde.states.names
     return xr.DataArray(series.sde.states.as_reported(states), coords, dims)
+
+
+def regimes_of(states: np.ndarray, series: Series, labelled: xr.DataArray) -> dict[str, Any]:
+    """Return the variable of a Dataset that holds the regimes, if any, with the states' dims.
+
+    A path that is broken has the regime -1.
+    """
+    if not series.sde.states.regimes:
+        return {}
+    regimes = np.nan_to_num(states[..., -1], nan=-1).round().astype(np.int64)
+    attrs = {"regimes": series.sde.states.regimes}
+    return {
+        series.name + REGIME_SUFFIX: (labelled.dims[:3], regimes.reshape(labelled.shape[:3]), attrs)
+    }
 
 
 def subjects_along(array: xr.DataArray | xr.Dataset) -> list[str]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.filtering.records import FINE
+from pymc_mlsrk.jumping.module import JumpRoutine
 from pymc_mlsrk.likelihood import Likelihood
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import KEY_LIMIT
@@ -128,4 +129,4 @@ def generated_source(name: str | None = None, *, model: pm.Model | None = None) 
     series = pick_series(find_series(pm.modelcontext(model), observed=False), name)
     compiled = series[0].sde.program.compiled
     routines = (compiled.start, compiled.move, compiled.weigh)
-    return "\n\n".join(each.source for each in routines if isinstance(each, Routine))
+    return "\n\n".join(each.source for each in routines if isinstance(each, Routine | JumpRoutine))

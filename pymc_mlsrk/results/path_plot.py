@@ -14,7 +14,12 @@ from pymc_mlsrk.compat import unstacked
 from pymc_mlsrk.errors import one_of
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.results.channels import NO_STATE, place_channels
-from pymc_mlsrk.results.layout import OBSERVATION_SUFFIX, OBSERVED_SUFFIX, subjects_along
+from pymc_mlsrk.results.layout import (
+    OBSERVATION_SUFFIX,
+    OBSERVED_SUFFIX,
+    REGIME_SUFFIX,
+    subjects_along,
+)
 from pymc_mlsrk.results.paths import sample_paths
 from pymc_mlsrk.results.plots import new_figure
 from pymc_mlsrk.results.time_axis import TimeAxis
@@ -52,8 +57,8 @@ def plot_paths(
     """Plot each state's median and band, with the data and a forecast.
 
     A channel of data is drawn on the state that its distribution is centred on, or else in a panel
-    of its own. At most twelve states are drawn. Of a panel, the first subjects are drawn, in up to
-    24 plots: pass `paths.sel(subject=label)` for another.
+    of its own. Any regimes' probabilities come last. At most twelve states are drawn. Of a panel,
+    the first subjects are drawn, in up to 24 plots: pass `paths.sel(subject=label)` for another.
 
     Parameters
     ----------
@@ -90,6 +95,12 @@ def plot_paths(
     observed = paths.coords.get(name + OBSERVED_SUFFIX)
     future = None if forecast is None else forecast.get(name + OBSERVATION_SUFFIX)
     labels, placed = _panels(paths[name], observed, name)
+    regimes = [
+        each[name + REGIME_SUFFIX]
+        for each in (paths, forecast or {})
+        if name + REGIME_SUFFIX in each
+    ]
+    labels += ["regime probability"] * bool(regimes)
 
     owners = subjects_along(paths[name])
     named = (
@@ -117,6 +128,8 @@ def plot_paths(
             _draw_data(panels[placed], _of(subject, observed), time_axis)
         if future is not None:
             _draw_future_data(panels[placed], _of(subject, future), time_axis, probability)
+        for array in regimes:
+            _draw_regimes(panels[-1], _of(subject, array), time_axis)
         for axes, label in zip(panels, labels, strict=True):
             axes.set(ylabel=label if number % columns == 0 else None)
         if owners:
@@ -161,6 +174,19 @@ def _draw_bands(
     for axes, (low, middle, high) in zip(panels, quantiles[:_MOST_PANELS], strict=False):
         axes.fill_between(when, low, high, color=colour, alpha=0.25, lw=0)
         axes.plot(when, middle, color=colour, label=label)
+
+
+def _draw_regimes(axes: Any, regimes: xr.DataArray, axis: TimeAxis) -> None:
+    """Stack each regime's share of the draws, at each time."""
+    if not regimes.size:
+        return
+    numbers = range(regimes.attrs.get("regimes", int(regimes.max()) + 1))
+    shares = [(_draws(regimes)[..., 0] == n).mean(axis=0) for n in numbers]
+    colours = ["0.88", *(f"C{n + 2}" for n in numbers[1:])]
+    axes.stackplot(axis.positions(_times(regimes)), shares, colors=colours, lw=0, step="mid")
+    for n, colour in zip(numbers, colours, strict=True):
+        axes.plot([], [], "s", color=colour, label=f"regime {n}")
+    axes.set(ylim=(0, 1))
 
 
 def _draw_data(panels: Any, observed: xr.DataArray, axis: TimeAxis) -> None:

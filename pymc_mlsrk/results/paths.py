@@ -20,6 +20,7 @@ from pymc_mlsrk.results.layout import (
     empty_states,
     finished,
     labelled,
+    regimes_of,
 )
 from pymc_mlsrk.results.replay import Replay
 
@@ -60,7 +61,8 @@ def sample_paths(
         A variable for each SDE, with the dims `chain`, `draw`, `time` and, for a vector state,
         `state`. With several SDEs, the last two are `<name>_time` and `<name>_state`. The data are
         the coordinate `<name>_observed`. A panel has an entry of `time` for each row, with the
-        coordinate `subject`, so `.sel(subject=label)` gives one path.
+        coordinate `subject`, so `.sel(subject=label)` gives one path. With regimes, `<name>_regime`
+        has each path's.
     """
     model = pm.modelcontext(model)
     replay, posterior = replay_of(
@@ -79,6 +81,7 @@ def sample_paths(
     result = xr.Dataset()
     for name, (series, *_) in groups.items():
         result[name] = labelled(states[name], series, replay.series, times[name], posterior)
+        result.update(regimes_of(states[name], series, result[name]))
         dims = [dim_name(dim, series, replay.series) for dim in ("time", "channel")]
         measured = {MEASURED_STATE: measured_states(series.sde)}
         result.coords[name + OBSERVED_SUFFIX] = dims, data[name], measured

@@ -21,7 +21,8 @@ def describe_losses(lost: float, schemes: Iterable[str] = ()) -> str | None:
         return None
     return (
         "Particles were lost: they turned NaN or infinite, or left the range that the observation "
-        f"allows, and got zero weight. The shares lost at each observation add up to {lost:.2g}, "
+        "allows, or met a rate of jumps that is negative or far too high. So they got zero weight. "
+        f"The shares lost at each observation add up to {lost:.2g}, "
         "enough to bias the answer. If the scheme is unstable, raise level; if a state must stay "
         "positive, set boundary='truncate'. filter_diagnostics shows where it happens."
         f"{advise_implicit(schemes)}"

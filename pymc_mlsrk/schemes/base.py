@@ -147,6 +147,8 @@ class Scheme(ABC):
     uses_time_integrals = False
     #: Whether a step of any length has the SDE's own law.
     is_exact = False
+    #: Whether a step reads a Gaussian law that each call has found, and not the parameters.
+    reads_law = False
     #: Whether a step has Milstein's term, short of Lévy areas, as antithetic coupling requires.
     has_milstein_term = True
 

@@ -100,7 +100,7 @@ class Classical(Tableau):
         super().__init__(stages, stages, weights, weights)
         self.name = name
 
-    def weak_order(self, noise: NoiseStructure) -> int:
+    def weak_order(self, noise: NoiseStructure) -> float:
         """Return 2 for two or more stages under additive noise, else 1."""
         return 2 if self.alpha.size > 1 and noise.additive else 1
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_mlsrk.compiler.draws import RandomFunction
-from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.equations import Chain, Equations, Jump
+from pymc_mlsrk.compiler.families import is_discrete
 from pymc_mlsrk.compiler.graphs import (
     Graph,
     inputs_among,
@@ -33,17 +34,28 @@ from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.data import refuse_any
 from pymc_mlsrk.model.inputs.frames import as_pandas
 from pymc_mlsrk.model.inputs.impulses import Impulses
+from pymc_mlsrk.model.inputs.jumps import Jumps
 from pymc_mlsrk.model.inputs.lags import Lags
 from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.subjects import Subjects
+from pymc_mlsrk.model.tracing.exactness import is_zero
 from pymc_mlsrk.model.tracing.functions import (
     Caller,
     as_graph,
     detach,
     fit_coefficient,
+    known_value,
     with_placeholders,
 )
 from pymc_mlsrk.model.tracing.indices import HeldIndices
+from pymc_mlsrk.model.tracing.jumps import (
+    first_regime,
+    fit_jump,
+    padded,
+    regime_changes,
+    regime_in,
+    without_lookups,
+)
 from pymc_mlsrk.model.tracing.observation import Ahead, Observation, as_row
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.model.tracing.switches import Switches
@@ -52,11 +64,12 @@ _ROUNDING = 4e-15  # A row this little before a covariate's jump is meant to be 
 
 
 class Functions(NamedTuple):
-    """The three functions that a user writes."""
+    """The functions that a user writes."""
 
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
     observation: Callable[..., Any]
+    jumps: dict[str, Jumps]
 
 
 class Inputs(NamedTuple):
@@ -70,6 +83,7 @@ class Inputs(NamedTuple):
     subjects: Subjects | None
     #: The time on the clock at which a subject's `t` is zero, or None if that is zero.
     origin: Graph | None
+    regimes: Chain | None
 
 
 class Traced(NamedTuple):
@@ -94,10 +108,15 @@ def trace_equations(
 ) -> Traced:
     """Call the user's functions on symbols. An `x0` of None is the stationary law."""
     stratonovich = one_of("calculus", calculus, ("ito", "stratonovich")) == "stratonovich"
-    x = pt.tensor("x", dtype="float64", shape=(states.count,))
+    x = pt.tensor("x", dtype="float64", shape=(states.length,))
     t, midpoint, row = pt.dscalar("t"), pt.dscalar("midpoint"), pt.lscalar("row")
     stationary = None
     if x0 is None:
+        if functions.jumps or inputs.regimes:
+            raise ValueError(
+                "x0='stationary' is not known for a model with jumps or regimes. Give x0 a wide "
+                ".dist(), or a t0 well before the data."
+            )
         x0 = pm.Normal.dist(shape=states.count)
         stationary = pt.as_tensor(np.zeros(law_size(states.count)))
     seen, in_step = states.as_seen(x), inputs.covariates.at(t, midpoint)
@@ -106,15 +125,23 @@ def trace_equations(
     )
     held = HeldIndices(inputs.covariates)
 
-    def call(name: str, extras: Mapping[str, Graph]) -> Any:
-        return held.apply(functools.partial(caller, name, getattr(functions, name)), extras)
+    regime = pt.lscalar("regime")
+    always = inputs.per_subject | ({"regime": regime} if inputs.regimes else {})
 
+    def call(name: str, function: Callable[..., Any], extras: Mapping[str, Graph]) -> Any:
+        return held.apply(functools.partial(caller, name, function), extras | always)
+
+    dynamics = {"drift": functions.drift, "diffusion": functions.diffusion}
+    for name, kind in functions.jumps.items():
+        dynamics |= {f"{name}.rate": kind.rate, f"{name}.size": kind.size}
     coefficients = [
-        as_graph(f"{name}(x, t)", call(name, in_step | inputs.per_subject))
-        for name in ("drift", "diffusion")
+        as_graph(f"{name}(x, t)", call(name, function, in_step))
+        for name, function in dynamics.items()
     ]
-    at_row = inputs.covariates.at(t, t + _ROUNDING * abs(t)) | inputs.per_subject
-    parts = inputs.per_observation.apply(lambda by_row: call("observation", at_row | by_row), row)
+    at_row = inputs.covariates.at(t, t + _ROUNDING * abs(t))
+    parts = inputs.per_observation.apply(
+        lambda by_row: call("observation", functions.observation, at_row | by_row), row
+    )
     parts = parts if isinstance(parts, (list, tuple)) and parts else [parts]
     parts = [as_graph("observation(x, t)", part) for part in parts]
     in_x0 = {name for name, each in inputs.per_subject.items() if inputs_among([x0], [each])}
@@ -123,26 +150,52 @@ def trace_equations(
     tables = inputs.subjects.tables if inputs.subjects else {}
     amounts = [] if inputs.impulses.amounts is None else [inputs.impulses.amounts]
     lags = [pt.stack(inputs.lags.values)] if inputs.lags.values else []
+    groups = [[x0], coefficients, parts, amounts, lags, list(inputs.regimes or ())]
     graphs, shared = detach(
-        [x0, *coefficients, *parts, *amounts, *lags], model, [x, t, midpoint, row, *tables]
+        list(itertools.chain(*groups)), model, [x, t, midpoint, row, regime, *tables]
     )
-    x0, drift, diffusion, *rest = graphs
     ahead = _ahead(parts, inputs.per_observation, shared)
-    parts, amounts, lags = ([rest.pop(0) for _ in each] for each in (parts, amounts, lags))
+    if inputs.regimes:
+        held_in_x = {regime: regime_in(x, states.regimes)}
+        graphs = replace(without_lookups(graphs, regime, states.regimes), held_in_x)
+        ahead = ahead._replace(draw=replace([ahead.draw], held_in_x)[0])
+    [x0], coefficients, parts, amounts, lags, of_chain = (
+        [graphs.pop(0) for _ in each] for each in groups
+    )
     _check_drawable(x0, [*shared.values(), *tables])
-    observation = Observation(parts, ahead)
-    as_written = fit_coefficient("drift", drift, x), fit_coefficient("diffusion", diffusion, x)
+    x0, chain = pt.cast(x0, "float64").reshape((states.count,)), None
+    as_written = (
+        padded(fit_coefficient("drift", coefficients[0], x, states.count), states.length),
+        _padded_noise(fit_coefficient("diffusion", coefficients[1], x, states.count), states),
+    )
+    jumps = [
+        fit_jump(name, rate, size, states.count, states.length)
+        for name, rate, size in zip(
+            functions.jumps, coefficients[2::2], coefficients[3::2], strict=True
+        )
+    ]
+    if inputs.regimes:
+        chain = Chain(*(pt.specify_shape(each, shape_of(each)) for each in of_chain))
+        x0 = pt.specify_shape(pt.concatenate([x0, first_regime(chain)[None]]), states.length)
+    observation = Observation(parts, ahead, is_lattice=_is_lattice(as_written, jumps))
     fixed = [each for each, table in tables.items() if isinstance(table, pt.TensorConstant)]
     parameters = [*shared.values(), *tables]
     unknown = [each for each in parameters if each not in fixed]
     switches = Switches(t, midpoint, fixed, unknown, set(ancestors(in_step.values())))
-    drift, diffusion = switches.settle_known(as_written)
-    with_known_switches = drift, diffusion
-    drift, diffusion = switches.settle_change_points(with_known_switches)
+    settled = switches.settle_known([*as_written, *itertools.chain(*jumps)])
+    with_known_switches = settled[0], settled[1]
+    drift, diffusion, *settled = switches.settle_change_points(settled)
+    jumps = [
+        *map(Jump, settled[::2], settled[1::2]),
+        *([regime_changes(chain, x)] if chain else []),
+    ]
     shifts = pt.concatenate(every) if (every := [*lags, *switches.change_points]) else None
     change_points = range(len(inputs.lags.values), 0 if shifts is None else shape_of(shifts)[0])
     # Exact observations lie inside the bounds, where truncation is the identity.
-    exact = replace(list(observation.exact.values()), {} if seen is x else {seen: x})
+    exact = replace(
+        list(observation.exact.values()),
+        {seen: x[: states.count] if chain else x} if states.boundaries else {},
+    )
     equations = Equations(
         x=x,
         t=t,
@@ -154,7 +207,7 @@ def trace_equations(
         diffusion=diffusion,
         log_density=observation.log_density,
         exact=dict(zip(observation.exact, exact, strict=True)),
-        x0=pt.cast(x0, "float64").reshape((states.count,)),
+        x0=x0,
         amounts=amounts[0] if amounts else None,
         shifts=shifts,
         stationary=stationary,
@@ -162,10 +215,27 @@ def trace_equations(
         event_states=inputs.impulses.states,
         accumulators=states.accumulators,
         boundaries=states.boundaries,
+        jumps=tuple(jumps),
+        regimes=chain,
     )
     vector = flatten([_same_shape(each) for each in (*shared, *tables.values())])
     return Traced(
         equations, observation, switches, as_written, with_known_switches, change_points, vector
+    )
+
+
+def _padded_noise(diffusion: Graph, states: StateSpace) -> Graph:
+    """Return the diffusion of the whole state, with no Brownian motion for the regime."""
+    if states.regimes and diffusion.ndim == 1:
+        diffusion = diffusion[:, None] * np.eye(states.count)
+    return padded(diffusion, states.length)
+
+
+def _is_lattice(coefficients: Sequence[Graph], jumps: Sequence[Jump]) -> bool:
+    """Return whether only jumps of discrete sizes move the state, so that it has no density."""
+    draws = random_variables([size for _, size in jumps])
+    return (
+        bool(jumps) and all(map(is_discrete, draws)) and all(is_zero(c).all() for c in coefficients)
     )
 
 
@@ -182,10 +252,16 @@ def _check_names(inputs: Inputs, used: set[str]) -> None:
         "covariates": set(inputs.covariates.by_name),
         "per_observation": inputs.per_observation.names,
         "per_subject": set(inputs.per_subject),
+        "regimes": {"regime"} if inputs.regimes else set(),
     }
     for one, other in itertools.combinations(names, 2):
         for name in names[one] & names[other]:
             raise ValueError(f"{name!r} is in both {one} and {other}: rename one.")
+    if names["regimes"] - used:
+        raise ValueError(
+            "No function takes regime, so the regimes change nothing. Name it as an argument, as "
+            "in lambda x, t, regime: sigma[regime], or leave regimes out."
+        )
     if unused := set().union(*names.values()) - used:
         raise ValueError(
             f"No function takes any of {sorted(unused)}. Name each of covariates, per_observation "
@@ -253,7 +329,6 @@ def read_x0(x0: Any, per_subject: Mapping[str, Graph]) -> Graph | None:
                 f"by name: {list(per_subject)}."
             ) from error
     graph = as_graph("x0", as_pandas("x0", x0))
-    if all(v.owner or isinstance(v, pt.TensorConstant) for v in ancestors([graph])):
-        [values] = interpreted([], [graph])()
+    if (values := known_value(graph)) is not None:
         refuse_any("x0", values, ~np.isfinite(values), "but it must be finite: give it a prior.")
     return graph

@@ -26,14 +26,14 @@ def exact_values(part: Graph) -> dict[int, Graph]:
         value, is_exact = node.inputs[-1], np.ones(shape, bool)
     elif name in _LOCATED and hasattr(node.op, "dist_params"):
         location, scale = node.op.dist_params(node)[-2:]
-        value, is_exact = _LOCATED[name](location), np.broadcast_to(_is_zero(scale), shape)
+        value, is_exact = _LOCATED[name](location), np.broadcast_to(is_zero(scale), shape)
     else:
         return {}
     values = pt.broadcast_to(pt.cast(value, "float64"), shape or (1,))
     return {n: values[n] for n in np.flatnonzero(is_exact).tolist()}
 
 
-def _is_zero(scale: Graph) -> np.ndarray:
+def is_zero(scale: Graph) -> np.ndarray:
     """Mark the elements that are zero whatever the state and the parameters are."""
     try:
         return np.vectorize(lambda element: element is ZERO, [bool])(Unroller()(scale))
@@ -44,4 +44,4 @@ def _is_zero(scale: Graph) -> np.ndarray:
 def with_some_noise(part: Graph) -> Graph:
     """Return a distribution with a scale of one in place of zero, so that it has a density."""
     *others, scale = part.owner.inputs
-    return part.owner.op.make_node(*others, scale + _is_zero(scale).astype(scale.dtype)).outputs[-1]
+    return part.owner.op.make_node(*others, scale + is_zero(scale).astype(scale.dtype)).outputs[-1]

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_mlsrk.compiler.graphs import (
     Graph,
     inputs_among,
+    interpreted,
     replace,
     rewrite_each,
     shape_of,
@@ -43,6 +44,12 @@ def as_graph(name: str, value: Any) -> Graph:
         return pt.as_tensor(np.asarray(value, dtype=float))
     except (TypeError, ValueError):
         raise TypeError(f"{name} is {value!r}: give numbers or PyTensor expressions.") from None
+
+
+def known_value(graph: Graph) -> np.ndarray | None:
+    """Return a graph's value, if it is made of constants alone."""
+    is_known = all(v.owner or isinstance(v, pt.TensorConstant) for v in ancestors([graph]))
+    return interpreted([], [graph])()[0] if is_known else None
 
 
 class Caller:
@@ -146,9 +153,9 @@ def _branch_to_switch(node: Any) -> Graph | None:
     return pt.switch(*node.inputs) if is_branch else None
 
 
-def fit_coefficient(name: str, graph: Graph, x: Graph) -> Graph:
+def fit_coefficient(name: str, graph: Graph, x: Graph, states: int) -> Graph:
     """Return the drift or the diffusion with its full, fixed shape, or say what is wrong."""
-    shape, [states] = shape_of(graph), x.type.shape
+    shape = shape_of(graph)
     # A scalar drift that depends on a vector state is more likely a slip than meant for all.
     if shape == () and (name == "diffusion" or states == 1 or not inputs_among([graph], [x])):
         graph, shape = pt.broadcast_to(graph, (states,)), (states,)

@@ -21,7 +21,7 @@ from pymc_mlsrk.compiler.graphs import (
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.tracing.functions import variables_in
 
-_READS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+READS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
 class HeldIndices:
@@ -62,7 +62,7 @@ class HeldIndices:
     def _check_range(self, name: str, index: Graph, outputs: list[Graph]) -> None:
         """Try each value in each place where this covariate alone makes up an index."""
         for node in toposort(outputs):
-            if type(node.op).__name__ in _READS and inputs_among(node.inputs[1:], [index]):
+            if type(node.op).__name__ in READS and inputs_among(node.inputs[1:], [index]):
                 table, trial = node.inputs[0], index.type()
                 zeros = pt.zeros(shape_of(table), table.dtype)
                 [entry] = replace(node.outputs, {table: zeros, index: trial})

@@ -29,6 +29,8 @@ from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.model.tracing.exactness import exact_values, with_some_noise
 
+_SAME = 1e-9  # A relative difference that is only rounding.
+
 
 class Ahead(NamedTuple):
     """The observation at a row beyond the data, where the `per_observation` tables have ended."""
@@ -45,9 +47,12 @@ def as_row(parts: Sequence[Graph]) -> Graph:
 
 
 class Observation:
-    """The distributions that `observation(x, t)` returned, side by side in one row."""
+    """The distributions that `observation(x, t)` returned, side by side in one row.
 
-    def __init__(self, parts: Sequence[Graph], ahead: Ahead) -> None:
+    If the state `is_lattice`, a value that is seen without error has a probability, not a density.
+    """
+
+    def __init__(self, parts: Sequence[Graph], ahead: Ahead, *, is_lattice: bool = False) -> None:
         self.parts = parts
         terms, lowest, first = [], [], 0
         sizes = [math.prod(shape_of(part)) for part in parts]
@@ -61,6 +66,10 @@ class Observation:
             terms.append(self._log_density(part, channels))
             lowest += [_lowest_count(part)] * size
             first += size
+        if is_lattice:
+            misses = (abs(self.y[n] - v) > _SAME * (1 + abs(v)) for n, v in self.exact.items())
+            terms += [pt.switch(each, -np.inf, np.float64(0)) for each in misses]
+            self.exact = {}
         # A state that gives invalid parameters, such as a negative rate, counts as a lost particle.
         total = pt.cast(pt.add(*terms), "float64")
         [self.log_density] = soften_checks([total], CheckAndRaise, np.nan)
@@ -138,6 +147,7 @@ def _observed_normal(y: Graph, missing: Graph, mean: Graph, covariance: Graph) -
 def _measured_states(part: Graph, given: Equations) -> list[set[int]]:
     """Return the states in the distribution's first parameter that depends on the state."""
     size, states = math.prod(shape_of(part)), range(given.states)
+    seen = states[: given.states - (given.regimes is not None)]
     symbols = [symbol(f"x{state}") for state in states]
     inputs = {given.x: symbols, given.t: symbol("t"), given.row: symbol("row")}
     for parameter in random_variables([part])[0].owner.inputs:
@@ -145,8 +155,8 @@ def _measured_states(part: Graph, given: Equations) -> list[set[int]]:
             with contextlib.suppress(UnsupportedError, ValueError):
                 [elements] = Scalariser(inputs, Layout()).unroll([parameter])
                 used = (set(in_order([each])) for each in np.broadcast_to(elements, size))
-                return [{state for state in states if symbols[state] in each} for each in used]
-    return [set(states)] * size
+                return [{state for state in seen if symbols[state] in each} for each in used]
+    return [set(seen)] * size
 
 
 def _value_inputs(graph: Any) -> list[Graph]:

@@ -28,7 +28,10 @@ class StateSpace:
         accumulators: Any,
         boundary: Any,
         bounds: Any,
+        regimes: int = 0,
     ) -> None:
+        #: How many there are, or zero. In the filters, the regime follows the `count` states.
+        self.regimes = regimes
         if shape is None:  # With no `x0` to go by, the state is scalar unless several are named.
             shape = (count,) if (count := len(_listed(names))) > 1 else ()
         if len(shape) > 1 or shape == (0,):
@@ -64,6 +67,11 @@ class StateSpace:
             if any(map(math.isfinite, ends))
         )
 
+    @property
+    def length(self) -> int:
+        """The entries of a whole state, with any regime."""
+        return self.count + bool(self.regimes)
+
     def index(self, argument: str, state: Any) -> int:
         """Return the number of a state that an argument names."""
         if isinstance(state, Hashable) and state in self.names:
@@ -83,7 +91,7 @@ class StateSpace:
 
     def describe(self, chosen: np.ndarray) -> str:
         """Name the states that a mask picks, for a message; nothing if it picks none."""
-        names = [repr(name) for name, picked in zip(self.names, chosen, strict=True) if picked]
+        names = [repr(name) for name, picked in zip(self.names, chosen, strict=False) if picked]
         return f"state{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
 
     def as_seen(self, x: Graph) -> Graph:
@@ -96,11 +104,11 @@ class StateSpace:
             for bound, beyond in () if reflects else ((low, pt.lt), (high, pt.gt)):
                 if math.isfinite(bound):
                     parts[state] = pt.switch(beyond(parts[state], bound), bound, parts[state])
-        return pt.stack(parts) if parts else x
+        return pt.stack(parts) if parts else x[: self.count] if self.regimes else x
 
     def as_reported(self, x: np.ndarray) -> np.ndarray:
         """Return states, along the last axis, as the user's functions got them."""
-        x = x.copy()
+        x = x[..., : self.count].copy()
         for state, low, high, _ in (each for each in self.boundaries if not each.reflects):
             x[..., state] = np.clip(x[..., state], low, high)
         return x[..., 0] if self.is_scalar else x

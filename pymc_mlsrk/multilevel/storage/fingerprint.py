@@ -78,6 +78,7 @@ def _data_marks(group: Sequence[Series]) -> dict[str, Any]:
         if has_moving
         else None,
         "stationary start": sde.equations.stationary is not None or None,
+        "kinds of jump": len(sde.equations.jumps) or None,
         "scheme": repr(numerics.scheme)
         if type(numerics.scheme) is Tableau
         else numerics.scheme.name,
@@ -113,6 +114,11 @@ def _model_marks(
     sde, given = group[0].sde, group[0].sde.equations
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
     outputs |= {f"exact channel {column}": value for column, value in given.exact.items()}
+    for n, (rate, size) in enumerate(given.jumps):
+        outputs |= {
+            f"rate of jumps {n}": rate,
+            f"size of jumps {n}": rewrite_each([size], _stand_in)[0],
+        }
     varying = [given.x, given.t, given.midpoint, given.y, given.row]
     functions = batched(list(outputs.values()), varying, given.parameters)
     fixed = {"x0": rewrite_each([given.x0], _stand_in)[0]}

@@ -1,0 +1,112 @@
+"""What the steps need to know of a model with jumps. Its `repr` determines the machine code."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_mlsrk.guiding.model import GuideModel, Inline
+from pymc_mlsrk.native.lanes import Buffer, Lanes
+from pymc_mlsrk.schemes.base import Boundary
+
+#: The most events of one kind that a step takes one by one. A particle with more is lost.
+MOST_EVENTS = 1000.0
+
+
+@dataclass(frozen=True)
+class Function:
+    """Generated code, which reads a state `x`, variates `z`, the parameters and a few numbers."""
+
+    code: Inline
+    shapes: tuple[tuple[int, ...], ...]
+
+    def __call__(
+        self, x: Sequence[Any], z: Sequence[Any], p: Buffer, *numbers: Lanes | Buffer
+    ) -> list[np.ndarray]:
+        """Write its instructions. An entry of the results that is a known number stays a float."""
+        out: dict[int, Any] = {}
+        self.code(*({(n, 0): v for n, v in enumerate(each)} for each in (x, z)), p, *numbers, out)
+        values = (out[n] for n in range(len(out)))
+        return [
+            np.fromiter(values, object, math.prod(shape)).reshape(shape) for shape in self.shapes
+        ]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of jump. Its functions take the time `t` and the step's length `h`."""
+
+    number: int  #: In the order of declaration.
+    #: (x, [stream]) to a random size.
+    size: Function
+    #: (x, v) to the size, its slopes in v, and the log of v's density over a standard normal's. The
+    #: v are the size's draws, standardised. None if they cannot be.
+    standardised: Function | None
+    variates: int
+    #: Whether any number of events add up in closed form: the size is fixed, or normal.
+    is_summed: bool
+    is_linear: bool  #: In v.
+    is_normal: bool  #: Whether the size is, given the state.
+    rate_varies: bool  #: With the state, the regime or the time.
+    consumed: tuple[int, ...]  #: The states that the rate depends on.
+    is_steered: bool  #: Whether a guide proposes its events from the next row.
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether all of a step's events have one size."""
+        return self.is_summed and not self.variates
+
+
+@dataclass(frozen=True)
+class JumpModel:
+    """A step of the scheme, and the jumps that are added to it."""
+
+    states: int  #: With the regime, which is the last.
+    normals: int  #: Of the scheme. The noise's next row seeds all else.
+    regimes: int  #: Zero if there are none.
+    boundaries: tuple[Boundary, ...]
+    step: Function  #: (x, z) to the state after the scheme's step.
+    rates: Function  #: x to each kind's rate.
+    #: In the order in which a step applies them: any that are steered, and then the regime, last.
+    kinds: tuple[Kind, ...]
+
+
+@dataclass(frozen=True)
+class GuidedJumps(GuideModel):
+    """What a guide needs besides. A model without regimes counts as having one."""
+
+    jumps: JumpModel
+    #: x to each regime's mean change in a step, and to its derivatives in the normals.
+    by_regime: Function
+    #: x to each regime's derivatives of the step in the state, as far as exact channels fix them.
+    slopes: Function
+    #: (y, t, row) to the `Squares` of each regime, with the residuals at a state of zero.
+    noisy: Function
+    generator: Function  #: To the rates between regimes.
+    initial: Function  #: To the regimes' first probabilities.
+    #: Whether exact channels fix all the states that matter, so that only the regime is hidden.
+    is_hidden_markov: bool
+
+    @property
+    def regimes(self) -> int:
+        """How many there are, and at least one."""
+        return max(self.jumps.regimes, 1)
+
+    @property
+    def views(self) -> int:
+        """How many linear combinations of the state a row sees, exactly or with normal errors."""
+        return len(self.exact) + self.residuals
+
+    @property
+    def steered(self) -> list[int]:
+        """The numbers of the kinds whose events are proposed from the next row."""
+        return [n for n, kind in enumerate(self.jumps.kinds) if kind.is_steered]
+
+    @property
+    def plan_size(self) -> int:
+        """How many floats a particle carries across a gap: a stream, and three for each kind."""
+        return bool(self.steered) + 3 * len(self.steered)
