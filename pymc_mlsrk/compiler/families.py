@@ -71,6 +71,14 @@ def _negative_binomial(stream: Expr, n: Expr, p: Expr) -> Expr:
     return apply("poisson_quantile", _gamma(stream, n) * (1 - _share(p)) / p, _uniform(stream))
 
 
+def _truncated_normal(stream: Expr, mu: Expr, sd: Expr, low: Expr, high: Expr) -> Expr:
+    """Invert the distribution function in the nearer tail, where it keeps its digits."""
+    signed = where(mu < low, -_scale(sd), _scale(sd))
+    first, last = (apply("erfc", (mu - end) / (signed * math.sqrt(2))) / 2 for end in (low, high))
+    value = mu + signed * apply("normal_quantile", first + (last - first) * _uniform(stream))
+    return where(value < low, low, where(value > high, high, value))
+
+
 def _sign(stream: Expr) -> Expr:
     return where(_uniform(stream, 1) < 0.5, -1, 1)
 
@@ -102,6 +110,7 @@ FAMILIES = {
     ),
     "beta": Family(_beta, _beta_moments),
     "t": Family(_student, _student_moments),
+    "truncated_normal": Family(_truncated_normal),
     "invgamma": Family(lambda s, shape, b: _scale(b) / _gamma(s, shape)),
     "cauchy": Family(lambda s, mu, b: mu + _scale(b) * apply("tan", math.pi * (_uniform(s) - 0.5))),
     "pareto": Family(lambda s, a, least: _scale(least) * apply("exp", _exponential(s) / _scale(a))),
@@ -122,9 +131,9 @@ FAMILIES = {
         _negative_binomial,
         lambda n, p: (n * (1 - p) / p, pt.sqrt(n * (1 - p)) / p),
     ),
-    "integers": Family(
-        lambda s, low, end: low + apply("floor", _scale(end - low) * _uniform(s)),
-        lambda low, end: ((low + end - 1) / 2, pt.sqrt(((end - low) ** 2 - 1) / 12)),
+    "discrete_uniform": Family(
+        lambda s, low, high: low + apply("floor", _scale(high + 1 - low) * _uniform(s)),
+        lambda low, high: ((low + high) / 2, pt.sqrt(((high + 1 - low) ** 2 - 1) / 12)),
     ),
 }
 FAMILIES["studentt"] = FAMILIES["t"]

@@ -138,7 +138,7 @@ class JumpDerivation:
     def operations(self) -> int:
         """The operations in a step, with an allowance for each kind's count and sizes."""
         own = sum(each.varying for each in in_order([*self._step, *self._rates]))
-        return own + sum(50 if kind.is_summed else 70 for kind in self._kinds)
+        return own + sum(130 if kind.is_summed else 180 for kind in self._kinds)
 
     def model(self) -> JumpModel:
         """Return the functions of a blind step."""

@@ -29,6 +29,7 @@ class Function:
     ) -> list[np.ndarray]:
         """Write its instructions. An entry of the results that is a known number stays a float."""
         out: dict[int, Any] = {}
+        z = [x[0].filled(each) for each in z]  # The code may compare them, which needs lanes.
         self.code(*({(n, 0): v for n, v in enumerate(each)} for each in (x, z)), p, *numbers, out)
         values = (out[n] for n in range(len(out)))
         return [

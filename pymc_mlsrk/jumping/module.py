@@ -114,7 +114,7 @@ class JumpRoutine:
 def count_work(model: GuidedJumps, step_operations: int) -> Work:
     """Estimate a guided filter's cost. The coefficients were fitted to timings."""
     regimes, density = model.regimes, 0.4 + 0.3 * model.views**2
-    counts = 12.0 ** len(model.steered) * regimes * density
-    moving = 2 + 0.05 * step_operations + density * regimes * (regimes + 4)
-    building_row = 40 * regimes + WIDTH * counts * (regimes > 1 and model.is_hidden_markov)
+    counts = 3.5 * 12.0 ** len(model.steered) * regimes * density
+    moving = 3 + 0.05 * step_operations + 1.2 * density * regimes * (regimes + 4)
+    building_row = 120 * regimes + WIDTH * counts * (regimes > 1 and model.is_hidden_markov)
     return Work(2.0 + regimes**3, building_row, moving, 4 + counts, 0.0, 0.0)

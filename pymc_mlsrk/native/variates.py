@@ -28,8 +28,8 @@ _TAIL = (
 )  # fmt: skip
 _TAIL_BEGINS = 0.02425
 
-_LARGE_MEAN = 20.0  # From it on, a Poisson quantile comes from an expansion, and not from a search.
-_MOST_TERMS = 100  # Of that search: at a mean of 20, the rest is far below rounding.
+_LARGE_MEAN = 30.0  # From it on, a Poisson quantile comes from an expansion, and not from a search.
+_MOST_TERMS = 100  # Of that search: at a mean of 30, the rest is far below rounding.
 _MOST_TRIALS = 50  # Of a gamma variate. Each succeeds 19 times in 20.
 
 
