@@ -56,7 +56,7 @@ class LevelDraws:
 
     def term(self, names: Sequence[str]) -> Term:
         """Return the level's part in the estimate of these variables."""
-        stopped_at = self.ess if self.stats.attrs.get("adaptive") and not self.source else math.inf
+        stopped_at = self.ess if self.stats.attrs.get("adaptive") else math.inf
         return replace(self._plain_term(names), stopped_at=stopped_at)
 
     def _plain_term(self, names: Sequence[str]) -> Term:
@@ -106,7 +106,7 @@ class LevelDraws:
     @functools.cached_property
     def weight_sizes(self) -> list[float]:
         """The effective size of the fine and the coarse weights, as a share of the draws."""
-        return [each.weight_ess for _, each in self.term(self.free_names).signed_samples]
+        return [each.weight_ess for _, each in self._plain_term(self.free_names).signed_samples]
 
     @property
     def weight_ess(self) -> float:

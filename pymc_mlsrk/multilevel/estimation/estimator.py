@@ -63,7 +63,7 @@ class Term:
     coarse: WeightedSample | None = None
     source: Source | None = None  #: None unless the level reweights.
     closes_gap: bool = False  #: Whether its coarse side is the approximate posterior at its level.
-    #: Its chains' effective sample size, if a plan stopped them once their error looked small.
+    #: Its effective sample size, if a plan stopped its draws once their error looked small.
     stopped_at: float = math.inf
 
     @property
@@ -172,7 +172,9 @@ class Extrapolation(NamedTuple):
 def remaining_bias(level: int, corrections: Sequence[Term], weak_order: float) -> np.ndarray:
     """Return a level's bias, with its Monte Carlo error: a vague one never passes for small."""
     size, _, parts = extrapolate(level, corrections, weak_order)
-    return np.sqrt(size**2 + squared_error(parts))
+    error = np.sqrt(squared_error(parts))
+    # A plan settles on a level just when its bias looks small, so it adds a whole standard error.
+    return size + error if parts[-1][1].stopped_at < math.inf else np.hypot(size, error)
 
 
 def extrapolate(level: int, corrections: Sequence[Term], weak_order: float) -> Extrapolation:

@@ -147,7 +147,7 @@ class Model:
             size, variance, apart = size / ratio, variance / ratio**2, apart / ratio**2
         is_fine_enough = bool((size - _CLEAR_ERRORS * np.sqrt(variance) <= allowed).all())
         bias = np.minimum(np.sqrt(np.maximum(size**2 - _CHANCE * variance, 0)), allowed)
-        rest = size**2 + variance - bias**2 if is_fine_enough else variance
+        rest = (size + np.sqrt(variance)) ** 2 - bias**2 if is_fine_enough else variance
         scale = np.divide(rest, apart, out=np.ones_like(rest), where=apart > 0)
         weights = {term.level: scale * factor**2 for factor, term in parts}
         if layout.top > top:  # The new correction takes over the extrapolation.
