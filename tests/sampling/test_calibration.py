@@ -94,9 +94,11 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(monkeypatch, case):
         kernels.append(int(trace.sample_stats["kernel"][0, 0]))
     assert np.mean(np.equal(kernels, 1)) > 0.95
     scores = stats.norm.ppf((np.array(ranks) + 0.5) / (KEPT + 1))
-    square = np.mean(stats.norm.ppf((np.arange(KEPT + 1) + 0.5) / (KEPT + 1)) ** 2)
+    uniform = stats.norm.ppf((np.arange(KEPT + 1) + 0.5) / (KEPT + 1))
     print(scores.mean(axis=0).round(2), (scores**2).mean(axis=0).round(2))
-    for moment, exact, limit in ((scores, 0, 0.12), (scores**2, square, 0.2)):
-        models.assert_close(moment.mean(axis=0), exact, stats.sem(moment), error_below=limit)
-        pooled = moment.mean(axis=1)
+    for power, limit in ((1, 0.12), (2, 0.2)):
+        # The error is that under uniform ranks. A square's own sd is low just when its mean is.
+        exact, error = np.mean(uniform**power), np.std(uniform**power) / FITS**0.5
+        models.assert_close((scores**power).mean(axis=0), exact, error, error_below=limit)
+        pooled = (scores**power).mean(axis=1)
         models.assert_close(pooled.mean(), exact, stats.sem(pooled), error_below=limit / 2)
