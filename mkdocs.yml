@@ -21,6 +21,7 @@ nav:
   - tutorial.md
   - models.md
   - events.md
+  - jumps.md
   - panels.md
   - updating.md
   - first-look.md

@@ -123,7 +123,7 @@ class RowPredictor:
         regimes = (states[..., -1:].round() == np.arange(sde.states.regimes)).mean(axis=1)
         is_dead = ~np.isfinite(report.log_likelihood)
         moments[:, is_dead] = regimes[is_dead] = np.nan
-        return Rows(report.log_likelihood, report.ess, lost, *figures, *moments, regimes)
+        return Rows._make([report.log_likelihood, report.ess, lost, *figures, *moments, regimes])
 
     def _survivors(self, cloud: Cloud, sound: np.ndarray) -> Cloud:
         """Replace invalid particles by random valid ones, and leave out rows that have none."""

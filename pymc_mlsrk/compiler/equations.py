@@ -25,7 +25,7 @@ class Chain(NamedTuple):
     initial: Graph
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """How many regimes there are."""
         return self.rates.type.shape[0]
 

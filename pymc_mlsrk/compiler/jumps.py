@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class JumpDerivation:
     def __init__(self, equations: Equations, scheme: Scheme, layout: Layout) -> None:
         self._equations, self._scheme, self._layout = equations, scheme, layout
         self._x = fast.rows_of("x", equations.states)
-        self._regimes = 0 if equations.regimes is None else equations.regimes.count
+        self._regimes = 0 if equations.regimes is None else equations.regimes.size
         self._continuous = self._x[: len(self._x) - bool(self._regimes)]
         self._step = fast.one_step(equations, scheme, layout)
         self._normals = scheme.normals_per_step(equations.brownian_motions)
@@ -85,7 +86,8 @@ class JumpDerivation:
 
     def _random_size(self, size: Graph) -> np.ndarray:
         """Return the size as a function of one stream."""
-        known, [stream], first = {}, fast.rows_of("z", 1), 0
+        known: dict[Graph, np.ndarray] = {}
+        [stream], first = fast.rows_of("z", 1), 0
         for draw in random_variables([size]):
             shape = shape_of(draw)
             streams = [apply("substream", stream, first + n) for n in range(math.prod(shape))]
@@ -212,9 +214,9 @@ class JumpDerivation:
             )
             - fixed
         )
+        common = replace(derivation.model(), step_is_linear=False, volatile=(), residuals=residuals)
         model = GuidedJumps(
-            **vars(derivation.model())
-            | {"step_is_linear": False, "volatile": (), "residuals": residuals},
+            **vars(common),
             jumps=blind,
             by_regime=_in_step("by_regime", changes, loadings),
             slopes=_in_step("slopes", self._known_slopes(mean, fixed)),

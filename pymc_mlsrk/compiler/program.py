@@ -126,11 +126,14 @@ def _compile_guided_jumps(
     build, restart, move, weigh = (
         JumpRoutine(model, name) for name in ("build", "start", "move", "weigh")
     )
+    start_size, row_size, step_size = (record.size(model) for record in JumpCall.records)
     guide = Guide(
         build,
         restart,
         None,
-        *(record.size(model) for record in JumpCall.records),
+        start_size,
+        row_size,
+        step_size,
         jumping.scratch_size(model),
         jumping.count_work(model, blind.step_operations),
         model.plan_size,

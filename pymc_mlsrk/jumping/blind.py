@@ -11,10 +11,11 @@ all but the few that the rates' difference calls for where they do not.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pymc_mlsrk.jumping.model import MOST_EVENTS, JumpModel, Kind
+from pymc_mlsrk.jumping.normals import Vector
 from pymc_mlsrk.native import maths
 from pymc_mlsrk.native.lanes import (
     Block,
@@ -120,12 +121,12 @@ class Step:
             self._add(mean, count - maths.sqrt(count))
             self._add(one, maths.sqrt(count))
 
-    def _add(self, size: Sequence[Any], times: Lanes) -> None:
+    def _add(self, size: Vector, times: Lanes) -> None:
         for state, entry in zip(self._jumped, size, strict=True):
             if not is_zero(entry):
                 state.set(where(times > 0.0, state.get() + times * entry, state.get()))
 
-    def add_event(self, kind: Kind, size: Sequence[Any], happens: Lanes) -> None:
+    def add_event(self, kind: Kind, size: Vector, happens: Lanes) -> None:
         """Add one jump. A fixed size that would cross a bound is left out, and any other stops."""
         once, before = where(happens, 1.0, 0.0), self.jumped
         self._add(size, self._within_bounds(kind, size, once) if kind.is_fixed else once)
@@ -136,7 +137,7 @@ class Step:
                 new = where((new > high) & (new > old), where(old > high, old, high), new)
                 self._jumped[state].set(new)
 
-    def _within_bounds(self, kind: Kind, size: Sequence[Any], count: Lanes) -> Lanes:
+    def _within_bounds(self, kind: Kind, size: Vector, count: Lanes) -> Lanes:
         """Return as many of the events as there is room for.
 
         Events also stop before they take a state that their rate depends on below zero. The rate
@@ -157,11 +158,11 @@ class Step:
             count = where(applies & (room < count), room, count)
         return count
 
-    def stepped(self, normals: Sequence[Any]) -> list[Any]:
+    def stepped(self, normals: Vector) -> list[Any]:
         """Return the state after the scheme's step."""
         return list(self.model.step(self.start, normals, *self.setting)[0])
 
-    def finish(self, stepped: Sequence[Any]) -> None:
+    def finish(self, stepped: Vector) -> None:
         """Store a state after the scheme's step, with the jumps added."""
         parts = zip(stepped, self.jumped, self.start, strict=True)
         moved = [new + (jumped - old) for new, jumped, old in parts]

@@ -10,7 +10,6 @@ none, and the weights are constant.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -109,7 +108,7 @@ class GuidedStep:
         stepped = self._draw_brownian(following)
         if model.jumps.regimes:
             step.lose_unless(step.rates[-1] >= 0.0)
-            stepped[-1] = following
+            stepped[-1] = step.filled(following)
         step.finish(stepped)
         step.cloud[model.states + model.plan_size, step.block] = self._log_weight.get()
 
@@ -191,7 +190,7 @@ class GuidedStep:
     ) -> tuple[np.ndarray, Lanes]:
         step, views = self._step, self._forecast.effects
 
-        def size_at(variates: Sequence[Lanes | float]) -> list[np.ndarray]:
+        def size_at(variates: np.ndarray) -> list[np.ndarray]:
             assert kind.standardised is not None
             return kind.standardised(step.jumped, variates, *step.setting)
 

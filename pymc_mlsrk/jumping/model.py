@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_mlsrk.guiding.model import GuideModel, Inline
+from pymc_mlsrk.jumping.normals import Vector
 from pymc_mlsrk.native.lanes import Buffer, Lanes
 from pymc_mlsrk.schemes.base import Boundary
 
@@ -25,7 +25,7 @@ class Function:
     shapes: tuple[tuple[int, ...], ...]
 
     def __call__(
-        self, x: Sequence[Any], z: Sequence[Any], p: Buffer, *numbers: Lanes | Buffer
+        self, x: Vector, z: Vector, p: Buffer, *numbers: Lanes | Buffer
     ) -> list[np.ndarray]:
         """Write its instructions. An entry of the results that is a known number stays a float."""
         out: dict[int, Any] = {}

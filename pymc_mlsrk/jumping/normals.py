@@ -21,13 +21,16 @@ from pymc_mlsrk.native.lanes import Lanes, is_zero, where
 _JITTER = 1e-8
 _FARTHEST = 1e12  # A squared distance, beyond which rounding would spoil a ratio of two densities.
 
+#: Of `Lanes` and numbers.
+Vector = Sequence[Any] | np.ndarray
+
 
 def array(entries: Sequence[Any]) -> np.ndarray:
     """Return a vector of `Lanes` and numbers."""
     return np.fromiter(entries, object, len(entries))
 
 
-def dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
+def dot(left: Vector, right: Vector) -> Any:
     """Return an inner product, without the terms that are known to be zero."""
     terms = [a * b for a, b in zip(left, right, strict=True) if not (is_zero(a) or is_zero(b))]
     return functools.reduce(operator.add, terms) if terms else 0.0

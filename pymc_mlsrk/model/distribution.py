@@ -206,7 +206,7 @@ class ObservedSDE(pm.Distribution):
         refuse_stray_randomness(model, {"regimes": list(chain or ())})
         shape = None if start is None else shape_of(start)
         space = StateSpace(
-            shape, states, accumulators, boundary, bounds, chain.count if chain else 0
+            shape, states, accumulators, boundary, bounds, chain.size if chain else 0
         )
         warn_if_reordered("x0", labels_of_x0(model, x0), "states", space.names)
         lags = Lags(model, clock, panel)

@@ -179,7 +179,7 @@ def expectation(
     function : callable
         Takes one draw, a mapping from names to NumPy values, and returns a number or an array. An
         SDE's name gives its latent path at the observation times, of shape `(K,)` or `(K, d)`; in a
-        panel, at each row of the long table.
+        panel, at each row of the long table. `<name>_regime` gives its regimes, if it has any.
         Reading a path replays the draw's filter, which costs about as much as sampling it did.
     model : pymc.Model, optional
         The model that was sampled; by default, that of the enclosing `with`.

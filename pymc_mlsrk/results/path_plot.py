@@ -97,7 +97,7 @@ def plot_paths(
     labels, placed = _panels(paths[name], observed, name)
     regimes = [
         each[name + REGIME_SUFFIX]
-        for each in (paths, forecast or {})
+        for each in (paths, forecast or xr.Dataset())
         if name + REGIME_SUFFIX in each
     ]
     labels += ["regime probability"] * bool(regimes)

@@ -129,7 +129,7 @@ def trace_equations(
     always = inputs.per_subject | ({"regime": regime} if inputs.regimes else {})
 
     def call(name: str, function: Callable[..., Any], extras: Mapping[str, Graph]) -> Any:
-        return held.apply(functools.partial(caller, name, function), extras | always)
+        return held.apply(functools.partial(caller, name, function), {**extras, **always})
 
     dynamics = {"drift": functions.drift, "diffusion": functions.diffusion}
     for name, kind in functions.jumps.items():

@@ -175,7 +175,7 @@ def _drawn_from(probabilities: Sequence[Graph]) -> Graph:
 
 def first_regime(chain: Chain) -> Graph:
     """Return the regime at `t0`."""
-    return _drawn_from([chain.initial[n] for n in range(chain.count)])
+    return _drawn_from([chain.initial[n] for n in range(chain.size)])
 
 
 def regime_changes(chain: Chain, x: Graph) -> Jump:
@@ -184,7 +184,7 @@ def regime_changes(chain: Chain, x: Graph) -> Jump:
     That rate does not depend on the regime, so a step of any length has the exact transition, and
     coupled levels have the same regimes.
     """
-    regime, regimes = regime_in(x, chain.count), range(chain.count)
+    regime, regimes = regime_in(x, chain.size), range(chain.size)
     exits = [pt.add(*(chain.rates[i, j] for j in regimes)) for i in regimes]
     fastest = functools.reduce(pt.maximum, exits)
     moves = [
