@@ -22,13 +22,15 @@ from pymc_mlsrk.results.rates import fitted_rate
 from tests.jumping import models
 
 
-def bare_fit(case, **options):
+def bare_fit(case, draws=1000, **options):
     """Two chains, with the declaration and all warm-up counted."""
     began = time.process_time()
     model, _ = cases.build(case, **options)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", ml.MLSRKWarning)
-        trace = pm.sample(chains=2, cores=1, random_seed=0, progressbar=False, model=model)
+        trace = pm.sample(
+            draws, tune=draws, chains=2, cores=1, random_seed=0, progressbar=False, model=model
+        )
     seconds, stats = time.process_time() - began, trace.sample_stats.isel(chain=0, draw=0)
     table = az.summary(trace, var_names=["~y_key"], round_to=5)
     print(table[["mean", "sd"]], *(w.message for w in said if w.category is ml.MLSRKWarning))
@@ -51,7 +53,7 @@ def fits():
 
 
 def volatility():
-    yield bare_fit(jump_cases.volatility_with_jumps)
+    yield bare_fit(jump_cases.volatility_with_jumps, draws=150)
 
 
 def outbreak(particles=1024):
@@ -72,7 +74,7 @@ def outbreak(particles=1024):
         yield {"filter": name, "ms": 1e3 * seconds[name], "ratio": ratio, "log": np.mean(logs)}
 
 
-def coupling(levels=range(3, 8), keys=400):
+def coupling(levels=range(5, 10), keys=400):
     """The rates at which the paths' squared distance and the likelihoods' log ratio shrink."""
     found = {
         "constant rate": models.hidden(is_constant=True),
