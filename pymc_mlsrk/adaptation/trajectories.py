@@ -24,6 +24,7 @@ STEP_SIZES = (1e-6, math.pi / 2)
 _FIRST_STEP = 0.5
 _SETTING_OUT = 80_000  # Python's work for a trajectory besides its steps, as timed.
 _OLD_DRAWS = 8  # What the metric so far is worth, beside new draws with their gradients.
+_LONGEST_SCORE = 3.0  # In median lengths. A normal posterior's are hardly ever so long.
 _SLOW = 0.95  # The quantile of the coordinates' spreads that sets the duration.
 _WIDEST_CHANGE = 4.0  # In median absolute deviations, so that one dying filter cannot tilt a fit.
 _RIDGES = np.geomspace(1e-3, 1e3, 13)  # As shares of the design's mean squared singular value.
@@ -73,10 +74,7 @@ def with_metric(settings: Trajectories, dynamics: Dynamics, sites: Sequence[Site
     size, whitened = len(settings.centre), np.array([phase.whitened for phase in phases])
     draws = whitened[:, :size]
     scores = np.array([phase.force[:size] for phase in phases]) - draws
-    of_draws, of_scores = (
-        (each.T @ each + _OLD_DRAWS * np.eye(size)) / (len(each) + _OLD_DRAWS)
-        for each in (draws - draws.mean(axis=0), scores - scores.mean(axis=0))
-    )
+    of_draws, of_scores = (_covariance(each, _score_weights(scores)) for each in (draws, scores))
     # The geometric mean of the first and the inverse of the second.
     lower = np.linalg.cholesky(of_draws)
     values, axes = np.linalg.eigh(lower.T @ of_scores @ lower)
@@ -89,6 +87,24 @@ def with_metric(settings: Trajectories, dynamics: Dynamics, sites: Sequence[Site
     slowness = max([1.0, *(float(np.quantile(each, _SLOW)) for each in groups)])
     centre = settings.centre + settings.root @ shift
     return replace(settings, centre=centre, root=root, duration=DURATION * slowness)
+
+
+def _score_weights(scores: np.ndarray) -> np.ndarray:
+    """Return weights under which no draw's gradient counts for more than a few typical ones.
+
+    A funnel's gradients have no variance. A few draws from its neck would otherwise shrink the
+    metric everywhere, although the halving of steps already serves that place.
+    """
+    squares = ((scores - np.median(scores, axis=0)) ** 2).sum(axis=1)
+    most = _LONGEST_SCORE**2 * np.median(squares)
+    return np.divide(most, squares, out=np.ones_like(squares), where=(squares > most) & (most > 0))
+
+
+def _covariance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a weighted covariance, shrunk towards the identity, which is the metric so far."""
+    centred = values - np.average(values, axis=0, weights=weights)
+    total = centred.T @ (weights[:, None] * centred) + _OLD_DRAWS * np.eye(values.shape[1])
+    return total / (weights.sum() + _OLD_DRAWS)
 
 
 def with_gap_slope(
