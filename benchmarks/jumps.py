@@ -5,6 +5,7 @@ It needs the data in `../shared/cases`, and `outbreak` needs pypomp.
 
 import time
 import warnings
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -22,14 +23,14 @@ from pymc_mlsrk.results.rates import fitted_rate
 from tests.jumping import models
 
 
-def bare_fit(case, draws=1000, **options):
-    """Two chains, with the declaration and all warm-up counted."""
+def bare_fit(case, draws=1000, chains=2, **options):
+    """The declaration and all warm-up are counted."""
     began = time.process_time()
     model, _ = cases.build(case, **options)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", ml.MLSRKWarning)
         trace = pm.sample(
-            draws, tune=draws, chains=2, cores=1, random_seed=0, progressbar=False, model=model
+            draws, tune=draws, chains=chains, cores=1, random_seed=0, progressbar=False, model=model
         )
     seconds, stats = time.process_time() - began, trace.sample_stats.isel(chain=0, draw=0)
     table = az.summary(trace, var_names=["~y_key"], round_to=5)
@@ -53,7 +54,9 @@ def fits():
 
 
 def volatility():
-    yield bare_fit(jump_cases.volatility_with_jumps, draws=150)
+    """One short chain, without the check of the time step, which alone takes over 15 minutes."""
+    with mock.patch.object(ml.MLSRK, "_check_step", return_value=None):
+        yield bare_fit(jump_cases.volatility_with_jumps, draws=100, chains=1)
 
 
 def outbreak(particles=1024):

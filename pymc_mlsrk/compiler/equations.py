@@ -11,11 +11,22 @@ from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.schemes.base import Boundary
 
 
+class Standardised(NamedTuple):
+    """A size in which each draw is its mean, plus its sd times one of the `variates`."""
+
+    variates: Graph
+    size: Graph
+    #: The log of the variates' density over a standard normal's; None if some are discrete.
+    log_ratio: Graph | None
+    is_normal: bool  #: Whether all the draws are.
+
+
 class Jump(NamedTuple):
     """One kind of jump."""
 
     rate: Graph
     size: Graph  #: In the shape of the state. It may hold random variables, drawn for each event.
+    standardised: Standardised | None  #: None if some draw has no known moments.
 
 
 class Chain(NamedTuple):
@@ -64,7 +75,11 @@ class Equations:
     @property
     def dynamics(self) -> list[Graph]:
         """All the graphs that move the state."""
-        return [self.drift, self.diffusion, *(graph for jump in self.jumps for graph in jump)]
+        return [
+            self.drift,
+            self.diffusion,
+            *(g for each in self.jumps for g in (each.rate, each.size)),
+        ]
 
     @property
     def states(self) -> int:

@@ -24,7 +24,6 @@ from pymc_mlsrk.compiler.expression import (
 )
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of
 from pymc_mlsrk.compiler.guide import Derivation
-from pymc_mlsrk.compiler.jump_sizes import standardised
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.noise import has_no_noise
 from pymc_mlsrk.compiler.scalarise import Scalariser
@@ -97,7 +96,7 @@ class JumpDerivation:
         return self._unroll([size], known)[0]
 
     def _kind(self, number: int, jump: Jump, rate: Expr, *, may_steer: bool) -> Kind:
-        random, form = self._random_size(jump.size), standardised(jump.size)
+        random, form = self._random_size(jump.size), jump.standardised
         moved = {n for n, entry in enumerate(random) if entry is not ZERO}
         function, variates, is_linear, is_normal, is_summed = None, [], False, False, False
         if form is not None and form.log_ratio is not None:

@@ -13,7 +13,6 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.families import FAMILIES
 from pymc_mlsrk.compiler.graphs import Graph, random_variables
-from pymc_mlsrk.compiler.jump_sizes import as_diffusion
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.logarithms import seen_in_logarithms
 from pymc_mlsrk.compiler.noise import Noise, has_no_noise
@@ -39,6 +38,7 @@ from pymc_mlsrk.model.key import (
 from pymc_mlsrk.model.numerics import Numerics
 from pymc_mlsrk.model.positive import Case, find_positive_states
 from pymc_mlsrk.model.timeline import Events, Timeline
+from pymc_mlsrk.model.tracing.jump_sizes import as_diffusion
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 

@@ -41,6 +41,8 @@ def positions_of(model: pm.Model, draws: xr.Dataset) -> np.ndarray:
     """Return the transformed draws of all but the keys, by chain, draw and coordinate."""
     check_draws(model, draws)
     free = free_variables(model)
+    if not free:
+        return np.zeros((draws.sizes["chain"], draws.sizes["draw"], 0))
     forms = [pt.tensor(dtype=rv.dtype, shape=shape_of(rv)) for rv in free]
     transformed = [
         rv if (rule := model.rvs_to_transforms[rv]) is None else rule.forward(rv, *rv.owner.inputs)

@@ -21,7 +21,7 @@ from pymc_mlsrk.model.changeable import as_bytes, changeable_data
 from pymc_mlsrk.model.inputs.grid import check_level, check_particles
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import Series, find_series
+from pymc_mlsrk.model.series import Series, find_series, sde_variables
 
 _latest = threading.local()  # A filter serves one thread, and only one model's are kept.
 
@@ -88,7 +88,12 @@ class Filters:
         self._likelihoods: dict[str, tuple[Any, list[Likelihood]]] = {}
 
     def _state_of(self, model: pm.Model) -> list[Any]:
-        return [model, list(model.rvs_to_values.items()), as_bytes(self._data)]
+        return [
+            model,
+            sde_variables(model),
+            list(model.rvs_to_values.items()),
+            as_bytes(self._data),
+        ]
 
     @classmethod
     def of(cls, model: pm.Model) -> Filters:

@@ -75,8 +75,8 @@ def test_paths_pass_through_the_data_with_the_smoothed_regimes(fitted):
     assert paths["y_regime"].dtype.kind == "i"
     wild = weights @ [exact.smoothed(FIRST, kernels_at(each))[:, 1] for each in np.exp(GRID)]
     models.assert_mean(paths["y_regime"][..., 1:], wild, error_below=0.02)
-    share = ml.expectation(trace, lambda draw: draw["y_regime"].mean(), model=model)["mean"]
-    np.testing.assert_allclose(share, paths["y_regime"].mean())
+    share = ml.expectation(trace, lambda draw: draw["y_regime"][1:].mean(), model=model)
+    models.assert_close(share["mean"], wild.mean(), share["mcse"], error_below=0.01)
     steps = ml.sample_paths(trace, every_step=True, model=model)
     np.testing.assert_array_equal(steps["y_regime"][..., ::2], paths["y_regime"])
 

@@ -48,6 +48,7 @@ from pymc_mlsrk.model.tracing.functions import (
     with_placeholders,
 )
 from pymc_mlsrk.model.tracing.indices import HeldIndices
+from pymc_mlsrk.model.tracing.jump_sizes import standardised
 from pymc_mlsrk.model.tracing.jumps import (
     first_regime,
     fit_jump,
@@ -186,7 +187,7 @@ def trace_equations(
     with_known_switches = settled[0], settled[1]
     drift, diffusion, *settled = switches.settle_change_points(settled)
     jumps = [
-        *map(Jump, settled[::2], settled[1::2]),
+        *zip(settled[::2], settled[1::2], strict=True),
         *([regime_changes(chain, x)] if chain else []),
     ]
     shifts = pt.concatenate(every) if (every := [*lags, *switches.change_points]) else None
@@ -215,7 +216,7 @@ def trace_equations(
         event_states=inputs.impulses.states,
         accumulators=states.accumulators,
         boundaries=states.boundaries,
-        jumps=tuple(jumps),
+        jumps=tuple(Jump(rate, size, standardised(size)) for rate, size in jumps),
         regimes=chain,
     )
     vector = flatten([_same_shape(each) for each in (*shared, *tables.values())])
@@ -231,7 +232,7 @@ def _padded_noise(diffusion: Graph, states: StateSpace) -> Graph:
     return padded(diffusion, states.length)
 
 
-def _is_lattice(coefficients: Sequence[Graph], jumps: Sequence[Jump]) -> bool:
+def _is_lattice(coefficients: Sequence[Graph], jumps: Sequence[tuple[Graph, Graph]]) -> bool:
     """Return whether only jumps of discrete sizes move the state, so that it has no density."""
     draws = random_variables([size for _, size in jumps])
     return (

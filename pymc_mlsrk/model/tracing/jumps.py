@@ -16,7 +16,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mlsrk.compiler.draws import with_plain_draws
-from pymc_mlsrk.compiler.equations import Chain, Jump
+from pymc_mlsrk.compiler.equations import Chain
 from pymc_mlsrk.compiler.graphs import (
     Graph,
     inputs_among,
@@ -130,8 +130,8 @@ def without_lookups(graphs: Sequence[Graph], regime: Graph, count: int) -> list[
     return rewrite_each(graphs, as_choice)
 
 
-def fit_jump(name: str, rate: Graph, size: Graph, states: int, length: int) -> Jump:
-    """Check one kind's shapes; pad its size to the `length` of the whole state."""
+def fit_jump(name: str, rate: Graph, size: Graph, states: int, length: int) -> tuple[Graph, Graph]:
+    """Return one kind's rate and size, checked, with the size padded to the state's `length`."""
     if shape_of(rate) not in ((), (1,)):
         raise ValueError(
             f"{name}.rate(x, t) has shape {shape_of(rate)}, but it must be one number. For several "
@@ -154,7 +154,7 @@ def fit_jump(name: str, rate: Graph, size: Graph, states: int, length: int) -> J
                 "be compiled. Write it as a function of plainer ones, such as pm.Normal.dist."
             )
         size = plain
-    return Jump(rate, padded(pt.cast(size, "float64").reshape((states,)), length))
+    return rate, padded(pt.cast(size, "float64").reshape((states,)), length)
 
 
 def padded(vector: Graph, length: int) -> Graph:
@@ -178,8 +178,8 @@ def first_regime(chain: Chain) -> Graph:
     return _drawn_from([chain.initial[n] for n in range(chain.size)])
 
 
-def regime_changes(chain: Chain, x: Graph) -> Jump:
-    """Return the chain as jumps at one rate, of which some change nothing (Jensen, 1953).
+def regime_changes(chain: Chain, x: Graph) -> tuple[Graph, Graph]:
+    """Return the chain as a rate and a size of jumps, of which some change nothing (Jensen, 1953).
 
     That rate does not depend on the regime, so a step of any length has the exact transition, and
     coupled levels have the same regimes.
@@ -195,4 +195,4 @@ def regime_changes(chain: Chain, x: Graph) -> Jump:
         for j in regimes
     ]
     size = pt.stack([*[np.float64(0)] * (x.type.shape[0] - 1), _drawn_from(moves) - x[-1]])
-    return Jump(pt.switch((chain.rates >= 0).all(), fastest, np.nan), size)
+    return pt.switch((chain.rates >= 0).all(), fastest, np.nan), size

@@ -114,7 +114,7 @@ def _model_marks(
     sde, given = group[0].sde, group[0].sde.equations
     outputs = {"drift": given.drift, "diffusion": given.diffusion, "observation": given.log_density}
     outputs |= {f"exact channel {column}": value for column, value in given.exact.items()}
-    for n, (rate, size) in enumerate(given.jumps):
+    for n, (rate, size, _) in enumerate(given.jumps):
         outputs |= {
             f"rate of jumps {n}": rate,
             f"size of jumps {n}": rewrite_each([size], _stand_in)[0],

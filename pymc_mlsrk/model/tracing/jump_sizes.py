@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,23 +11,13 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 
 from pymc_mlsrk.compiler import graphs
-from pymc_mlsrk.compiler.equations import Equations
+from pymc_mlsrk.compiler.equations import Equations, Standardised
 from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.families import FAMILIES, MULTIVARIATE_NORMAL, family_of, is_discrete
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
 
 _NODE = math.sqrt(3)  # Of the three-point Gauss-Hermite rule, whose outer weights are a sixth.
 _LEAST_RATE = 1e-12  # Under a root, whose slope at zero is infinite.
-
-
-class Standardised(NamedTuple):
-    """A size in which each draw is its mean, plus its sd times one of the `variates`."""
-
-    variates: Graph
-    size: Graph
-    #: The log of the variates' density over a standard normal's; None if some are discrete.
-    log_ratio: Graph | None
-    is_normal: bool  #: Whether all the draws are.
 
 
 def standardised(size: Graph) -> Standardised | None:
@@ -71,8 +60,8 @@ def as_diffusion(equations: Equations) -> Equations:
         return equations
     drift, noise = equations.drift, equations.diffusion
     columns = [noise if noise.ndim == 2 else noise[:, None] * np.eye(equations.states)]
-    for rate, size in equations.jumps[: len(equations.jumps) - (equations.regimes is not None)]:
-        if (form := standardised(size)) is None:
+    for rate, _, form in equations.jumps[: len(equations.jumps) - (equations.regimes is not None)]:
+        if form is None:
             raise UnsupportedError("a jump whose size has no known mean and variance")
         count = form.variates.type.shape[0]
         points = _NODE * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
