@@ -5,6 +5,7 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk.multilevel.execution import workers
+from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.tasks import DrawsTask
 from tests import models
 
@@ -62,7 +63,9 @@ def test_the_traces_chains_go_on_with_no_warm_up(monkeypatch):
 
 @pytest.mark.parametrize("shared", [False, True])
 @models.coarse_step
-def test_a_noisy_trace_is_reused_even_if_another_step_moved_last(shared):
+def test_a_noisy_trace_is_reused_even_if_another_step_moved_last(shared, monkeypatch):
+    # Euler's level 2 cuts off a far tail, for which the plan may rightly leave the trace's level.
+    monkeypatch.setattr(Ladder, "misses_a_tail", lambda *_: False)
     model = models.noisy_ou(scheme="euler", level=2, particles=200)
     with model:
         steps = [ml.MLSRK([model["log_rate"]]), pm.Slice([model["log_sigma"]])] if shared else None
