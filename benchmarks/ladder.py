@@ -137,11 +137,12 @@ def figure():
         axes.annotate(
             f"level {row['best single level']}",
             place,
-            (-38, 4),
+            (2, -13),
             textcoords="offset points",
             fontsize=8,
         )
-    axes.set(xlabel="rmse, in posterior sds", ylabel="CPU seconds", xlim=(0.14, 0.004))
+    axes.set(xlabel="rmse, in posterior sds", ylabel="CPU seconds", xlim=(0.12, 0.0035))
+    axes.set_ylim(bottom=table["its seconds"].min() / 2)
     axes.set_xticks(table["share"], map(str, table["share"]))
     axes.set_xticks([], minor=True)
     axes.set_title("The paper's Model 3, seen at 15 unit gaps, under Euler's scheme")
