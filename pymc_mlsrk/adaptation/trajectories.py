@@ -74,7 +74,8 @@ def with_metric(settings: Trajectories, dynamics: Dynamics, sites: Sequence[Site
     size, whitened = len(settings.centre), np.array([phase.whitened for phase in phases])
     draws = whitened[:, :size]
     scores = np.array([phase.force[:size] for phase in phases]) - draws
-    of_draws, of_scores = (_covariance(each, _score_weights(scores)) for each in (draws, scores))
+    weights = _score_weights(scores)
+    of_draws, of_scores = _covariance(draws, weights), _covariance(scores, weights)
     # The geometric mean of the first and the inverse of the second.
     lower = np.linalg.cholesky(of_draws)
     values, axes = np.linalg.eigh(lower.T @ of_scores @ lower)
