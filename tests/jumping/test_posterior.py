@@ -151,9 +151,14 @@ def test_the_ladder_corrects_each_level_of_a_birth_death_process():
 
 
 def test_the_driver_reaches_the_birth_death_process_itself():
-    row = ml.summary(models.multilevel(population(level=0), rmse=0.005)).loc["shift"]
+    result = models.multilevel(model := population(level=0), rmse=0.005)
+    row = ml.summary(result).loc["shift"]
     assert abs(population_mean(1) - population_mean(None)) > 6 * 0.005
     models.assert_close(row["mean"], population_mean(None), row["rmse"], error_below=0.0051)
+    # The mean hardly notices if all the rates are wrong by one factor, but the spread does.
+    square = ml.expectation(result, lambda draw: draw["shift"] ** 2, model=model)
+    expected = weights_of(lambda scale: jumpy.population_exact(None, 0.9 * scale)) @ GRID**2
+    models.assert_close(square["mean"], expected, square["rmse"], error_below=0.003)
 
 
 def test_the_gaussian_filter_takes_in_the_jumps_first_two_moments():
