@@ -16,7 +16,8 @@ import pymc_mlsrk as ml
 from benchmarks import cases, large_cases
 from benchmarks.fit import least_ess, measure
 from benchmarks.harness import run_parts
-from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation.record import finished
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.weights import log_mean_exp
@@ -96,7 +97,7 @@ def cholera_start():
     model, published = cases.build(cases.cholera, seasons_free=True)
     target, rng = ml.MLSRK(model=model)._target, np.random.default_rng(0)
     point, began = model.initial_point(), time.process_time()
-    chain = start_chain(target, Level(), target.gather(point, target.names), rng)
+    chain = finished(Warmup(rng).search(target, Level(), target.gather(point, target.names)))
     row = {"s to search": time.process_time() - began}
     named = {n: np.log(published[n[:-6]]) if "_log__" in n else published[n] for n in target.names}
     density = Density(target, Level(), chain.density.choice._replace(guide="off", particles=8192))

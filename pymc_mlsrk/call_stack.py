@@ -1,4 +1,4 @@
-"""The only code that reads the call stack, for four facts that no interface gives.
+"""The only code that reads the call stack, for five facts that no interface gives.
 
 - **Which model is being sampled.** PyMC shows `competence` one variable, and does not enter the
   model's context first. A variable does not know its descendants, and tags do not survive
@@ -8,11 +8,13 @@
   others all call the same `model.logp`, and a step is given only its own options. Wrapping those
   functions would miss any that the user has already imported by name. Nor is a random variable told
   how many draws PyMC will ask of it, one at a time.
+- **How long a run is.** PyMC 5 tells a step neither `tune` nor `draws`.
 - **Who applies `==` to a symbol.** PyTensor's own comparisons and a user's mistaken one have
   operands of the same types.
 - **The user's line, for a warning.** `warnings.warn` can skip a package only from Python 3.12.
 
 Should PyMC rename a function, the step falls back on tags, and the checks for misuse fall silent.
+A run is then taken to have the default length.
 """
 
 from __future__ import annotations
@@ -38,6 +40,14 @@ def locals_of_pymc_caller(function: str) -> dict[str, Any]:
         if in_pymc and frame.f_code.co_qualname == function:
             return dict(frame.f_locals)
     return {}
+
+
+def lengths_of_run() -> tuple[int, int]:
+    """Return the tuning draws and the others of the chain that PyMC 5 is starting, or zeros."""
+    if worker := locals_of_pymc_caller("_Process._start_loop").get("self"):
+        return worker._tune, worker._draws
+    names = locals_of_pymc_caller("_iter_sample")
+    return names.get("tune", 0), names.get("draws", 0) - names.get("tune", 0)
 
 
 def draws_in_progress() -> tuple[object, int] | None:

@@ -15,6 +15,8 @@ from pymc.model import fgraph
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 
+from pymc_mlsrk.call_stack import lengths_of_run
+
 IS_PYMC_5 = pm.__version__.startswith("5.")
 
 #: What `pm.sample` returns: `InferenceData` on PyMC 5, and `DataTree` on PyMC 6.
@@ -35,8 +37,8 @@ class StepWithSetup(BlockedStep):
     """A step method that begins each chain in `setup_chain`, which PyMC 5 calls `set_rng`."""
 
     def set_rng(self, rng: Any) -> None:
-        """Call `setup_chain`."""
-        self.setup_chain(rng, 0, 0)  # type: ignore[attr-defined]
+        """Call `setup_chain`, with the run's lengths if `pm.sample` is the caller."""
+        self.setup_chain(rng, *lengths_of_run())  # type: ignore[attr-defined]
 
 
 def drop_repeated_observed(model: pm.Model) -> None:

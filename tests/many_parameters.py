@@ -7,7 +7,7 @@ import pymc as pm
 from scipy.special import softmax
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.adaptation import warmup
+from pymc_mlsrk.adaptation import mixing
 from pymc_mlsrk.posterior.approximate import Approximation
 from tests import models
 
@@ -65,7 +65,7 @@ def assert_exact(trace, error_below=0.06):
 
 def keep_trajectories(monkeypatch):
     """On so small a model, warm-up would rightly prefer the other proposals."""
-    monkeypatch.setattr(warmup, "_LEAST_DOUBT", math.inf)
+    models.set_options(monkeypatch, mixing, least_doubt=math.inf)
 
 
 def spoil(monkeypatch, distort):
@@ -75,6 +75,7 @@ def spoil(monkeypatch, distort):
     class Spoilt:
         def __init__(self, posterior):
             self.posterior, self.work = posterior, posterior.work
+            self.value_work = posterior.value_work
 
         def __call__(self, position):
             return distort(self.posterior, position)

@@ -1,6 +1,7 @@
 """Small linear models, each beside its exact twin, and the checks that compare them."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import os
@@ -18,11 +19,14 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation.record import finished
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.likelihood import KalmanFilter, ParticleFilter, likelihood_for
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.posterior.level import Level
 from tests.exact import Grid, Linear
 
 ROOT = Path(__file__).parents[1]
@@ -127,6 +131,15 @@ def posterior(model, scheme="exact", level=0):
         oscillator: (oscillator_exact, OSCILLATOR_DATA),
     }[model]
     return Grid(functools.partial(exact, scheme=scheme, level=level), y, points=101)
+
+
+def set_options(monkeypatch, module, **changes):
+    monkeypatch.setattr(module, "OPTIONS", dataclasses.replace(module.OPTIONS, **changes))
+
+
+def searched(target, start, seed=0):
+    """Return a chain as the search leaves it."""
+    return finished(Warmup(np.random.default_rng(seed)).search(target, Level(), start))
 
 
 def sample(model, draws=1000, **options):

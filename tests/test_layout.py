@@ -16,6 +16,7 @@ LAYERS = [
     "errors",
     "memory",
     "weights",
+    "telescope",
     "native",
     "linear",
     "filtering",
@@ -42,7 +43,7 @@ LAYERS = [
 FIRST_USE = {
     "pytensor": "compiler",
     "pymc": "model",
-    "arviz": "multilevel",
+    "arviz": "telescope",
     "matplotlib": "results",
 }
 

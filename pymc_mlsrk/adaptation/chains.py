@@ -1,4 +1,4 @@
-"""The kinds of chain, and the one way in which a chain is started or resumed."""
+"""The kinds of chain, and how one is started from known settings or resumed."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ import numpy as np
 from pymc_mlsrk import legacy
 from pymc_mlsrk.adaptation.joint import JointChain
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
-from pymc_mlsrk.adaptation.search import Search, finished
-from pymc_mlsrk.adaptation.search.by_gradient import search_by_gradient
-from pymc_mlsrk.adaptation.search.starts import NoStartError, find_starts
+from pymc_mlsrk.adaptation.record import Record, finished
+from pymc_mlsrk.adaptation.search.starts import NoStartError, first_state
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.posterior.density import State
@@ -26,36 +25,16 @@ def kind_of_chain(target: Target, tuning: Tuning | None = None) -> type[TunedCha
     return next(each for each in usable if each.suits(target))
 
 
-def search(
-    target: Target, level: Level, position: np.ndarray, rng: np.random.Generator
-) -> Search[TunedChain]:
-    """Find a chain in the posterior's bulk, from a position that may be a poor one."""
-    kind = kind_of_chain(target)
-    if target.why_no_gradients(level):
-        return kind.search_by_filter(target, level, position, rng)
-    return search_by_gradient(kind, target, level, position, rng)
-
-
 def start_chain(
-    target: Target,
-    level: Level,
-    position: np.ndarray,
-    rng: np.random.Generator,
-    tuning: Tuning | None = None,
+    target: Target, level: Level, position: np.ndarray, rng: np.random.Generator, tuning: Tuning
 ) -> TunedChain:
-    """Return a chain in the posterior's bulk.
-
-    With no `tuning` a search begins at the position. With one, the position is taken to be
-    typical, as where a neighbouring level has warmed up.
-    """
-    if tuning is None:
-        return finished(search(target, level, position, rng))
+    """Return a chain at a typical position, as where a neighbouring level has warmed up."""
     kind = kind_of_chain(target, tuning)
     chain = kind(target, level, tuning, State.dead(position, []), int(rng.integers(2**63)))
     if not chain.renew_estimate(rng):
-        if level.is_gaussian:
+        if level.is_approximate:
             raise NoStartError("The Gaussian filter has no density at a typical position.")
-        _, [chain.state, *_] = find_starts(target, level, position, rng)
+        _, chain.state = finished(first_state(target, level, position, Record(rng)))
         if not chain.renew_estimate(rng):
             raise NoStartError(f"Every particle dies at level {level.number}: use finer levels.")
     return chain
@@ -67,6 +46,6 @@ def resume_chain(target: Target, level: Level, snapshot: Snapshot) -> TunedChain
     If its keys stand for a former filter, it goes on with fresh ones, and with today's filter.
     """
     chain = kind_of_chain(target, snapshot.tuning)(target, level, *snapshot)
-    if not level.is_gaussian and legacy.has_former_filters(target.series, chain.state.keys):
+    if not level.is_approximate and legacy.has_former_filters(target.series, chain.state.keys):
         chain.renew_estimate(np.random.default_rng(np.abs(chain.state.keys)))
     return chain

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.guide_choice import POINTS, Comparison, guides_to_try, trial_rng
-from pymc_mlsrk.adaptation.particle_count import (
-    FIRST_PARTICLES,
-    WANTED_VARIANCE,
-    count_for_corrections,
-    next_count,
-)
+from pymc_mlsrk.adaptation.guide_choice import POINTS, Comparison, choose_for_all, guides_to_try
+from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES, next_count
+from pymc_mlsrk.adaptation.record import Paused, Record, finished
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.posterior.cost import fixed_cost, overhead
-from pymc_mlsrk.posterior.density import Density, most_used
+from pymc_mlsrk.posterior.density import most_used
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
+
+#: The autocorrelation times that a check of the guide may cost: a twentieth of a default run. It
+#: also takes at most an eighth of warm-up's budget.
+_CHECK_SPANS = 50
 
 
 def guides_for(target: Target, level: Level) -> list[str]:
@@ -35,49 +35,78 @@ def chooses_particles(target: Target) -> bool:
     return any(series.sde.particles is None for series in target.series)
 
 
-def for_search(density: Density, position: np.ndarray, rng: np.random.Generator) -> Density:
-    """Return the density under the guide that looks best at a position, which may be a poor one."""
-    target, level = density.target, density.level
-    if len(guides_for(target, level)) == 1:
-        return density
-    points = [target.parameters_at(position)]
-    comparison = Comparison(target.series, level.number, points, trial_rng(rng))
-    guide, particles = comparison.choose(careful=False).choice
-    # Far from the data the variance says nothing of the particles that the posterior will need.
-    particles = density.choice.particles if guide == "off" else min(particles, FIRST_PARTICLES)
-    choice = FilterChoice(guide, particles)
-    return density if choice == density.choice else Density(target, level, choice)
+def _by_group(target: Target, comparison: Comparison) -> list[Comparison]:
+    """Divide a comparison, if a chain accepts or rejects its series apart."""
+    return [comparison] if target.structure is None else comparison.in_groups()
+
+
+def first_choice(
+    target: Target, level: Level, position: np.ndarray, record: Record
+) -> Paused[FilterChoice]:
+    """Return the guide that looks best at a position, with few particles.
+
+    The position may be far from the data, where the variance says nothing of the posterior's.
+    """
+    if len(guides := guides_for(target, level)) == 1:
+        is_closed = all(each.sde.has_closed_form(guides[0]) for each in target.series)
+        return FilterChoice(guides[0], counts_for(guides[0])[0] if is_closed else FIRST_PARTICLES)
+    points = [target.parameters_at(position)] * 2
+    comparison = Comparison(target.series, level.number, points, record)
+    guide, particles = (yield from _by_group(target, comparison)[0].choose(careful=False)).choice
+    return FilterChoice(
+        guide, FIRST_PARTICLES if guide == "off" else min(particles, FIRST_PARTICLES)
+    )
 
 
 def with_best_guide(
-    density: Density, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
-) -> Tuning:
-    """Compare the guides at typical positions, and check the winner."""
-    target, level = density.target, density.level
-    guides = guides_for(target, level)
-    if all(each.guide == "off" for each in density.choices) and len(guides) == 1:
-        return tuning
-    rng = trial_rng(rng)
-    points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
-    comparison = Comparison(
-        target.series, level.number, points, rng, besides=tuning.trajectory_work
-    )
-    if len(guides) == 1:
-        return replace(tuning, shortfall=comparison.shortfall(tuning.choice))
-    (guide, particles), variance, shortfall = comparison.choose(careful=True)
-    if guide == tuning.guide == "off":  # Warm-up has measured its count better than a trial can.
-        return replace(tuning, shortfall=shortfall)
-    return replace(
-        tuning, guide=guide, particles=particles, estimator_variance=variance, shortfall=shortfall
-    )
-
-
-def with_best_count(
     target: Target,
     level: Level,
     tuning: Tuning,
-    measured: tuple[float, float],
-    wanted: float = WANTED_VARIANCE,
+    positions: np.ndarray,
+    record: Record,
+) -> Paused[Tuning]:
+    """Compare the guides at typical positions, and check the winner."""
+    points = [target.parameters_at(each) for each in record.rng.choice(positions, POINTS)]
+    comparison = Comparison(target.series, level.number, points, record)
+    comparison.besides = tuning.trajectory_work
+    comparison.check_calls = min(
+        _CHECK_SPANS * tuning.autocorrelation,
+        record.budget / 8 / tuning.work_per_update(target, level),
+    )
+    groups = _by_group(target, comparison)
+    if len(guides_for(target, level)) == 1:
+        return replace(tuning, shortfall=(yield from _shortfall(groups, tuning.choice)))
+    (guide, particles), variance, shortfall = yield from choose_for_all(groups)
+    if guide != tuning.guide:
+        counts = tuning.counts and (particles,) * len(tuning.counts)
+        tuning = replace(tuning, guide=guide, particles=particles, counts=counts)
+        tuning = replace(tuning, estimator_variance=variance)
+    return replace(tuning, shortfall=shortfall)
+
+
+def _shortfall(groups: list[Comparison], choice: FilterChoice) -> Paused[float]:
+    total = 0.0
+    for comparison in groups:
+        total += yield from comparison.shortfall(choice)
+    return total
+
+
+def quick_shortfall(
+    target: Target,
+    level: Level,
+    choice: FilterChoice,
+    positions: np.ndarray,
+    rng: np.random.Generator,
+) -> float:
+    """Return by how much a guide's log-likelihood is clearly too low at a level, or zero."""
+    choice = choice._replace(particles=most_used(target, level, choice).particles)
+    points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
+    comparison = Comparison(target.series, level.number, points, Record(rng), choice.particles)
+    return finished(_shortfall(comparison.in_groups(), choice))
+
+
+def with_best_count(
+    target: Target, level: Level, tuning: Tuning, measured: tuple[float, float], wanted: float = 1
 ) -> Tuning:
     """Set the count, given a count and the variance that was `measured` with it."""
     before, variance = measured
@@ -89,29 +118,14 @@ def with_best_count(
 
 
 def for_corrections(target: Target, level: Level, source: Tuning) -> Tuning:
-    """Return a plain level's settings, with the particles for coupled calls at its draws."""
+    """Return a plain level's settings, with the particles for coupled calls at its draws.
+
+    A chain gains little from a variance far below one. A difference between levels is small, so
+    nearly all of its variance is the filter's. That falls as the count's 2/3 power, so more
+    particles pay until they cost twice the rest of a call.
+    """
     guide, count = source.choice
-    larger = [each for each in counts_for(guide) if each > count]
-    if not larger:
+    if not (larger := [each for each in counts_for(guide) if each > count]):
         return source
     fixed = fixed_cost(target.series, level.number, guide, level.paths, (count, larger[0]))
-    return source.with_particles(count_for_corrections(guide, count, fixed))
-
-
-def quick_shortfall(
-    target: Target,
-    level: Level,
-    choice: FilterChoice,
-    positions: np.ndarray,
-    rng: np.random.Generator,
-) -> float:
-    """Return by how much a guide's log-likelihood is clearly too low at a level, or zero.
-
-    It costs about a hundred calls: a tenth of what warm-up spends on the same question.
-    """
-    particles = most_used(target, level, choice).particles
-    points = [target.parameters_at(each) for each in rng.choice(positions, POINTS)]
-    return sum(
-        comparison.shortfall(choice._replace(particles=particles))
-        for comparison in Comparison.in_groups(target.series, level.number, points, rng, particles)
-    )
+    return source.with_particles(max([count, *(each for each in larger if each <= 2 * fixed)]))

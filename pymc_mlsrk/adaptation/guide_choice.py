@@ -6,15 +6,14 @@ less guided filter is missing some of the paths, however quiet it looks.
 A guide can also be quiet in nearly every call, and far too high in a rare one, at which a chain
 sticks. Its potential has normal tails, so where the later data's density has wider ones, as under
 multiplicative noise that is not guided in logarithms, the weights have a heavy tail. A few
-estimates do not show that, so a guide is also judged by the variance of the weights of thousands
-of particles.
+estimates do not show that, so a guide is also judged by the weights of thousands of particles.
 """
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +21,14 @@ import numpy as np
 from pymc_mlsrk.adaptation.missed_starts import missed_at_start
 from pymc_mlsrk.adaptation.particle_count import (
     FIRST_PARTICLES,
+    LUCK,
+    MOST_CHANGE,
     REPEATS,
     TOO_NOISY,
     best_count,
     variance_of,
 )
+from pymc_mlsrk.adaptation.record import Paused, Record
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.likelihood import ParticleFilter
 from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, FilterChoice, counts_for
@@ -38,27 +40,26 @@ from pymc_mlsrk.weights import log_mean_exp
 POINTS = 8
 #: Subjects that are compared together. Their variance is about what a panel's shared move meets.
 GROUP = 16
-_QUICK_REPEATS = 6  # At one position: enough to see a tenfold difference.
-# So few repeats give a variance only to about this factor, and do not check a guide. So in a quick
-# comparison a guide must gain as much over the bootstrap filter.
-_CLEAR_GAIN = 2
-_FIRST_GUIDED_PARTICLES = 16
-_GROWTH = 8  # Of the count, while the leader's variance is too high to be measured.
-#: An unbiased estimate is this much too high, in logs, at most one time in twenty.
-LUCK = 3.0
-# In each run that measures a guide's weights. On geometric Brownian motion 256 seldom met the tail.
-_TAIL_PARTICLES = 1024
-# A chain draws tens of times as many particles as those runs, and so goes further into the tail.
-# The factor is empirical: see `multiplicative_noise` in `benchmarks/guiding.py`.
-_UNSEEN_TAIL = 2.0
-# The work for each check of a chain's guide: that of so many of its calls, of which a chain makes
-# thousands. Any check gets at least a twentieth of a second.
-_CHECK_CALLS, _LEAST_CHECK_WORK = 400, 5e7
-_FEWER = 4  # A chain with trajectories needs so many times fewer calls, at the least.
-_CHECK_VARIANCE = 0.03  # More particles than give this tell a check nothing new.
-_CLEAR_ERRORS = 4  # So that a sound guide fails its check about once in ten thousand.
-_HARMLESS = 0.1  # In log-likelihood.
-_NO_VARIANCE = 1e-12
+#: The particles with which a guide is first tried.
+FIRST_GUIDED = 16
+
+Choices = tuple[FilterChoice, ...]  #: One for each series.
+
+
+@dataclass(frozen=True)
+class GuideOptions:
+    """How guides are compared and checked."""
+
+    #: In each run that measures the weights. On geometric Brownian motion 256 seldom met the tail.
+    tail_particles: int = 1024
+    #: A chain goes further into the tail than those runs: see `benchmarks/guiding.py`.
+    unseen_tail: float = 2.0
+    least_check_work: float = 5e7  #: A twentieth of a second, however cheap the filter is.
+    clear_errors: float = 4.0  #: So that a sound guide fails its check about once in ten thousand.
+    harmless: float = 0.1  #: A loss of log-likelihood: a tenth of the paths.
+
+
+OPTIONS = GuideOptions()
 
 
 class Verdict(NamedTuple):
@@ -82,14 +83,6 @@ def describe_shortfall(guide: str, shortfall: float) -> str | None:
     )
 
 
-def trial_rng(rng: np.random.Generator) -> np.random.Generator:
-    """Return a generator for comparing guides, without advancing a chain's own.
-
-    A chain that turns every guide down then makes the very draws that `guide="off"` would.
-    """
-    return np.random.default_rng(copy.deepcopy(rng).integers(2**63, size=2))
-
-
 def guides_to_try(series: Sequence[Series], level: int | None) -> list[str]:
     """Return one name for each different way of guiding the SDEs, the least guided first."""
     names: dict[tuple[str, ...], str] = {}
@@ -100,224 +93,213 @@ def guides_to_try(series: Sequence[Series], level: int | None) -> list[str]:
     return list(names.values())
 
 
+@dataclass
 class Comparison:
-    """Runs a model's filters at some typical parameters.
+    """Runs a model's filters at some typical parameters, and keeps every estimate."""
 
-    Parameters
-    ----------
-    series, level
-        The SDEs, and their level; None is each one's own.
-    points
-        Each SDE's parameters, at each of several positions. Those may repeat.
-    rng
-        The source of the keys.
-    particles
-        A count for all the SDEs, for an estimate at one point. The goal is then precision, and
-        the pilots are kept small. By default the goal is a chain's effective draws.
-    besides
-        The work of a chain's trajectories for each filter call, if it makes any.
-    """
+    series: Sequence[Series]
+    level: int | None  #: None is each SDE's own.
+    points: Sequence[Sequence[np.ndarray]]  #: Each series' parameters, at each of some positions.
+    record: Record  #: It gives the keys, and is charged with the work.
+    #: A count for all the SDEs, if the goal is precision at one point and not a chain's mixing.
+    particles: int | None = None
+    besides: float = 0.0  #: The work of a chain's trajectories, for each filter call.
+    check_calls: float = POINTS * REPEATS  #: The work that a check may take, in updates.
+    _rows: dict[Choices, list[list[float]]] = field(default_factory=dict, init=False)
 
-    def __init__(
-        self,
-        series: Sequence[Series],
-        level: int | None,
-        points: Sequence[Sequence[np.ndarray]],
-        rng: np.random.Generator,
-        particles: int | None = None,
-        besides: float = 0.0,
-    ) -> None:
-        self._series, self._level, self._points, self._rng = series, level, points, rng
-        self._given, self._besides = particles, besides
-        self._is_declared = not particles and all(s.sde.particles for s in series)
+    def in_groups(self) -> list[Comparison]:
+        """Return a comparison for each group of subjects, since a whole panel is too noisy."""
+        count = math.ceil(len(self.series) / GROUP)
+        return [
+            replace(
+                self,
+                series=self.series[n::count],
+                points=[each[n::count] for each in self.points],
+                besides=self.besides / count,
+            )
+            for n in range(count)
+        ]
 
-    @classmethod
-    def in_groups(
-        cls,
-        series: Sequence[Series],
-        level: int | None,
-        points: Sequence[Sequence[np.ndarray]],
-        rng: np.random.Generator,
-        particles: int | None = None,
-    ) -> Iterator[Comparison]:
-        """Yield a comparison for each group of subjects, since a whole panel is too noisy."""
-        count = math.ceil(len(series) / GROUP)
-        for n in range(count):
-            yield cls(series[n::count], level, [each[n::count] for each in points], rng, particles)
-
-    def choose(self, *, careful: bool) -> Verdict:
+    def choose(self, *, careful: bool) -> Paused[Verdict]:
         """Return the guide and the particle count that give the most for their work.
 
-        Only a `careful` choice has its variance measured well, and is checked for failure.
+        Further calls go only to the trial that could still be the cheapest. Only a `careful`
+        choice has its variance measured with enough particles, and is checked for failure.
         """
-        repeats = REPEATS if careful else _QUICK_REPEATS
-        trials = {}
-        for guide in guides_to_try(self._series, self._level):
-            first = FIRST_PARTICLES if guide == "off" else _FIRST_GUIDED_PARTICLES
-            choice = FilterChoice(guide, min(first, self._most(guide)))
-            trials[choice] = self._logs(self._resolve(choice), repeats)
+        trials = [
+            FilterChoice(g, min(FIRST_PARTICLES if g == "off" else FIRST_GUIDED, self._most(g)))
+            for g in guides_to_try(self.series, self.level)
+        ]
+        for tried in trials:
+            yield from self._logs(self._resolve(tried), 2)
         needs: dict[str, float] = {}  # By guide: the particles that its weights call for.
         failed: list[tuple[float, Verdict]] = []  # With their mean estimates.
         while True:
-            highest = np.max([log_mean_exp(logs, axis=1) for logs in trials.values()], axis=0)
-            verdicts = {
-                tried: self._judge(tried, logs, highest, needs.get(tried.guide, 0.0))
-                for tried, logs in trials.items()
-            }
-            tried = min(verdicts, key=lambda each: self._cost(verdicts[each], careful=careful))
-            # The weights can only count against a guide, so only a leader's are measured.
-            if tried.guide != "off" and tried.guide not in needs and len(trials) > 1:
-                needs[tried.guide] = self._needed_by_weights(tried.guide)
-                continue
-            leader, logs, most = verdicts[tried], trials.pop(tried), self._most(tried.guide)
-            if not careful:
+            verdicts = {each: self._judge(each, needs.get(each.guide, 0.0)) for each in trials}
+            tried = min(trials, key=lambda each: self._least_cost(each, verdicts[each]))
+            leader, logs = verdicts[tried], np.array(self._rows[self._resolve(tried)])
+            is_noisy, most = variance_of(logs) > TOO_NOISY, self._most(tried.guide)
+            if careful and is_noisy and tried.particles < most and not self._is_declared:
+                larger = tried._replace(particles=min(2 * MOST_CHANGE * tried.particles, most))
+                trials[trials.index(tried)] = larger
+                yield from self._logs(self._resolve(larger), 2)
+            elif len(logs) < len(self.points):
+                yield from self._logs(self._resolve(tried), 2 * len(logs))
+            elif tried.guide != "off" and tried.guide not in needs and len(trials) > 1:
+                # The weights can only count against a guide, so only a leader's are measured.
+                needs[tried.guide] = yield from self._needed_by_weights(tried.guide)
+            elif not careful:
                 return leader
-            if variance_of(logs) > TOO_NOISY and tried.particles < most and not self._is_declared:
-                larger = tried._replace(particles=min(_GROWTH * tried.particles, most))
-                trials[larger] = self._logs(self._resolve(larger), repeats)
-                continue
-            shortfall = self.shortfall(tried if self._given else leader.choice)
-            leader = leader._replace(shortfall=shortfall)
-            if shortfall and trials:
+            else:
+                checked = tried if self.particles else max(tried, leader.choice)
+                leader = leader._replace(shortfall=(yield from self.shortfall(checked)))
+                trials.remove(tried)
+                if not (leader.shortfall and trials):
+                    # A filter that is too noisy may be further from the truth than one that fails.
+                    found = [(logs.mean(), leader), *(failed if is_noisy else [])]
+                    return max(found, key=lambda each: each[0])[1]
                 failed.append((logs.mean(), leader))
-                continue
-            # A filter that is too noisy to use may be further from the truth than one that fails.
-            others = failed if variance_of(logs) > TOO_NOISY else []
-            return max([(logs.mean(), leader), *others], key=lambda each: each[0])[1]
 
-    def shortfall(self, choice: FilterChoice) -> float:
+    def shortfall(self, choice: FilterChoice) -> Paused[float]:
         """Return by how much a guide's log-likelihood is clearly too low, or zero."""
         own = self._resolve(choice)
-        if all(s.sde.cannot_miss_paths(c.guide) for s, c in zip(self._series, own, strict=True)):
+        pairs = [(series.sde, each.guide) for series, each in zip(self.series, own, strict=True)]
+        if all(sde.cannot_miss_paths(guide) for sde, guide in pairs):
             return 0.0
-        logs = self._logs(own, REPEATS)
-        calls = logs.size if self._given else _CHECK_CALLS // (_FEWER if self._besides else 1)
-        budget = max(calls * self._work(own), _LEAST_CHECK_WORK) / logs.size
-        rivals = {
-            tuple(s.sde.at_most(c.guide, cap) for s, c in zip(self._series, own, strict=True))
-            for cap in GUIDES
-        } - {tuple(each.guide for each in own)}
-        gaps = (self._gap(logs, self._rival_logs(guides, budget)) for guides in sorted(rivals))
-        return max([*gaps, self._missed_at_start(own)])
+        logs, found = (yield from self._logs(own)), [self._missed_at_start(own)]
+        weaker = {tuple(sde.at_most(guide, cap) for sde, guide in pairs) for cap in GUIDES}
+        rivals = sorted(weaker - {tuple(guide for _, guide in pairs)})
+        work = max(self.check_calls * (self._work(own) + self.besides), OPTIONS.least_check_work)
+        for guides in rivals:
+            rival = yield from self._rival_logs(guides, work / len(rivals) / logs.size)
+            found.append(_clear_deficit(logs, rival))
+        return max(found)
 
-    def _missed_at_start(self, choices: Sequence[FilterChoice]) -> float:
+    def _missed_at_start(self, choices: Choices) -> float:
         """Return the log-likelihood that the guides lose to other modes of the first states."""
         missed = [
             sum(
-                missed_at_start(series, self._level, choice.guide, parameters, self._rng)
-                for series, choice, parameters in zip(self._series, choices, point, strict=True)
+                missed_at_start(series, self.level, choice.guide, parameters, self.record.rng)
+                for series, choice, parameters in zip(self.series, choices, point, strict=True)
             )
-            for point in self._points
+            for point in self.points
         ]
         # A search can miss a mode that is there, so only those that found one count.
-        harmful = [each for each in missed if each > _HARMLESS]
+        harmful = [each for each in missed if each > OPTIONS.harmless]
         return float(np.mean(harmful)) if harmful else 0.0
 
-    def _resolve(self, choice: FilterChoice) -> list[FilterChoice]:
-        resolved = [each.resolve(self._level, choice) for each in self._series]
-        return [c._replace(particles=choice.particles) if self._given else c for c in resolved]
+    @property
+    def _is_declared(self) -> bool:
+        return not self.particles and all(each.sde.particles for each in self.series)
+
+    def _resolve(self, choice: FilterChoice) -> Choices:
+        resolved = (each.resolve(self.level, choice) for each in self.series)
+        return tuple(c._replace(particles=choice[1]) if self.particles else c for c in resolved)
 
     def _most(self, guide: str) -> int:
-        return self._given or counts_for(guide)[-1]
+        return self.particles or counts_for(guide)[-1]
 
-    def _work(self, choices: Sequence[FilterChoice]) -> float:
-        return work_of(self._series, self._level, choices)
+    def _work(self, choices: Choices) -> float:
+        return work_of(self.series, self.level, choices)
 
-    def _logs(self, choices: Sequence[FilterChoice], repeats: int) -> np.ndarray:
-        """Return estimates by position and repeat."""
-        pairs = zip(self._series, choices, strict=True)
-        total = total_likelihood(self._series, [s.setup(self._level, c) for s, c in pairs])
-        keys = self._rng.integers(KEY_LIMIT, size=(len(self._points), repeats, len(choices)))
-        return np.array(
-            [
-                [total.estimate(point, each).log_likelihoods[FINE] for each in at_point]
-                for point, at_point in zip(self._points, keys.tolist(), strict=True)
-            ]
-        )
+    def _logs(self, choices: Choices, count: int | None = None) -> Paused[np.ndarray]:
+        """Return estimates by position and repeat, at so many of the points or at all of them."""
+        pairs, rows = zip(self.series, choices, strict=True), self._rows.setdefault(choices, [])
+        total = total_likelihood(self.series, [s.setup(self.level, c) for s, c in pairs])
+        for point in self.points[len(rows) : count]:
+            keys = self.record.rng.integers(KEY_LIMIT, size=(REPEATS, len(choices))).tolist()
+            rows.append([total.estimate(point, each).log_likelihoods[FINE] for each in keys])
+            self.record.charge(REPEATS * total.work)
+            yield None
+        return np.array(rows)
 
-    def _needed_by_weights(self, guide: str) -> float:
+    def _needed_by_weights(self, guide: str) -> Paused[float]:
         """Return the particles that a guide's weights call for, to give a variance of one.
 
         This goes by the worst run. Weights with a light tail give nearly the same variance in
         every run, while the mean of a heavy tail's variances would nearly always be too low.
         """
-        totals = np.zeros(len(self._points))
-        for n, series in enumerate(self._series):
-            own = series.nearest_guide(self._level, guide)
-            if series.sde.has_closed_form(own):
-                continue
-            particle_filter = ParticleFilter(
-                series.setup(self._level, FilterChoice(own, _TAIL_PARTICLES))
-            )
-            keys = self._rng.integers(KEY_LIMIT, size=len(totals)).tolist()
-            pairs = zip(self._points, keys, strict=True)
-            totals += [particle_filter.weight_variance(point[n], key) for point, key in pairs]
-        return _UNSEEN_TAIL * float(totals.max())
+        totals = np.zeros(len(self.points))
+        for n, series in enumerate(self.series):
+            choice = FilterChoice(series.nearest_guide(self.level, guide), OPTIONS.tail_particles)
+            particle_filter = ParticleFilter(series.setup(self.level, choice))
+            for place, point in enumerate(
+                () if series.sde.has_closed_form(choice[0]) else self.points
+            ):
+                key = int(self.record.rng.integers(KEY_LIMIT))
+                totals[place] += particle_filter.weight_variance(point[n], key)
+                self.record.charge(particle_filter.work)
+                yield None
+        return OPTIONS.unseen_tail * float(totals.max())
 
-    def _judge(
-        self, tried: FilterChoice, logs: np.ndarray, highest: np.ndarray, least_needed: float
-    ) -> Verdict:
+    def _judge(self, tried: FilterChoice, least_needed: float) -> Verdict:
         """Return the best count for a trial's guide, and the variance that it would give.
 
         The log of an unbiased estimate is low by about half its variance. So a trial whose mean is
-        clearly below the `highest` has at least twice that deficit as its variance.
+        clearly below another's has at least twice that deficit as its variance.
         """
+        logs = np.array(self._rows[self._resolve(tried)])
+        highest = [
+            max(log_mean_exp(rows[n]) for rows in self._rows.values() if n < len(rows))
+            for n in range(len(logs))
+        ]
         with np.errstate(invalid="ignore"):
-            deficits = np.nan_to_num(
-                highest - log_mean_exp(logs, axis=1) - LUCK, nan=0.0, posinf=1e30
-            )
+            deficits = np.nan_to_num(highest - log_mean_exp(logs, axis=1) - LUCK, posinf=1e30)
         variance = max(variance_of(logs), 2 * float(np.maximum(deficits, 0).mean()))
         if self._is_declared:
             declared = min(each.particles for each in self._resolve(tried))
             return Verdict(tried, max(variance, least_needed / declared))
         needed, guide = max(variance * tried.particles, least_needed), tried.guide
-        fixed = overhead(self._series, self._level, guide, besides=self._besides)
-        count = self._given or best_count(guide, needed, fixed)
+        fixed = overhead(self.series, self.level, guide, besides=self.besides)
+        count = self.particles or best_count(guide, needed, fixed)
         return Verdict(FilterChoice(guide, count), needed / count)
 
-    def _cost(self, verdict: Verdict, *, careful: bool) -> float:
-        """Return the log of the work for an effective draw, or for a given precision."""
-        penalty = math.log(verdict.variance + _NO_VARIANCE) if self._given else verdict.variance
-        doubt = 0 if careful or verdict.choice.guide == "off" else math.log(_CLEAR_GAIN)
-        return math.log(self._work(self._resolve(verdict.choice)) + self._besides) + penalty + doubt
+    def _least_cost(self, tried: FilterChoice, verdict: Verdict) -> float:
+        """Return the log of the work for an effective draw, or for a given precision.
 
-    def _rival_logs(self, guides: Sequence[str], budget: float) -> np.ndarray:
-        """Return a less guided filter's estimates, with as many particles as help in a budget."""
+        A trial that has yet to run at all the points gets the benefit of its standard error.
+        """
+        penalty = math.log(verdict.variance + 1e-12) if self.particles else verdict.variance
+        doubt = len(self._rows[self._resolve(tried)]) ** -0.5 - len(self.points) ** -0.5
+        work = self._work(self._resolve(verdict.choice)) + self.besides
+        return math.log(work) + penalty - 2 * doubt
 
-        def choices(count: int) -> list[FilterChoice]:
-            return [FilterChoice(guide, count) for guide in guides]
+    def _rival_logs(self, guides: Sequence[str], work: float) -> Paused[np.ndarray]:
+        """Return a less guided filter's estimates, with the particles that help within `work`."""
+
+        def choices(count: int) -> Choices:
+            return tuple(FilterChoice(guide, count) for guide in guides)
 
         counts = counts_for("off")
-        affordable = [n for n in counts if self._work(choices(n)) <= budget] or counts[:1]
+        affordable = [n for n in counts if self._work(choices(n)) <= work] or counts[:1]
         first = min(FIRST_PARTICLES, affordable[-1])
-        logs = self._logs(choices(first), REPEATS)
-        helpful = [
-            n for n in affordable if first < n <= first * variance_of(logs) / _CHECK_VARIANCE
-        ]
-        return self._logs(choices(helpful[-1]), REPEATS) if helpful else logs
-
-    @staticmethod
-    def _gap(own: np.ndarray, rival: np.ndarray) -> float:
-        """Return how far a rival's mean estimate is above a guide's, if that cannot be chance."""
-        usable = np.isfinite(rival).any(axis=1)
-        if not usable.any():
-            return 0.0
-        own, rival = own[usable], rival[usable]
-        gaps = log_mean_exp(rival, axis=1) - log_mean_exp(own, axis=1)
-        own_variance, rival_variance = (min(variance_of(each), TOO_NOISY) for each in (own, rival))
-        # The log of a noisy mean is low, which must not count against the guide. A noisy rival is
-        # seldom much too high, so its variance counts only up to a bound.
-        error = math.sqrt((own_variance + rival_variance) / own.size)
-        allowed = _HARMLESS + variance_of(own) / 2 + _CLEAR_ERRORS * error
-        is_low = gaps.mean() > allowed or gaps.max() > allowed + 3 * LUCK
-        return float(np.maximum(gaps, 0).mean()) if is_low else 0.0
+        needed = first * variance_of((yield from self._logs(choices(first), 2)))
+        # More would only measure a harmless shortfall more precisely.
+        enough = needed * OPTIONS.clear_errors**2 / OPTIONS.harmless**2 / POINTS / REPEATS / 2
+        count = max([first, *(n for n in affordable if n <= enough)])
+        return (yield from self._logs(choices(count)))
 
 
-def choose_for_all(first: Comparison, others: Sequence[Comparison]) -> tuple[FilterChoice, float]:
-    """Choose on one group, and again on any where that choice fails; also return the shortfall."""
-    choice, _, shortfall = first.choose(careful=True)
-    for comparison in others:
-        if comparison.shortfall(choice):
-            choice, _, more = comparison.choose(careful=True)
-            shortfall += more
-    return choice, shortfall
+def _clear_deficit(own: np.ndarray, rival: np.ndarray) -> float:
+    """Return how far a rival's mean estimate is above a guide's, if that cannot be chance."""
+    usable = np.isfinite(rival).any(axis=1)
+    if not usable.any():
+        return 0.0
+    own, rival = own[usable], rival[usable]
+    deficits = log_mean_exp(rival, axis=1) - log_mean_exp(own, axis=1)
+    # The log of a noisy mean is low, which must not count against the guide. A noisy rival is
+    # seldom much too high, so its variance counts only up to a bound.
+    error = math.sqrt(sum(min(variance_of(each), TOO_NOISY) for each in (own, rival)) / own.size)
+    allowed = OPTIONS.harmless + variance_of(own) / 2 + OPTIONS.clear_errors * error
+    is_low = deficits.mean() > allowed or deficits.max() > allowed + 3 * LUCK
+    return float(np.maximum(deficits, 0).mean()) if is_low else 0.0
+
+
+def choose_for_all(comparisons: Sequence[Comparison]) -> Paused[Verdict]:
+    """Choose on one group, and again on any where that choice fails."""
+    verdict = yield from comparisons[0].choose(careful=True)
+    for comparison in comparisons[1:]:
+        if (yield from comparison.shortfall(verdict.choice)):
+            again = yield from comparison.choose(careful=True)
+            verdict = again._replace(shortfall=verdict.shortfall + again.shortfall)
+    return verdict

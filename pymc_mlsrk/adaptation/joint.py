@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
-from pymc_mlsrk.adaptation import filter_settings
-from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES, measure_variance
-from pymc_mlsrk.adaptation.search import Search
-from pymc_mlsrk.adaptation.search.ascent import Summit, summit_from
-from pymc_mlsrk.adaptation.search.by_filter import best_mode
+from pymc_mlsrk.adaptation.filter_settings import with_best_count
+from pymc_mlsrk.adaptation.particle_count import REPEATS, repeats_in, variance_of
+from pymc_mlsrk.adaptation.record import Paused, Record
+from pymc_mlsrk.adaptation.search.summit import Summit
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
-from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Tuning, positive_definite
+from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.mcmc.base import Choice, Kernel
-from pymc_mlsrk.mcmc.hamiltonian import CorrectedHamiltonian, LogDensity, Whitening
+from pymc_mlsrk.mcmc.hamiltonian import CorrectedHamiltonian, Whitening
 from pymc_mlsrk.mcmc.modes import ModeHopping
 from pymc_mlsrk.mcmc.pseudo_marginal import PseudoMarginal
 from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
+
+
+def measure_variance(density: Density, positions: np.ndarray, record: Record) -> Paused[float]:
+    """Repeat a filter at some positions; return its variance there, and at earlier typical ones."""
+    if density.is_noiseless:
+        return 0.0
+    for position in positions:
+        yield from record.repeat(density, position, REPEATS)
+    return variance_of(repeats_in(record.calls[record.first_typical :], density.choice))
 
 
 class JointChain(TunedChain):
@@ -33,60 +39,16 @@ class JointChain(TunedChain):
         """Return True: any target can be sampled in this way."""
         return True
 
-    @classmethod
-    def search_by_filter(
-        cls,
-        target: Target,
-        level: Level,
-        position: np.ndarray,
-        rng: np.random.Generator,
-        hint: Summit | None = None,
-    ) -> Search[Self]:
-        """Find a chain at the highest of the modes that several starts lead to."""
-        return best_mode(cls, target, level, position, rng, hint)
-
     @staticmethod
-    def summit_from(
-        target: Target,
-        density: LogDensity,
-        start: np.ndarray,
-        scales: np.ndarray,
-        known: Sequence[Summit],
-    ) -> Summit | None:
-        """Climb in all the coordinates at once."""
-        return summit_from(density, start, scales, target.is_spread, known)
-
-    @classmethod
-    def at_summit(
-        cls, target: Target, level: Level, summit: Summit, rng: np.random.Generator
-    ) -> Self | None:
-        """Return a chain under the guide that looks best at the summit."""
-        first = FilterChoice(filter_settings.guides_for(target, level)[0], FIRST_PARTICLES)
-        choice = filter_settings.for_search(
-            Density(target, level, first), summit.position, rng
-        ).choice
-        tuning = Tuning(
-            summit.position, summit.covariance, choice.particles, choice.guide, **NEAR_NORMAL
-        )
-        chain = cls(
-            target, level, tuning, State.dead(summit.position, []), int(rng.integers(2**63))
-        )
-        return chain if chain.renew_estimate(rng) else None
+    def tuning_at(density: Density, summit: Summit) -> Tuning:
+        """Return a summit's shape, with a density's filter."""
+        guide, particles = density.choice
+        return Tuning(summit.centre, summit.covariance, particles, guide)
 
     @staticmethod
     def density_with(target: Target, level: Level, choices: Sequence[FilterChoice]) -> Density:
         """Return the density with the least of the counts, from which the others are rounded up."""
         return Density(target, level, min(choices, key=lambda choice: choice.particles))
-
-    @classmethod
-    def tuning_from(
-        cls, density: Density, draws: np.ndarray, probes: int, rng: np.random.Generator
-    ) -> Tuning:
-        """Return the draws' mean and covariance, with the density's own filter."""
-        guide, particles = density.choice
-        covariance = positive_definite(np.atleast_2d(np.cov(draws.T)))
-        variance = measure_variance(density, rng.choice(draws, probes), rng)
-        return Tuning(draws.mean(axis=0), covariance, particles, guide, estimator_variance=variance)
 
     def build_kernel(self) -> Kernel:
         """Return the main mode's kernel, or one that also hops between modes."""
@@ -123,17 +85,9 @@ class JointChain(TunedChain):
         """Whether the modes can be mapped onto each other, as they cannot in whole numbers."""
         return not self.target.discrete.any()
 
-    def with_best_guide(
-        self, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
-    ) -> Tuning:
-        """Compare the guides on all the series together."""
-        return filter_settings.with_best_guide(self.density, tuning, positions, rng)
-
-    def retune_particles(
-        self, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        """Adopt some settings, with one particle count for all the series."""
-        variance = measure_variance(self.density, positions, rng)
-        measured = tuning.particles, variance
-        wanted = filter_settings.with_best_count(self.target, self.level, tuning, measured)
-        self.switch(wanted, replace(tuning, estimator_variance=variance), rng)
+    def with_best_count(
+        self, tuning: Tuning, positions: np.ndarray, record: Record
+    ) -> Paused[Tuning]:
+        """Return the settings with one particle count for all the series."""
+        variance = yield from measure_variance(self.density, positions, record)
+        return with_best_count(self.target, self.level, tuning, (tuning.particles, variance))

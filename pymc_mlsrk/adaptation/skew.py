@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_mlsrk.mcmc.warp import Warp, yeo_johnson
 
-_TILTS = np.linspace(-0.8, 0.8, 17)  # At one, the inverse of a warp would grow exponentially.
+_TILTS = np.arange(-8, 9) / 10  # At one, the inverse of a warp would grow exponentially.
 _DOUBT = 30  # Accepted moves, at which half of a measured tilt is believed.
 _BULK = 6.0  # In median absolute deviations: four sds, if normal.
 

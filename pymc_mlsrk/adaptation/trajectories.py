@@ -8,26 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_mlsrk.adaptation.correction import Correction
 from pymc_mlsrk.adaptation.skew import fit_warp
-from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Site, Trajectory, Whitening
+from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Site, Whitening
 from pymc_mlsrk.mcmc.warp import Warp
 
 #: The mean acceptance that the integrator's error alone should leave. It is above NUTS's 0.8, since
 #: a rejection also wastes a filter call.
 TARGET_ACCEPT = 0.9
-#: A quarter of a standard normal's period gives an independent draw. A little more makes up for
-#: rejections; at 1.3, variances mixed three times as slowly as means.
-DURATION = 1.15 * math.pi / 2
-#: Beyond a quarter of the period, the kicks resonate with the rotation.
-STEP_SIZES = (1e-6, math.pi / 2)
-
-_FIRST_STEP = 0.5
+#: A quarter of a standard normal's period, pi / 2, gives an independent draw. A little more makes
+#: up for rejections; at 2, variances mixed three times as slowly as means.
+DURATION = 1.8
 _SETTING_OUT = 80_000  # Python's work for a trajectory besides its steps, as timed.
 _OLD_DRAWS = 8  # What the metric so far is worth, beside new draws with their gradients.
 _LONGEST_SCORE = 3.0  # In median lengths. A normal posterior's are hardly ever so long.
 _SLOW = 0.95  # The quantile of the coordinates' spreads that sets the duration.
-_WIDEST_CHANGE = 4.0  # In median absolute deviations, so that one dying filter cannot tilt a fit.
-_RIDGES = np.geomspace(1e-3, 1e3, 13)  # As shares of the design's mean squared singular value.
 
 
 @dataclass(frozen=True)
@@ -38,8 +33,8 @@ class Trajectories:
     gradient_work: float
     centre: np.ndarray
     root: np.ndarray  #: Of the inverse mass matrix.
-    gap_slope: np.ndarray  #: A linear fit to the gap, which is added to the approximate posterior.
-    step_size: float = _FIRST_STEP
+    correction: Correction | None = None  #: It is added to the approximate posterior.
+    step_size: float = 0.5
     duration: float = DURATION
     share: float = 1.0  #: Of the updates. The others propose without the approximation.
     moves_subjects: bool = True  #: Otherwise a panel's subjects only follow the shared coordinates.
@@ -106,29 +101,3 @@ def _covariance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     centred = values - np.average(values, axis=0, weights=weights)
     total = centred.T @ (weights[:, None] * centred) + _OLD_DRAWS * np.eye(values.shape[1])
     return total / (weights.sum() + _OLD_DRAWS)
-
-
-def with_gap_slope(
-    settings: Trajectories, made: Sequence[Trajectory], places: np.ndarray
-) -> Trajectories:
-    """Regress the gap's change over each trajectory on its move, in the coordinates at `places`.
-
-    This is ridge regression, with the penalty that generalised cross-validation picks.
-    """
-    ended = [(start, path.end, gap) for start, path, gap in made if path.end and math.isfinite(gap)]
-    if len(ended) < 2 or not places.size:
-        return settings
-    moves = np.array([(end.site.position - start.position)[places] for start, end, _ in ended])
-    changes = np.array([gap for *_, gap in ended])
-    changes -= np.median(changes)  # A chain's own estimate is high, and a fresh one low.
-    widest = _WIDEST_CHANGE * np.median(abs(changes))
-    changes = np.clip(changes, -widest, widest)
-
-    whiten = np.linalg.inv(settings.root)
-    left, singular, right = np.linalg.svd(moves @ whiten.T, full_matrices=False)
-    squares, projected = singular**2, changes @ left
-    shrinkage = squares / (squares + _RIDGES[:, None] * squares.mean() + math.ulp(0))
-    residuals = changes - (shrinkage * projected) @ left.T
-    errors = (residuals**2).sum(axis=1) / (len(changes) - shrinkage.sum(axis=1)) ** 2
-    slope = (shrinkage[errors.argmin()] * projected / np.maximum(singular, 1e-300)) @ right
-    return replace(settings, gap_slope=slope @ whiten)

@@ -9,32 +9,31 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.search import Search
-from pymc_mlsrk.adaptation.search.ascent import Summit
+from pymc_mlsrk.adaptation.record import Paused, Record
+from pymc_mlsrk.adaptation.search.starts import NoStartError
+from pymc_mlsrk.adaptation.search.summit import Summit
 from pymc_mlsrk.adaptation.trajectories import Trajectories, with_metric, with_warp
-from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.adaptation.tuning import UNMOVED, Snapshot, Tuning, positive_definite
 from pymc_mlsrk.filtering.records import Selection
 from pymc_mlsrk.mcmc.base import Info, Kernel
 from pymc_mlsrk.mcmc.chain import Chain
-from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Dynamics, LogDensity, Site, Whitening
+from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Dynamics, Site, Whitening
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK, Mixture
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.posterior.approximate import ApproximatePosterior
 from pymc_mlsrk.posterior.density import Density, State, density_at
+from pymc_mlsrk.posterior.gaussian_filter import is_approximate
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
-_BLIND_WORK = 0.05  # The share of the work left to other proposals, as a way out of a trap.
 _RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
-_COARSE_LEVEL = 1  # At two steps between observations or fewer, a stable drift can overshoot.
-# Degrees of freedom of the Crank-Nicolson proposal's Student t. Heavy tails cost little in a few
-# dimensions and are wasted in many, so where they are needed they follow the dimension.
-_HEAVIEST_TAILS, _LIGHTEST_TAILS = 2.0, 6.0
-# A draw costs PyMC about as much as a small filter call, so cheap updates share that cost: up to
-# this much work, this many updates, and this many autocorrelation times, beyond which they add
-# nothing.
-_WORK_PER_DRAW, _MOST_CHEAP_UPDATES, _MOST_AUTOCORRELATIONS = 1e6, 12, 2
+# The degrees of freedom of the Crank-Nicolson proposal's Student t. Heavier tails cost little in a
+# few dimensions and are wasted in many, so where they are needed they follow the dimension.
+_FREEDOM = 6.0
+# A draw costs PyMC about as much as a small filter call, so cheap updates share that cost, up to
+# this much work and this many updates.
+_WORK_PER_DRAW, _MOST_CHEAP_UPDATES = 1e6, 12
 
 
 class TunedChain(Chain, ABC):
@@ -44,6 +43,8 @@ class TunedChain(Chain, ABC):
     """
 
     tuning_type: ClassVar[type[Tuning]] = Tuning
+    #: Whether it moves all the coordinates at once, and not the subjects apart.
+    is_joint: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -62,70 +63,56 @@ class TunedChain(Chain, ABC):
     def suits(target: Target) -> bool:
         """Return whether this kind of chain should sample a target."""
 
-    @classmethod
-    @abstractmethod
-    def search_by_filter(
-        cls,
-        target: Target,
-        level: Level,
-        position: np.ndarray,
-        rng: np.random.Generator,
-        hint: Summit | None = None,
-    ) -> Search[Self]:
-        """Find the posterior's bulk without derivatives, from a position that may be poor.
-
-        A `hint` is a mode of an approximation that proved too poor to rely on.
-        """
-
     @staticmethod
     @abstractmethod
-    def summit_from(
-        target: Target,
-        density: LogDensity,
-        start: np.ndarray,
-        scales: np.ndarray,
-        known: Sequence[Summit],
-    ) -> Summit | None:
-        """Climb the approximate posterior; return the summit, unless it is among those `known`."""
-
-    @classmethod
-    @abstractmethod
-    def at_summit(
-        cls, target: Target, level: Level, summit: Summit, rng: np.random.Generator
-    ) -> Self | None:
-        """Return a chain with a summit's position and shape, unless every particle dies there."""
+    def tuning_at(density: Density, summit: Summit) -> Tuning:
+        """Return the settings that have a summit's shape and a density's filter."""
 
     @staticmethod
     @abstractmethod
     def density_with(target: Target, level: Level, choices: Sequence[FilterChoice]) -> Density:
         """Return the density under which such a chain would draw keys that name these choices."""
 
-    @classmethod
-    @abstractmethod
-    def tuning_from(
-        cls, density: Density, draws: np.ndarray, probes: int, rng: np.random.Generator
-    ) -> Tuning:
-        """Return settings that fit posterior draws, trying the filter at `probes` of them."""
-
     @abstractmethod
     def build_kernel(self) -> Kernel:
         """Return the kernel for the present `tuning` and `density`."""
 
     @abstractmethod
-    def with_best_guide(
-        self, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
-    ) -> Tuning:
-        """Compare the guides at typical positions, and check the winner."""
-
-    @abstractmethod
-    def retune_particles(
-        self, tuning: Tuning, positions: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        """Adopt some settings, with the particles that suit these typical positions."""
+    def with_best_count(
+        self, tuning: Tuning, positions: np.ndarray, record: Record
+    ) -> Paused[Tuning]:
+        """Measure the present filter at typical positions; return the settings that suit them."""
 
     @abstractmethod
     def whitening(self, tuning: Tuning) -> Whitening:
         """Return the coordinates in which trajectories with these settings move."""
+
+    @classmethod
+    def at_summit(cls, density: Density, summit: Summit, rng: np.random.Generator) -> Self:
+        """Return a chain at a summit, which has no estimate yet."""
+        position = np.where(density.discrete, np.rint(summit.position), summit.position)
+        tuning, state = cls.tuning_at(density, summit), State.dead(position, [])
+        return cls(density.target, density.level, tuning, state, int(rng.integers(2**63)))
+
+    @classmethod
+    def at_draws(cls, density: Density, draws: np.ndarray, rng: np.random.Generator) -> Self:
+        """Return a chain at the last of some posterior draws, with the shape of them all."""
+        offsets = draws - draws.mean(axis=0)
+        is_still = np.ptp(draws, axis=0) == 0
+        covariance = offsets.T @ offsets / len(draws) + np.diag(UNMOVED * is_still)
+        summit = Summit.at(draws[-1], 0.0, np.linalg.cholesky(positive_definite(covariance)))
+        chain = cls.at_summit(density, summit, rng)
+        chain.retune(replace(chain.tuning, centre=chain.tuning.proposed(draws.mean(axis=0))))
+        if not chain.renew_estimate(rng):
+            raise NoStartError(
+                "Every particle dies at the trace's draws: pass the model that was sampled."
+            )
+        return chain
+
+    @property
+    def present(self) -> Any:
+        """The settings, with the scales as they have been adapted."""
+        return self.snapshot().tuning
 
     @property
     def can_hop(self) -> bool:
@@ -136,7 +123,7 @@ class TunedChain(Chain, ABC):
     def updates_per_draw(self) -> float:
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation
-        cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, _MOST_AUTOCORRELATIONS * span)
+        cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, 2 * span)
         return round(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
 
     @property
@@ -145,14 +132,9 @@ class TunedChain(Chain, ABC):
         return self.tuning.work_per_update(self.target, self.level)
 
     @property
-    def work_ratio(self) -> float:
-        """The work of an update with a trajectory, over that of one without."""
-        return 1 + self.trajectories.work / (self.work - self.tuning.trajectory_work)
-
-    @property
-    def final_share(self) -> float:
-        """The trajectories' share of the updates, once they have been found to pay."""
-        return 1.0 if self.needs_no_correction else 1 / (1 + _BLIND_WORK * self.work_ratio)
+    def may_need_no_correction(self) -> bool:
+        """Whether the Gaussian filter should give the very likelihood of the chain's level."""
+        return not (self.level.coupled or any(is_approximate(s.sde) for s in self.target.series))
 
     @property
     def needs_no_correction(self) -> bool:
@@ -171,7 +153,7 @@ class TunedChain(Chain, ABC):
     @property
     def trajectories(self) -> Trajectories:
         """The settings of its Hamiltonian moves, which it must have."""
-        settings = self.snapshot().tuning.trajectories
+        settings = self.tuning.trajectories
         assert settings is not None
         return settings
 
@@ -185,13 +167,14 @@ class TunedChain(Chain, ABC):
     def dynamics(self, tuning: Tuning) -> Dynamics:
         """Return the motion of trajectories with these settings."""
         assert tuning.trajectories is not None
-        slope = np.zeros(self.target.size)
-        slope[tuning.proposed(np.arange(self.target.size))] = tuning.trajectories.gap_slope
-        return Dynamics(self.approximate_posterior, self.whitening(tuning), slope)
+        correction = tuning.trajectories.correction
+        return Dynamics(self.approximate_posterior, self.whitening(tuning), correction)
 
     def with_metric(self, tuning: Tuning, sites: Sequence[Site]) -> Tuning:
         """Return the settings with the trajectories' coordinates fitted to some draws."""
         assert tuning.trajectories is not None
+        if len(sites) < 2:
+            return tuning
         draws = tuning.proposed(np.array([site.position for site in sites]))
         # A warp could not be carried to another mode.
         settings = tuning.trajectories if tuning.modes else with_warp(tuning.trajectories, draws)
@@ -200,12 +183,12 @@ class TunedChain(Chain, ABC):
 
     def adjust_trajectories(self, **changes: Any) -> None:
         """Change some settings of the Hamiltonian moves."""
-        settings = replace(self.trajectories, **changes)
-        self.retune(replace(self.snapshot().tuning, trajectories=settings))
+        settings = replace(self.present.trajectories, **changes)
+        self.retune(replace(self.present, trajectories=settings))
 
     def refitted(self, positions: np.ndarray, rng: np.random.Generator) -> Tuning:
         """Return the settings, refitted to the chain's recent positions."""
-        return self.snapshot().tuning.refitted(positions[None], self.target.discrete)
+        return self.present.refitted(positions[None], self.target.discrete)
 
     def learn(self, info: Info) -> None:
         """Adapt to an update's record any step sizes that are not among the `scales`."""
@@ -243,14 +226,14 @@ class TunedChain(Chain, ABC):
     def proposal(self, tuning: Tuning, alternate_scale: float = 1.0) -> Mixture:
         """Return the mixture of proposals that has the tuning's shape, and follows the `scales`."""
         discrete = tuning.proposed(self.target.discrete)
-        freedom = float(np.clip(np.sum(~discrete), _HEAVIEST_TAILS, _LIGHTEST_TAILS))
+        freedom = float(np.clip(np.sum(~discrete), 2, _FREEDOM))
         return Mixture(
             tuning.centre,
             tuning.covariance,
             discrete,
             self.scales,
             share=tuning.crank_nicolson_share,
-            freedom=freedom if self._needs_far_modes() else _LIGHTEST_TAILS,
+            freedom=freedom if self._needs_far_modes() else _FREEDOM,
             alternate_scale=alternate_scale,
         )
 
@@ -263,8 +246,8 @@ class TunedChain(Chain, ABC):
         level's posterior, and only trap a chain.
         """
         levels = stepping_levels(self.target.series)
-        if self.level.number is None:
-            return any(level <= _COARSE_LEVEL for level in levels)
+        if self.level.number is None:  # With two steps in a gap, a stable drift can overshoot.
+            return any(level <= 1 for level in levels)
         return bool(levels) and self.level.selection != Selection.MAX
 
     def _density_for(self, tuning: Tuning) -> Density:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,14 +17,10 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 _SCALED_STEP = 2.1  # The step's length in Sherlock et al.'s formula; it accepts 29% at no noise.
-_TRUSTED_SCALES = (0.05, 3)  # A walk's scale beyond these reflects a noisy filter, not the shape.
-_SCALE_MEMORY = 8  # A power of the draws' weight: the scale returns to 1 unless that is near 1.
 _FULL_SCALE = 0.8  # From it on, Crank-Nicolson steps become independent draws, which cost less.
-_LEAST_DISCRETE_VARIANCE = 0.01  # A discrete coordinate may not have moved at all.
+#: The variance given to a whole number that has not moved at all.
+UNMOVED = 0.01
 _ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times as long as wide.
-#: The first settings of the proposals, where their shape comes from a curvature or from draws. No
-#: warm-up has compared them yet, so each gets half.
-NEAR_NORMAL: dict[str, Any] = {"crank_nicolson_scale": 1.0, "crank_nicolson_share": 0.5}
 
 
 def positive_definite(covariance: np.ndarray) -> np.ndarray:
@@ -46,8 +42,8 @@ class Tuning:
     guide: str = "off"
     counts: tuple[int, ...] | None = None  #: Each series' own particles, in place of `particles`.
     walk_scale: float = 1.0  #: Relative to `WALK_STEP`.
-    crank_nicolson_scale: float = 0.5  #: From 0, which stays put, to 1, an independent draw.
-    crank_nicolson_share: float = 0.0
+    crank_nicolson_scale: float = 1.0  #: From 0, which stays put, to 1, an independent draw.
+    crank_nicolson_share: float = 0.5
     #: The log of the factor on the coarse likelihood, in a coupled chain's mixture.
     log_balance: float = 0.0
     #: The variance of the log-likelihood estimate, as last measured.
@@ -96,7 +92,7 @@ class Tuning:
         modes, stretch, settings = self.modes, self.modes.stretch(0, number), self.trajectories
         if settings is not None:
             centre, root = modes.carry(settings.centre, 0, number), stretch @ settings.root
-            settings = replace(settings, centre=centre, root=root, gap_slope=0 * centre)
+            settings = replace(settings, centre=centre, root=root, correction=None)
         return replace(
             self,
             centre=modes.carry(self.centre, 0, number),
@@ -139,15 +135,15 @@ class Tuning:
         weight = moves / (moves + old_moves)
         tuning, pooled = self._in_proposal_space(positions.reshape(-1, size), discrete, moves)
         # The walk's scale has been making up for an error in the old covariance's size.
-        scale = np.clip(self.walk_scale, *_TRUSTED_SCALES)
+        scale = self.walk_scale
         old, new = self.covariance * scale**2, np.atleast_2d(np.cov(pooled.T, ddof=0))
         covariance = positive_definite(weight * new + (1 - weight) * old)
         is_full = self.crank_nicolson_scale > _FULL_SCALE
         return replace(
             tuning,
             centre=pooled.mean(axis=0),
-            covariance=covariance + np.diag(_LEAST_DISCRETE_VARIANCE * discrete),
-            walk_scale=float(scale ** (weight**_SCALE_MEMORY)),
+            covariance=covariance + np.diag(UNMOVED * discrete),
+            walk_scale=float(scale**weight),
             crank_nicolson_scale=1.0 if is_full else self.crank_nicolson_scale,
         )
 

@@ -1,245 +1,290 @@
-"""Adapt a chain's proposal and its filter. Nothing here runs once warm-up is over."""
+"""The one schedule of warm-up: a search, and then windows that double. Nothing adapts afterwards.
+
+Within a window only the proposals' scales adapt. At its end the shape, the correction of the
+Gaussian filter and the particle count are fitted anew to the record. `docs/method.md` has it all.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.filter_settings import chooses_particles, guides_for
-from pymc_mlsrk.adaptation.guide_choice import LUCK
-from pymc_mlsrk.adaptation.particle_count import WANTED_VARIANCE, measure_variance
-from pymc_mlsrk.adaptation.trajectories import (
-    STEP_SIZES,
-    TARGET_ACCEPT,
-    with_gap_slope,
-)
+from pymc_mlsrk.adaptation import mixing
+from pymc_mlsrk.adaptation.chains import kind_of_chain
+from pymc_mlsrk.adaptation.correction import Errors
+from pymc_mlsrk.adaptation.filter_settings import with_best_guide
+from pymc_mlsrk.adaptation.guide_choice import POINTS
+from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.panel.subjects import other_mode
+from pymc_mlsrk.adaptation.particle_count import MOST_CHANGE
+from pymc_mlsrk.adaptation.record import Call, Paused, Record
+from pymc_mlsrk.adaptation.search.by_filter import search_by_filter
+from pymc_mlsrk.adaptation.search.by_gradient import PoorApproximationError, search_by_gradient
+from pymc_mlsrk.adaptation.tails import cuts_off_a_tail
+from pymc_mlsrk.adaptation.trajectories import TARGET_ACCEPT
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
-from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.mcmc.base import Info
-from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Trajectory, trajectory_in
+from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK
-from pymc_mlsrk.posterior.density import State
+from pymc_mlsrk.model.halving.verdict import real_work
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.target import Target
 
-_PATIENCE = 30  # Updates with no move to a new key, after which the estimate is taken for a fluke.
-
-_REFIT_GROWTH = 1.5  # Refits are then few, yet the last one has seen most of the draws.
-_FEWEST_TO_COMPARE = 20  # Draws, below which one accepted move would decide between the proposals.
-# Positions at which the estimator's variance is measured, to about 35%, 30% and 20%: at a refit,
-# after one of the driver's short rounds, and at the end.
-_PROBES, _ROUND_PROBES, _FINAL_PROBES = 8, 10, 24
-_FINAL_RETUNES = 4  # The count changes at most fourfold at a time, so it may still be far off.
-_NEAR_WANTED_VARIANCE = 0.5  # A relative error that costs little, since the optimum is flat.
-
-# Robbins-Monro steps for the scales. A decay just over 1/2 settles, yet forgets fast; the delay
-# keeps one update from changing a scale by more than about a third.
-_GAIN, _DELAY, _DECAY = 2, 20, 0.6
-_LEAST_SCALE = 0.02  # Below this, rejections come from the filter's noise, which no scale cures.
-_MOST_SCALE = {WALK: 10.0, CRANK_NICOLSON: 1.0}  # Beyond the first, a refit takes over.
-
-# The share of Crank-Nicolson steps. In warm-up it stays within limits, so that both proposals go on
-# being measured. Afterwards a clear winner takes most updates, and the loser keeps a few as a way
-# out of a trap.
-_TRIAL_SHARES = (0.2, 0.8)
-_LOSING_SHARE, _FEW = 0.3, 0.05
-_WINNING_SHARE, _MANY = 0.6, 0.85
-# For each coordinate, the factor by which trajectories may seem dearer and still be kept. The other
-# proposals stick in the tails, so they mix more slowly than their mean squared jump says: 1.5 times
-# with 6 coordinates, and 4 or 5 times with 13.
-_BENEFIT_OF_DOUBT, _LEAST_DOUBT = 0.4, 1.5
-# Autocorrelation times that a warm-up needs: to reach the bulk, and for each coordinate's shape.
-_SPANS, _SPANS_PER_COORDINATE, _LONGEST_SPAN = 40, 2, 100
-_LEAST_JUMP = 1e-3  # In variances for each update: a chain that stood still is slow, not dead.
+#: PyMC's default for both `tune` and `draws`.
+DEFAULT_LENGTH = 1000
 
 
-@dataclass
+@dataclass(frozen=True)
+class WarmupOptions:
+    """A *span* is one autocorrelation time of the chain."""
+
+    least_spans: int = 40  #: With two more for each coordinate: enough to estimate a covariance.
+    tune_per_span: int = 8  #: So that a default warm-up is an eighth of its run.
+    windows: int = 5  #: The first two have a sixteenth of the spans each.
+    shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
+    #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
+    #: the chain's filter. It is in proportion to `tune`, down to a quarter.
+    work: float = 4e10
+    calls: int = 1200
+    last_share: float = 0.1  #: Of the budget, and of the tuning draws: for the final checks.
+    patience: int = 30  #: Updates with no new key, after which the estimate is taken for a fluke.
+    #: Robbins and Monro's gain is `2 / (updates + delay)**decay`. A decay just over 1/2 settles,
+    #: yet forgets fast. The delay keeps one update from changing a scale by more than a third.
+    delay: int = 20
+    decay: float = 0.6
+    least_scale: float = 0.02  #: Below it, rejections come from noise, which no scale cures.
+    #: The error's sd at which even the mode may be false: cholera's is 54 at a false mode.
+    hopeless_error: float = 7.0
+    harmless_shift: float = 0.05  #: In sds, from a tail that trajectories miss: a run's own error.
+
+
+OPTIONS = WarmupOptions()
+
+
 class Warmup:
-    """A warm-up that can stop at any time, since a step is not told how long it has.
+    """Finds and tunes one chain, in pieces of about one filter call.
 
-    The proposals' scales adapt at every update. The shape and the filter are refitted at ever
-    longer intervals, to the later half of all draws so far.
+    Parameters
+    ----------
+    rng
+        The source of random numbers.
+    tune
+        It sets the length and the budget, as `pm.sample`'s argument does.
+    target_accept
+        The integrator's acceptance, by which the step size of trajectories is tuned.
+    most_updates
+        Any limit on the updates in the windows.
     """
 
-    next_refit: float = 0
-    rejections: int = 0
-    since_refit: int = 0
-    states: list[State] = field(default_factory=list)
-    proposals: list[str] = field(default_factory=list)  #: The name of each update's proposal.
-    #: Whether the chain has stuck, since the last refit, at an estimate that was far too high.
-    has_stuck: bool = False
-    target_accept: float = TARGET_ACCEPT
-    made: list[Trajectory] = field(default_factory=list)  #: The trajectories in the main mode.
-
-    def advance(self, chain: TunedChain, updates: int, rng: np.random.Generator) -> list[Info]:
-        """Run and adapt; return the updates' records."""
-        self.next_refit = self.next_refit or _first_refit(chain.tuning)
-        infos, wanted = [], chain.tuning.wanted_acceptance
-        for _ in range(updates):
-            keys = chain.state.keys
-            info = chain.update()
-            chain.learn(info)
-            infos.append(info)
-            self.states.append(chain.state)
-            self.proposals.append(info.proposal)
-            self.since_refit += 1
-            gain = _GAIN / (self.since_refit + _DELAY) ** _DECAY
-            if trajectory := trajectory_in(info):
-                self._learn_from(trajectory, chain, gain)
-            elif (name := info.proposal) in chain.scales:
-                change = (info.accepted - wanted) * gain
-                scale = chain.scales[name] * math.exp(change)
-                chain.scales[name] = min(max(scale, _LEAST_SCALE), _MOST_SCALE[name])
-            has_new_keys = info.accepted and chain.state.keys != keys
-            self.rejections = 0 if has_new_keys else self.rejections + 1
-            if self.rejections % _PATIENCE == _PATIENCE - 1:
-                held = chain.state.log_likelihood
-                chain.renew_estimate(rng)
-                self.has_stuck |= held - chain.state.log_likelihood > LUCK
-            if len(self.states) >= self.next_refit:
-                self._review_if_stuck(chain, rng)
-                self.refit(chain, rng)
-                self.next_refit *= _REFIT_GROWTH
-        return infos
-
-    def _learn_from(self, trajectory: Trajectory, chain: TunedChain, gain: float) -> None:
-        # Near one, the acceptance says little of the step size, so the gain is raised.
-        gain *= math.sqrt((1 - TARGET_ACCEPT) / (1 - self.target_accept))
-        step = chain.scales[HAMILTONIAN] * math.exp(
-            gain * (trajectory.path.first_acceptance - self.target_accept)
-        )
-        chain.scales[HAMILTONIAN] = min(max(step, STEP_SIZES[0]), STEP_SIZES[1])
-        if not (modes := chain.tuning.modes) or modes.owner(trajectory.start.position) == 0:
-            self.made.append(trajectory)
-
-    def lacking(self, chain: TunedChain) -> int:
-        """Return how many more updates the chain needs, at the rate at which it now mixes."""
-        tuning = chain.tuning
-        spans = _SPANS + _SPANS_PER_COORDINATE * len(tuning.centre)
-        needed = max(spans * min(tuning.autocorrelation, _LONGEST_SPAN), _first_refit(tuning) + 1)
-        return max(math.ceil(needed) - len(self.states), 0)
-
-    def complete(self, chain: TunedChain, rng: np.random.Generator, most: float = math.inf) -> None:
-        """Go on until the chain has had the updates that it needs, or the `most` in all."""
-        while (updates := min(self.lacking(chain), most - len(self.states), _PATIENCE)) > 0:
-            self.advance(chain, int(updates), rng)
-
-    def finish(self, chain: TunedChain, rng: np.random.Generator) -> None:
-        """Fix the settings for good."""
-        self.review_guide(chain, rng)
-        self.refit(chain, rng, _FINAL_PROBES, is_final=True)
-        for _ in range(_FINAL_RETUNES):
-            before = chain.tuning.particles
-            error = abs(chain.tuning.estimator_variance / WANTED_VARIANCE - 1)
-            if not chooses_particles(chain.target) or error < _NEAR_WANTED_VARIANCE:
-                break
-            chain.retune_particles(chain.tuning, rng.choice(self.recent(chain), _FINAL_PROBES), rng)
-            if chain.tuning.particles == before:
-                break
-        share = chain.tuning.crank_nicolson_share
-        share = _MANY if share > _WINNING_SHARE else share if share > _LOSING_SHARE else _FEW
-        chain.retune(replace(chain.tuning, crank_nicolson_share=share))
-
-    def finish_round(self, chain: TunedChain, rng: np.random.Generator) -> Snapshot:
-        """End a short round, after which several chains' draws and settings will be pooled."""
-        if not chain.tuning.can_be_pooled:
-            self.refit(chain, rng)
-            return chain.snapshot()
-        snapshot, positions = chain.snapshot(), rng.choice(self.recent(chain), _ROUND_PROBES)
-        variance = measure_variance(chain.density, positions, rng)
-        return snapshot._replace(tuning=replace(snapshot.tuning, estimator_variance=variance))
-
-    def recent(self, chain: TunedChain) -> np.ndarray:
-        """Return the later half of the positions; or all, if a pilot has reached the bulk first."""
-        first = 0 if chain.tuning.trajectories else len(self.states) // 2
-        return np.array([state.position for state in self.states[first:] or [chain.state]])
-
-    def refit(
+    def __init__(
         self,
-        chain: TunedChain,
         rng: np.random.Generator,
-        probes: int = _PROBES,
-        *,
-        is_final: bool = False,
+        tune: int = DEFAULT_LENGTH,
+        target_accept: float = TARGET_ACCEPT,
+        most_updates: float = math.inf,
     ) -> None:
-        """Fit the proposals and the particle count to the later half of the positions."""
-        recent = self.recent(chain)
-        tuning = chain.refitted(recent, rng)
-        if len(recent) > _FEWEST_TO_COMPARE and chain.target.size:
-            positions, names = tuning.folded(recent), np.array(self.proposals[1 - len(recent) :])
-            tuning = _compare_proposals(tuning, positions, names)
-            if tuning.trajectories and 0 < np.mean(names == HAMILTONIAN) < 1:
-                tuning = _compare_kernels(chain, tuning, positions, names, is_final=is_final)
-        if tuning.trajectories and self.made:
-            places = tuning.proposed(np.arange(chain.target.size))
-            settings = with_gap_slope(tuning.trajectories, self.made, places)
-            tuning = chain.with_metric(
-                replace(tuning, trajectories=settings), [each.start for each in self.made]
+        self._rng, self._tune, self._most_updates = rng, tune, most_updates
+        self._target_accept, self.record = target_accept, Record(rng)
+        self.chain: TunedChain | None = None  #: None during a search.
+        self.spans = 0.0  #: Those that the windows have covered.
+        self.progress = 0.0  #: The share of the schedule that is done, not counting the search.
+        self._rejections = 0
+
+    def run(self, target: Target, level: Level, position: np.ndarray) -> Paused[TunedChain]:
+        """Do all of warm-up, from a position that may be a poor one."""
+        chain = yield from self.search(target, level, position)
+        began = self.record.spent
+        spans: float = OPTIONS.least_spans + 2 * len(chain.tuning.centre)
+        spans = max(spans, self._tune / OPTIONS.tune_per_span)
+
+        def done() -> float:
+            of_budget = (self.record.spent - began) / max(1 - OPTIONS.last_share - began, 1 / 10)
+            share = max(self.spans / spans, chain.updates / self._most_updates)
+            self.progress = (1 - OPTIONS.last_share) * min(share, 1)
+            return max(share, of_budget)
+
+        for end in 2.0 ** np.arange(1 - OPTIONS.windows, 1):
+            first = chain.updates
+            while done() < end or chain.updates < first + OPTIONS.shortest_window:
+                yield self.adapt(chain, chain.updates - first)
+            self.refit(chain)
+            if end == 1 / 4:  # The positions are typical by now, and most of tuning is to come.
+                yield from self.review_guide(chain)
+            yield from self.retune_particles(chain, POINTS // 2)
+        yield from self._finish(chain)
+        return chain
+
+    def search(self, target: Target, level: Level, position: np.ndarray) -> Paused[TunedChain]:
+        """Return a chain in the posterior's bulk, with trajectories if the approximation serves."""
+        kind, failure = kind_of_chain(target), None
+        self._set_budget(target, 0.0)
+        if not target.why_no_gradients(level):
+            try:
+                chain = yield from search_by_gradient(kind, target, level, position, self.record)
+                yield from self._begin(chain)
+                yield from self.try_trajectories(chain)
+                return chain
+            except PoorApproximationError as error:
+                self.chain, self.spans, failure = None, 0.0, error
+        hints = failure.summits if failure else ()
+        chain = yield from search_by_filter(kind, target, level, position, self.record, hints)
+        span = 2 + len(chain.tuning.centre)  # A guess, until the first window has measured it.
+        reason = failure and str(failure)
+        chain.retune(replace(chain.present, why_no_trajectories=reason, autocorrelation=span))
+        yield from self._begin(chain)
+        return chain
+
+    def _begin(self, chain: TunedChain) -> Paused[None]:
+        self.chain, self.record.first_typical = chain, len(self.record.calls)
+        yield from self.retune_particles(chain, POINTS // 2)
+
+    def _set_budget(self, target: Target, call: float) -> None:
+        slowness = max(real_work(series.sde, 1.0) for series in target.series)
+        length = max(self._tune / DEFAULT_LENGTH, 1 / 4)
+        self.record.budget = length * max(OPTIONS.work / slowness, OPTIONS.calls * call)
+
+    def try_trajectories(self, chain: TunedChain) -> Paused[None]:
+        """Make a few trajectories, and raise `PoorApproximationError` if their error is hopeless.
+
+        A panel's subjects can be accepted one by one, so there each may have an error of 1.
+        """
+        start, first = chain.state.position, chain.updates
+        for _ in range(OPTIONS.shortest_window):
+            yield self.adapt(chain, chain.updates - first)
+        variance = Errors.along(self._updates()).variance
+        subjects = 0 if chain.is_joint else len(chain.target.series)
+        if not variance - chain.tuning.estimator_variance < max(
+            OPTIONS.hopeless_error**2, subjects
+        ):
+            raise PoorApproximationError(
+                "log-likelihood strays too far from the particle filter's", [start]
             )
-        chain.retune_particles(tuning, rng.choice(recent, probes), rng)
-        self.since_refit = 0
+        is_exact = chain.may_need_no_correction and variance < np.finfo(float).eps ** (3 / 4)
+        chain.adjust_trajectories(is_exact=is_exact, moves_subjects=variance < 1)
+        chain.retune(
+            mixing.with_blind_work(chain.present, mixing.OPTIONS.trial_work, chain.density.work)
+        )
+        self.refit(chain)
 
-    def review_guide(self, chain: TunedChain, rng: np.random.Generator) -> None:
-        """Choose the guide again, at the later half of the positions, and check it."""
-        tuning = chain.snapshot().tuning
-        chain.switch(chain.with_best_guide(tuning, self.recent(chain), rng), tuning, rng)
+    def adapt(self, chain: TunedChain, age: int) -> Info:
+        """Make one update and adapt the scale of its proposal, by a gain that falls with `age`."""
+        keys, info = chain.state.keys, chain.update()
+        chain.learn(info)
+        gain, name, work = (
+            2 / (age + OPTIONS.delay) ** OPTIONS.decay,
+            info.proposal,
+            chain.density.work,
+        )
+        if trajectory := trajectory_in(info):
+            # Near one, the acceptance says little of the step size, so the gain is raised.
+            gain *= math.sqrt((1 - TARGET_ACCEPT) / (1 - self._target_accept))
+            change = gain * (trajectory.path.first_acceptance - self._target_accept)
+            # Beyond a quarter of the period, the kicks resonate with the rotation.
+            chain.scales[name] = min(chain.scales[name] * math.exp(change), math.pi / 2)
+            work += trajectory.path.steps * chain.trajectories.gradient_work
+        elif name in (WALK, CRANK_NICOLSON):
+            change = gain * (info.accepted - chain.tuning.wanted_acceptance)
+            most = 1.0 if name == CRANK_NICOLSON else math.sqrt(1 / OPTIONS.least_scale)
+            chain.scales[name] = min(
+                max(chain.scales[name] * math.exp(change), OPTIONS.least_scale), most
+            )
+        self._rejections = 0 if chain.state.keys != keys else self._rejections + 1
+        if self._rejections % OPTIONS.patience == OPTIONS.patience - 1:
+            chain.renew_estimate(self._rng)
+        self.record.calls.append(Call(chain.state, chain.density.choice, info))
+        self.record.charge(work)
+        self.spans += 1 / min(chain.tuning.autocorrelation, mixing.OPTIONS.longest_autocorrelation)
+        return info
 
-    def _review_if_stuck(self, chain: TunedChain, rng: np.random.Generator) -> None:
-        """Doubt a guide under which the chain stuck, before more of warm-up is spent on it."""
-        is_suspect = self.has_stuck and chain.tuning.guide != "off"
-        if is_suspect and len(guides_for(chain.target, chain.level)) > 1:
-            self.review_guide(chain, rng)
-        self.has_stuck = False
+    def _updates(self) -> list[Call]:
+        return self.record.updates(self.record.first_typical)
 
+    def typical(self) -> Sequence[Call]:
+        """Return the chain's updates, but for the first quarter, in which it was still settling."""
+        return (updates := self._updates())[len(updates) // 4 :]
 
-def _first_refit(tuning: Tuning) -> int:
-    """Return the updates whose later half holds a few moves for each coordinate."""
-    if tuning.trajectories:
-        return math.ceil((80 + len(tuning.centre)) / tuning.trajectories.share)
-    return 40 + 20 * len(tuning.centre)
+    def _positions(self, chain: TunedChain) -> np.ndarray:
+        return np.array([call.state.position for call in self.typical()] or [chain.state.position])
 
+    def _moves(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions of the later half of the updates, and the proposals between them."""
+        later = (updates := self._updates())[len(updates) // 2 :]
+        positions = tuning.folded(np.array([call.state.position for call in later]))
+        return positions, np.array([call.update.proposal for call in later[1:] if call.update])
 
-def _autocorrelation(squared_jumps: np.ndarray) -> float:
-    """Return the slowest coordinate's integrated autocorrelation time, in updates.
+    def refit(self, chain: TunedChain) -> None:
+        """Fit the proposals to the record."""
+        if not chain.target.size:
+            return
+        tuning = chain.refitted(self._positions(chain), self._rng)
+        tuning = mixing.with_best_proposal(tuning, *self._moves(tuning))
+        if (settings := tuning.trajectories) is not None:
+            modes, places = tuning.modes, tuning.proposed(np.arange(chain.target.size))
+            own = [c for c in self._updates() if not (modes and modes.owner(c.state.position))]
+            correction = (
+                None if settings.is_exact else Errors.along(own).fitted(places, settings.root)
+            )
+            made = (trajectory_in(call.update) for call in own[len(own) // 4 :] if call.update)
+            tuning = replace(tuning, trajectories=replace(settings, correction=correction))
+            tuning = chain.with_metric(tuning, [each.start for each in made if each])
+        chain.retune(tuning)
 
-    With lag-one autocorrelation r, the mean squared jump is 2 (1 - r) variances, and an
-    autoregression's time is (1 + r) / (1 - r).
-    """
-    return float(max(4 / max(squared_jumps.min(), _LEAST_JUMP) - 1, 1.0))
+    def retune_particles(self, chain: TunedChain, count: int) -> Paused[None]:
+        """Measure the filter's variance at so many more positions, and choose its particles."""
+        positions, before = self._rng.choice(self._positions(chain), count), chain.present
+        wanted = yield from chain.with_best_count(before, positions, self.record)
+        chain.switch(wanted, before, self._rng)
+        self._set_budget(chain.target, chain.density.work)
 
+    def review_guide(self, chain: TunedChain) -> Paused[None]:
+        """Choose the guide again, at typical positions, and check it."""
+        before, positions = chain.present, self._positions(chain)
+        wanted = yield from with_best_guide(
+            chain.target, chain.level, before, positions, self.record
+        )
+        chain.switch(wanted, before, self._rng)
 
-def _compare_kernels(
-    chain: TunedChain, tuning: Tuning, positions: np.ndarray, names: np.ndarray, *, is_final: bool
-) -> Tuning:
-    """Drop the trajectories if they jump less far for their work, or finally give them the most."""
-    settings = tuning.trajectories
-    assert settings is not None
-    own, blind = (
-        tuning.squared_jumps(positions, m) for m in (names == HAMILTONIAN, names != HAMILTONIAN)
-    )
-    doubt = max(_BENEFIT_OF_DOUBT * len(tuning.centre), _LEAST_DOUBT) ** (1 if is_final else 2)
-    if chain.work_ratio * _autocorrelation(own) > doubt * _autocorrelation(blind):
-        reason = "In warm-up, other proposals mixed faster than trajectories for the same work."
-        tuning = replace(tuning, trajectories=None, why_no_trajectories=reason)
-        return replace(tuning, autocorrelation=_autocorrelation(blind))
-    if not is_final:
-        return tuning
-    share = chain.final_share
-    autocorrelation = _autocorrelation(share * own + (1 - share) * blind)
-    return replace(
-        tuning, trajectories=replace(settings, share=share), autocorrelation=autocorrelation
-    )
+    def _finish(self, chain: TunedChain) -> Paused[None]:
+        """Look beyond the draws, and fix the kernel and the particle count for good."""
+        draws = self._positions(chain)
+        if isinstance(chain, PanelChain) and chain.tuning.missed_mode is None:
+            missed = yield from other_mode(chain, draws, self.record)
+            chain.retune(replace(chain.present, missed_mode=missed))
+        if chain.tuning.trajectories:
+            blind_work = 0.0
+            if not chain.needs_no_correction:
+                is_cut_off = yield from self._cuts_off_a_tail(chain, chain.tuning.folded(draws))
+                blind_work = 1.0 if is_cut_off else mixing.OPTIONS.safety_work
+            moves = self._moves(chain.tuning)
+            chain.retune(
+                mixing.with_best_kernel(chain.present, *moves, chain.density.work, blind_work)
+            )
+        for _ in range(MOST_CHANGE):  # A count that has changed much may still be far off.
+            before = chain.tuning.particles
+            yield from self.retune_particles(chain, POINTS)
+            if 1 / 2 < chain.tuning.particles / before < 2 or self.record.spent > 1:
+                break
 
+    def _cuts_off_a_tail(self, chain: TunedChain, draws: np.ndarray) -> Paused[bool]:
+        """Return whether the posterior has mass where trajectories would not go."""
+        posterior, correction = chain.approximate_posterior, chain.trajectories.correction
 
-def _compare_proposals(tuning: Tuning, positions: np.ndarray, proposals: np.ndarray) -> Tuning:
-    """Favour the proposal with the larger squared jump distance, and estimate the mixing time."""
-    autocorrelation = _autocorrelation(
-        tuning.squared_jumps(positions, np.ones(len(proposals), bool))
-    )
-    squares = tuning.proposed(np.diff(positions, axis=0) ** 2) / tuning.covariance.diagonal()
-    walk, crank_nicolson = (
-        squares[proposals == name].sum() / (np.sum(proposals == name) + 1)
-        for name in (WALK, CRANK_NICOLSON)
-    )
-    share = np.clip(crank_nicolson**2 / (walk**2 + crank_nicolson**2 + math.ulp(0)), *_TRIAL_SHARES)
-    return replace(tuning, crank_nicolson_share=float(share), autocorrelation=autocorrelation)
+        def followed(position: np.ndarray) -> float:
+            return posterior.value(position) + (correction(position)[0] if correction else 0)
+
+        shift = OPTIONS.harmless_shift
+        return cuts_off_a_tail(followed, chain.density, draws, shift, self.record)
+
+    def describe_shortage(self) -> str | None:
+        """Return a warning if the budget ran out before the chain had moved much."""
+        if self.spans >= OPTIONS.least_spans / 4 or self.record.spent < 1 - OPTIONS.last_share:
+            return None
+        return (
+            f"Warm-up used all the work that tune={self._tune} allows, but made only about "
+            f"{self.spans:.0f} effective draws. The chain may not have reached the posterior, and "
+            "its proposals are rough. Raise tune, or give initvals near the answer, and read R-hat."
+        )

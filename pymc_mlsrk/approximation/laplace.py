@@ -9,24 +9,22 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.adaptation.search.ascent import choose_starts, fit_normal, highest
-from pymc_mlsrk.adaptation.search.starts import describe_dead_start
+from pymc_mlsrk.adaptation.record import Record, finished
+from pymc_mlsrk.adaptation.search.ascent import ascend
+from pymc_mlsrk.adaptation.search.by_gradient import approximate_summits
+from pymc_mlsrk.adaptation.search.starts import CANDIDATES, candidates, describe_dead_start
+from pymc_mlsrk.adaptation.warmup import OPTIONS as WARMUP
 from pymc_mlsrk.approximation import checks
-from pymc_mlsrk.approximation.density import ApproximateDensity
-from pymc_mlsrk.approximation.model import approximate_copy
 from pymc_mlsrk.errors import warn, whole_number
-from pymc_mlsrk.model.series import by_sde, find_series
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities, named_dataset
 from pymc_mlsrk.multilevel.storage.result import data_groups
 from pymc_mlsrk.posterior.gaussian_filter import is_approximate
 from pymc_mlsrk.posterior.level import Level
-from pymc_mlsrk.posterior.spreads import spreads
-from pymc_mlsrk.posterior.target import Target, draw_from_prior, free_variables
+from pymc_mlsrk.posterior.target import Target, free_variables
 from pymc_mlsrk.version import __version__
 
 FORMAT_VERSION = 1
-# Searches start from the initial point, and from the best of so many other candidates.
-_CANDIDATES, _STARTS = 30, 4
+_FOUND = 1e-3  # Twice the rise in log density that may be left at the mode.
 
 
 def laplace(
@@ -59,48 +57,49 @@ def laplace(
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     count = whole_number("draws", draws, 1, 10**8)
     _check_variables(model)
-    smooth = approximate_copy(model, series := find_series(model))
-    density = ApproximateDensity(smooth, list(by_sde(series)))
-    is_spread = np.isin(density.owners, spreads(model))
-    starts, scales = _starts(smooth, density, is_spread, rng)
-    if not (usable := [each for each in starts if np.isfinite(density(each)[0])]):
-        raise ValueError(
-            _describe_gradient(density, starts) if len(starts) else _describe_density(model)
-        )
-    best, *others = highest(density, usable[:_STARTS], scales, is_spread)
-    normal = fit_normal(density, best, scales)
+    point, sampled = model.initial_point(0), [model.rvs_to_values[v] for v in free_variables(model)]
+    if (target := Target(model, point, sampled)).approximation is None:
+        raise target.refusal
+    posterior, given = target.approximate_at(Level()), target.gather(point, target.names)
+    starts, record = (
+        list(itertools.islice(candidates(target, given, rng), CANDIDATES)),
+        Record(rng, WARMUP.work),
+    )
+    summits = finished(approximate_summits(target, posterior, starts, record, is_joint=True))
+    if not summits:
+        raise ValueError(_describe_failure(target, starts))
+    # A climb that ends at no top, as down a funnel, may be higher than any mode.
+    best, *others = sorted(summits, key=lambda each: (not each.is_level, -each.log_density))
+    mode = finished(ascend(posterior, best.position, best.root, tolerance=_FOUND))
 
-    quantities = Quantities(smooth, density.point, smooth.value_vars)
-    normals = rng.standard_normal((max(count, checks.SHAPE_DRAWS), len(scales)))
-    positions = normal.position + normals @ normal.root.T
-    values = quantities(positions[None])
-    totals = density.values(positions[: checks.SHAPE_DRAWS])
+    quantities = Quantities(model, point, sampled)
+    normals = rng.standard_normal((max(count, checks.SHAPE_DRAWS), target.size))
+    positions = mode.position + normals @ mode.root.T
+    values, tried = quantities(positions[None]), positions[: checks.SHAPE_DRAWS]
+    heights = np.array(list(map(posterior.value, tried)))
     messages = [
-        checks.describe_mode(normal, others, density.owners)
-        or checks.describe_shape(totals, normals[: checks.SHAPE_DRAWS])
+        checks.describe_mode(mode, others, target.owners)
+        or checks.describe_shape(heights, normals[: checks.SHAPE_DRAWS])
     ]
-    tried = np.flatnonzero(np.isfinite(totals))[: checks.FILTER_DRAWS]
-    if len(tried) > 2 and any(is_approximate(each.sde) for each in series):
-        points = [{name: each[0, n] for name, each in values.items()} for n in tried]
-        likelihoods = density.likelihoods(positions[tried])
-        messages.append(checks.describe_gap(model, series, points, likelihoods, rng))
+    if np.isfinite(heights).sum() > 2 and any(is_approximate(each.sde) for each in target.series):
+        messages.append(checks.describe_error(target, tried[np.isfinite(heights)], rng))
 
     attrs = {
         "inference_library": "pymc_mlsrk",
         "inference_library_version": __version__,
         "mlsrk_laplace_format_version": FORMAT_VERSION,
     }
-    at_mode = {name: each[0, 0] for name, each in quantities(normal.position[None, None]).items()}
+    at_mode = {name: each[0, 0] for name, each in quantities(mode.position[None, None]).items()}
     groups = {
         "posterior": quantities.labelled({n: v[:, :count] for n, v in values.items()}).assign_attrs(
             attrs
         ),
         "mode": named_dataset(at_mode, model, sampled=False).assign_attrs(
-            log_density=normal.log_density
+            log_density=mode.log_density
         ),
         **data_groups(model),
     }
-    for message in filter(None, [*messages, *checks.describe_steps(model, series, at_mode)]):
+    for message in filter(None, [*messages, *checks.describe_steps(model, target.series, at_mode)]):
         warn(message)
     return compat.make_trace(groups, attrs)
 
@@ -118,44 +117,25 @@ def _check_variables(model: pm.Model) -> None:
         )
 
 
-def _starts(
-    model: pm.Model, density: ApproximateDensity, is_spread: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return positions that have a finite density, and the coordinates' rough scales."""
-    seeds = rng.integers(2**30, size=_CANDIDATES).tolist()
-    candidates = draw_from_prior(model, model.free_RVs, density.names, density.point, seeds)
-    starts, _, scales = choose_starts(
-        lambda position: density.values(position[None])[0],
-        density.start,
-        candidates,
-        is_spread,
-        rng,
-    )
-    return starts, scales
-
-
-def _describe_gradient(density: ApproximateDensity, starts: np.ndarray) -> str:
-    """Name the variables in which a finite density has no finite gradient."""
-    is_finite = np.isfinite(density.with_gradient(starts[0])[1])
-    names = sorted(set(itertools.compress(density.owners, ~is_finite)))
-    return (
-        f"The approximate posterior is finite, but its gradient in {names} is infinite or NaN at "
-        "every start. That comes of a negative number raised to a variable power, of an operation "
-        "whose own gradient is not finite, or of chaotic dynamics, whose derivatives overflow. "
-        "Rewrite that term, or use pm.sample(), which can do without a gradient."
-    )
-
-
-def _describe_density(model: pm.Model) -> str:
-    """Say whether the model itself has no density at its initial point, or only the filter."""
-    point = model.initial_point(0)
-    target = Target(model, point, [model.rvs_to_values[rv] for rv in free_variables(model)])
-    cause = describe_dead_start(target, Level(), target.gather(point, target.names)) or (
+def _describe_failure(target: Target, starts: list[np.ndarray]) -> str:
+    """Say whether the gradient is at fault, the Gaussian filter, or the model itself."""
+    for start in starts:
+        value, gradient = target.approximate_at(Level()).with_gradient(start)
+        if np.isfinite(value):
+            names = sorted(set(itertools.compress(target.owners, ~np.isfinite(gradient))))
+            return (
+                f"The approximate posterior is finite, but its gradient in {names} is infinite or "
+                "NaN at every start. That comes of a negative number raised to a variable power, "
+                "of an operation whose own gradient is not finite, or of chaotic dynamics, whose "
+                "derivatives overflow. Rewrite that term, or use pm.sample(), which can do without "
+                "a gradient."
+            )
+    cause = describe_dead_start(target, Level(), starts[0]) or (
         "The particle filter has one at the initial point, so the Gaussian filter is at fault: its "
         "normal law reaches states at which the model is undefined or unstable, as under the "
         "logarithm of a state near zero. Set boundary='truncate', or use pm.sample()."
     )
     return (
         "The approximate posterior has no finite density at the initial point, or at "
-        f"{_CANDIDATES} draws from the prior. {cause}"
+        f"{len(starts) - 1} other starts. {cause}"
     )

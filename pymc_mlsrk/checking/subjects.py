@@ -17,10 +17,8 @@ import xarray as xr
 from scipy.special import gammaln
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.adaptation.panel.base import PanelKernels
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
 from pymc_mlsrk.adaptation.panel.expansion import Expansion
-from pymc_mlsrk.adaptation.panel.search import fitted_to
 from pymc_mlsrk.adaptation.particle_count import WEIGHT_VARIANCE
 from pymc_mlsrk.checking.posterior import Posterior
 from pymc_mlsrk.checking.priors import has_unit_mass
@@ -28,6 +26,7 @@ from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, nearest_count
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.health import describe_losses
 from pymc_mlsrk.weights import MeanWeight, kish_ess, log_mean_exp, normalised, pareto_limit
@@ -71,7 +70,7 @@ def _log_student(
 
 
 def _draw_specific(
-    chain: PanelKernels,
+    chain: PanelChain,
     posterior: Posterior,
     shared: np.ndarray,
     parts: Sequence[Normal],
@@ -107,7 +106,7 @@ def _draw_specific(
 
 def _inner_weights(
     posterior: Posterior,
-    chain: PanelKernels,
+    chain: PanelChain,
     shared: np.ndarray,
     count: int,
     rng: np.random.Generator,
@@ -132,7 +131,7 @@ class _UnseenMass:
     subject's data, widened by several factors.
     """
 
-    def __init__(self, posterior: Posterior, chain: PanelKernels) -> None:
+    def __init__(self, posterior: Posterior, chain: PanelChain) -> None:
         self._posterior, self._chain, structure = posterior, chain, chain.panel.structure
         position, sds = posterior.positions[-1], posterior.positions.std(axis=0)
         for _ in range(_UNSEEN_ROUNDS):
@@ -164,9 +163,10 @@ def weigh_subjects(
 ) -> Weights:
     """Draw the shared coordinates and weigh them. `unseen` is zero unless `with_unseen` is set."""
     target = posterior.target
-    chain = fitted_to(
-        PanelChain, target, Level(posterior.level), posterior.positions, posterior.choices, rng
-    )
+    guide = max((each.guide for each in posterior.choices), key=GUIDES.index)
+    choices = [FilterChoice(guide, nearest_count(guide, c.particles)) for c in posterior.choices]
+    density = PanelChain.density_with(target, Level(posterior.level), choices)
+    chain = PanelChain.at_draws(density, posterior.positions, rng)
     structure, typical = (
         chain.panel.structure,
         posterior.positions[-1][chain.panel.structure.shared],

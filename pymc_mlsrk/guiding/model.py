@@ -91,6 +91,11 @@ class GuideModel:
         return self.start_is_linear and self.step_is_linear and self.density_is_quadratic
 
     @property
+    def cannot_miss_paths(self) -> bool:
+        """Whether the guide rests on no approximation."""
+        return self.is_linear_gaussian
+
+    @property
     def searches_start(self) -> bool:
         """Whether the first state may be too vague to linearise about its prior's centre."""
         # A cloud's moments cannot be made to meet an exact value, and the mode of a hidden

@@ -57,13 +57,16 @@ def _build_with_search(call: Call, start: Start) -> None:
     """Build the guide, and while its path goes astray, search more rows for the first state."""
     searched, origin = Variable(call.space.number(0)), call.start.origin
     moments, opening = start.moments(), Variable(first_opening(call))
+    # Where the parameters fit the data badly, a path stays far whatever its start.
+    longest = _GROWTH**2 * opening.get()
     goes_on, needs_path = (Variable(searched.get() == 0) for _ in range(2))
     for _ in repeat_while(goes_on, 64):
         with when(needs_path.get()):
             call.start.rounding[0] = 0.0
             filter_forwards(call, moments)
         potential, last = _smooth(replace(call, opening=opening.get()), start, moments.mean)
-        is_astray = is_far_from_reference(call, potential) | ~is_tame(moments.mean, last)
+        is_far = is_far_from_reference(call, potential) & (searched.get() < longest)
+        is_astray = is_far | ~is_tame(moments.mean, last)
         # A guide that looks no further than each row cannot tell that a hidden start is astray.
         must_search = (origin.dot(origin) > 0.0) | (call.horizon == Horizon.OWN_ROW.value)
         is_asked = must_search & (searched.get() == 0)

@@ -162,6 +162,11 @@ class GuidedJumps(GuideModel):
         return self.is_revised and (self.regime_sets_step or not self.is_steady)
 
     @property
+    def cannot_miss_paths(self) -> bool:
+        """Whether the guide is a hidden Markov model's forward recursion."""
+        return self.is_hidden_markov and not (self.regime_sets_step or self.jumps.own_kinds)
+
+    @property
     def plan_size(self) -> int:
         """How many floats a particle carries across a gap: the `Carried`, and three a kind."""
         return len(Carried) + 3 * len(self.steered) if self.steered or self.is_defended else 0

@@ -1,4 +1,4 @@
-"""What every estimator of a series' likelihood provides."""
+"""What every likelihood provides."""
 
 from __future__ import annotations
 
@@ -11,19 +11,19 @@ from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace
 
 
 class Likelihood(ABC):
-    """An unbiased estimate of one series' likelihood, as a pure function of parameters and a key.
+    """A likelihood, or an estimate of one, as a pure function of parameters and a key.
 
-    Making one is cheap, so that its `work` can be asked for: memory is taken at the first estimate.
-    An instance serves one thread.
+    Those in `LIKELIHOODS` are of one series, and are unbiased. Making one is cheap, so that its
+    `work` can be asked for: memory is taken at the first estimate. An instance serves one thread.
     """
 
     def __init__(self, setup: FilterSetup) -> None:
         self.setup = setup
 
     @staticmethod
-    @abstractmethod
     def suits(setup: FilterSetup) -> bool:
-        """Return whether it applies to a model, its data and the filter's settings."""
+        """Return whether it is unbiased for a model, its data and the filter's settings."""
+        return False
 
     @abstractmethod
     def estimate(self, parameters: np.ndarray, key: int) -> Estimate:
@@ -37,9 +37,9 @@ class Likelihood(ABC):
         It is counted and not timed, so that one seed gives one plan on any machine.
         """
 
-    def gradient(self, parameters: np.ndarray) -> np.ndarray | None:
-        """Return the log-likelihood's gradient in the parameters, or None if it has none."""
-        return None
+    def with_gradient(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and its gradient in the parameters, if it is smooth."""
+        raise NotImplementedError
 
     @property
     def workspace(self) -> Workspace | None:

@@ -65,12 +65,6 @@ class TotalLikelihood:
             return terms[0].estimate(parameters[0], keys[0])
         return add_up(t.estimate(p, k) for t, p, k in zip(terms, parameters, keys, strict=True))
 
-    def gradient(self, parameters: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-        """Return each series' gradient, or None unless every series has one."""
-        gradients = [term.gradient(own) for term, own in zip(self.terms, parameters, strict=True)]
-        found = [each for each in gradients if each is not None]
-        return found if len(found) == len(gradients) else None
-
     def by_series(
         self, parameters: Sequence[np.ndarray], keys: Any, chosen: np.ndarray
     ) -> np.ndarray:

@@ -81,6 +81,7 @@ class Path(NamedTuple):
     """A trajectory's outcome."""
 
     end: Phase | None  #: None if it may not be proposed.
+    kinetic: float  #: The energy of the momentum that was drawn.
     kinetic_change: float
     acceptance: float  #: The probability, if the approximation were exact.
     steps: int
@@ -94,16 +95,16 @@ class Path(NamedTuple):
 
 
 class Dynamics:
-    """Hamiltonian dynamics on an approximate posterior, to which a linear term is added.
+    """Hamiltonian dynamics on an approximate posterior, to which any correction is added.
 
     A step kicks, rotates and kicks again (Shahbaba et al., 2014). The rotation is the exact motion
     under a standard normal, so only the departure from one limits the step size.
     """
 
     def __init__(
-        self, density: LogDensity, whitening: Whitening, gap_slope: np.ndarray | None = None
+        self, density: LogDensity, whitening: Whitening, correction: LogDensity | None = None
     ) -> None:
-        self._density, self.whitening, self._gap_slope = density, whitening, gap_slope
+        self._density, self.whitening, self._correction = density, whitening, correction
 
     def site_at(self, position: np.ndarray) -> Site:
         """Evaluate the approximate posterior."""
@@ -121,9 +122,9 @@ class Dynamics:
 
     def _phase(self, site: Site, whitened: np.ndarray, log_jacobian: float) -> Phase:
         position, log_density, gradient = site
-        if self._gap_slope is not None:
-            log_density += self._gap_slope @ position
-            gradient = gradient + self._gap_slope
+        if self._correction is not None:
+            value, slope = self._correction(position)
+            log_density, gradient = log_density + value, gradient + slope
         force = self.whitening.pull_back(gradient) + whitened
         return Phase(site, whitened, log_jacobian, -log_density - log_jacobian, force)
 
@@ -147,17 +148,20 @@ class Dynamics:
         with np.errstate(all="ignore"):
             start = self.phase_of(site)
             first = rng.standard_normal(len(start.whitened))
+            kinetic = float(first @ first) / 2
             for halvings in range(_MOST_HALVINGS + 1):
                 if outcome := attempt(start, first, halvings):
                     break
             else:
-                return start, Path(None, 0.0, 0.0, self._gradients, halvings, has_diverged=True)
+                return start, Path(
+                    None, kinetic, 0, 0, self._gradients, halvings, has_diverged=True
+                )
             end, last = outcome
             if any(attempt(end, -last, fewer) for fewer in range(halvings)):
-                return start, Path(None, 0.0, 0.0, self._gradients, halvings)
-        kinetic_change = float(last @ last - first @ first) / 2
+                return start, Path(None, kinetic, 0, 0, self._gradients, halvings)
+        kinetic_change = float(last @ last) / 2 - kinetic
         acceptance = math.exp(min(start.potential - end.potential - kinetic_change, 0))
-        return start, Path(end, kinetic_change, acceptance, self._gradients, halvings)
+        return start, Path(end, kinetic, kinetic_change, acceptance, self._gradients, halvings)
 
     def _integrate(
         self, phase: Phase, momentum: np.ndarray, step_size: float, steps: int, limit: float
@@ -181,11 +185,15 @@ class Dynamics:
 
 
 class Trajectory(NamedTuple):
-    """The record of one update. The *gap* is the true log-likelihood less the approximate one."""
+    """The record of one update.
+
+    The approximation's *error* is the filter's estimate of the log-likelihood less its own.
+    """
 
     start: Site
     path: Path
-    gap_change: float  #: NaN if the filter did not run, or died.
+    start_error: float  #: NaN unless the end has the start's keys.
+    end_error: float = math.nan  #: NaN if the filter did not run, and minus infinity if it died.
 
 
 class CorrectedHamiltonian(Kernel):
@@ -222,15 +230,16 @@ class CorrectedHamiltonian(Kernel):
             self._latest = state, self._dynamics.site_at(state.position)
         site, rng = self._latest[1], randoms.generator(_STREAM)
         start, path = self._dynamics.follow(site, self._scales[HAMILTONIAN], self._duration, rng)
-        record = Trajectory(site, path, math.nan)
+        error = state.log_density - site.log_density if self._keeps_keys else math.nan
+        record = Trajectory(site, path, error)
         if (end := path.end) is None:
             return state, Info(HAMILTONIAN, False, record)
 
         keys = state.keys if self._keeps_keys else randoms.keys
         if (proposed := self._density(end.site.position, keys)) is None:
-            return state, Info(HAMILTONIAN, False, record)
+            return state, Info(HAMILTONIAN, False, record._replace(end_error=-math.inf))
         gain = proposed.log_density - state.log_density
-        record = record._replace(gap_change=gain - (end.site.log_density - site.log_density))
+        record = record._replace(end_error=proposed.log_density - end.site.log_density)
         log_ratio = gain + end.log_jacobian - start.log_jacobian - path.kinetic_change
         if not accepts(log_ratio, randoms.exponential):
             return state, Info(HAMILTONIAN, False, record)

@@ -243,8 +243,8 @@ class SDE:
         return "next" if lesser == "off" and self.equations.exact else lesser
 
     def cannot_miss_paths(self, guide: str) -> bool:
-        """Return whether a guide needs no check: it is the weakest, or the model is linear."""
-        return guide == self.at_most(guide, "off") or self.guided_program.model.is_linear_gaussian
+        """Return whether a guide needs no check: it is the weakest, or it is exact."""
+        return guide == self.at_most(guide, "off") or self.guided_program.model.cannot_miss_paths
 
     def has_closed_form(self, guide: str) -> bool:
         """Return whether a guide's estimate is that of a Kalman filter."""

@@ -13,7 +13,7 @@ from pymc_mlsrk.model.series import Series
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
 from pymc_mlsrk.multilevel.execution.workers import usable_cores
 from pymc_mlsrk.multilevel.planning.limits import most_tune
-from pymc_mlsrk.multilevel.settings import Limits
+from pymc_mlsrk.multilevel.settings import Limits, default_tune
 
 _DEFAULT_DRAWS = 2000
 
@@ -85,8 +85,7 @@ def read_antithetic(antithetic: Any, series: Sequence[Series]) -> bool:
 
 def read_tune(tune: Any, parameters: int, chains: int) -> int:
     """Return the length of the first warm-up."""
-    # A covariance has to be learned, so the default grows as the square of the parameters.
-    default = 400 + 200 * parameters + 20 * parameters**2
+    default = default_tune(parameters)
     length = default if tune is None else whole_number("tune", tune, 0)
     if length > (most := most_tune(parameters, chains)):
         raise ValueError(

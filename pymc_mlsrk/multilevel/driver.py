@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mlsrk import compat, legacy
-from pymc_mlsrk.adaptation.search.rivals import describe_missed_mode
+from pymc_mlsrk.adaptation.search.modes import describe_missed_mode
 from pymc_mlsrk.errors import one_of, warn, whole_number
 from pymc_mlsrk.model.rounding import warn_if_likelihood_rounds
 from pymc_mlsrk.model.series import Series, find_series
@@ -47,7 +47,7 @@ from pymc_mlsrk.multilevel.storage.fingerprint import fingerprint
 from pymc_mlsrk.multilevel.storage.recognition import draws_clear
 from pymc_mlsrk.multilevel.storage.result import Run, write_result
 from pymc_mlsrk.posterior.target import Target, is_key
-from pymc_mlsrk.sampling.notices import log_no_trajectories
+from pymc_mlsrk.sampling.notices import COMPILING, announced_if_slow, log_kernel
 
 _MOST_CHAINS = 10_000  # More than any cluster's workers; each pays for a pilot of its own.
 Plan = FixedPlan | AdaptivePlan
@@ -95,9 +95,9 @@ def sample_multilevel(
         With `levels`, the draws for each chain: one number, or one a level; by default 2,000. A
         draw is one proposal.
     tune : int, optional
-        Warm-up proposals at the first level, in one chain whose settings all the chains share.
-        Other levels start from a neighbour, in rounds of an eighth of this. By default it grows
-        with the number of parameters. Trajectories stop as soon as they have had enough.
+        The most warm-up proposals at the first level, in one chain whose settings all the chains
+        share. A chain that mixes well stops sooner. Other levels start from a neighbour, in rounds
+        of an eighth of this. By default it grows with the number of parameters.
     chains : int, default 4
         Chains at each level.
     cores : int, optional
@@ -175,8 +175,9 @@ def prepare(model: pm.Model, initvals: Any, threads: int) -> Problem:
             "The model has no parameters to infer: give one a prior, or use log_likelihood."
         )
     point = initial_point(model, initvals)
-    target = Target(model, point, sampled, threads=threads)
-    target.compile_gradient()
+    with announced_if_slow(COMPILING):
+        target = Target(model, point, sampled, threads=threads)
+        target.compile_gradient()
     quantities = Quantities(model, point, sampled)
     position = target.gather(point, target.names)
     for series, parameters in zip(target.series, target.parameters_at(position), strict=True):
@@ -231,17 +232,10 @@ def drive(
         Display(execution.progressbar) as display,
     ):
         settings = replace(settings, random_seed=_settle_seed(store))
-        ladder = Ladder(
-            target,
-            quantities,
-            workers,
-            store,
-            display,
-            position,
-            settings,
-            may_reweight,
-            is_former,
-        )
+        ladder = Ladder(target, quantities, workers, store, display, position, settings)
+        ladder.may_reweight, ladder.is_adaptive = may_reweight, not request.draws
+        if is_former and not request.draws:
+            ladder.keep_former_plan()
         origin = inheritance.hand_to(ladder, request.limits.max_level) if inheritance else None
         plan = _make_plan(ladder, request, resumable=resumable)
         stopped = _run(plan, request.limits.max_seconds)
@@ -251,7 +245,7 @@ def drive(
         run.settings["trace"] = origin
     result = write_result(run, model, complete=stopped is None)
     first = plan.outcome()[0][0]
-    log_no_trajectories(target, first.level, first.tuning)
+    log_kernel(target, first.level, first.tuning)
     missed = describe_missed_mode(target, first.tuning.missed_mode)
     messages = [
         plan.shortfall(stopped),
@@ -329,7 +323,7 @@ def _run(plan: Plan, max_seconds: float) -> str | None:
 def _collect(plan: Plan, ladder: Ladder, request: Request) -> Run:
     """Return the levels' draws, with the settings as `docs/formats.md` lays them out."""
     used, checks = ([ladder.record(chains) for chains in part] for part in plan.outcome())
-    approximate = used.pop(0) if used[0].is_gaussian else None
+    approximate = used.pop(0) if used[0].is_approximate else None
     layout = Layout(used[0].level, used[-1].level, used[-1].level, approximate is not None)
     chosen = describe_levels(layout, _weak_order(ladder.target))
     settings = asdict(ladder.settings) | {

@@ -10,21 +10,23 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_mlsrk.adaptation.chains import kind_of_chain, start_chain
-from pymc_mlsrk.adaptation.search import finished
-from pymc_mlsrk.adaptation.search.by_gradient import add_trajectories
+from pymc_mlsrk.adaptation import mixing
+from pymc_mlsrk.adaptation.chains import kind_of_chain
+from pymc_mlsrk.adaptation.record import Record, finished
+from pymc_mlsrk.adaptation.search.by_gradient import PoorApproximationError, add_trajectories
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
-from pymc_mlsrk.adaptation.tuning import NEAR_NORMAL, Tuning
+from pymc_mlsrk.adaptation.tuning import Tuning
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
 from pymc_mlsrk.model.series import parameters_of, sde_variables
-from pymc_mlsrk.multilevel.estimation.estimator import effective_size
 from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, free_variables
+from pymc_mlsrk.telescope import effective_size
 
 _VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
-_UNMOVED = 0.01  # The variance given to a whole number that is the same in every draw.
+_SETTLING = 40  # Updates, in which the step size of trajectories settles.
 
 
 def by_chain_and_draw(draws: xr.Dataset, stats: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
@@ -76,19 +78,28 @@ def chain_for_draws(
     # A guide that any chain has turned down may be failing.
     density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
     ess = min(map(effective_size, np.moveaxis(positions, 2, 0)))
-    tuning = kind_of_chain(density.target).tuning_from(density, flat, _VARIANCE_PROBES, rng)
-    tuning = replace(
-        tuning,
-        covariance=tuning.covariance + np.diag(_UNMOVED * (tuning.covariance.diagonal() == 0)),
-        **NEAR_NORMAL,
-        autocorrelation=thinning * len(flat) / ess,
-    )
-    return start_chain(density.target, density.level, flat[-1], rng, tuning)
+    chain, record = kind_of_chain(density.target).at_draws(density, flat, rng), Record(rng)
+    tuning = replace(chain.tuning, autocorrelation=thinning * len(flat) / ess)
+    best = finished(chain.with_best_count(tuning, rng.choice(flat, _VARIANCE_PROBES), record))
+    # The draws go on under their own filter, so it is that one's variance that counts.
+    variance = best.estimator_variance * best.particles / tuning.particles
+    chain.retune(replace(tuning, estimator_variance=variance))
+    return chain
 
 
 def try_trajectories(chain: TunedChain, rng: np.random.Generator) -> None:
     """Give a tuned chain trajectories, if there is an approximate posterior that serves."""
-    if chain.target.has_gradients and chain.target.can_approximate(chain.level):
-        root = np.linalg.cholesky(chain.tuning.covariance)
-        if finished(add_trajectories(chain, root, rng)) is not None:
-            chain.adjust_trajectories(share=chain.final_share)
+    if chain.target.why_no_gradients(chain.level):
+        return
+    before, warmup = chain.present, Warmup(rng)
+    add_trajectories(chain, np.linalg.cholesky(before.covariance), warmup.record)
+    try:
+        finished(warmup.try_trajectories(chain))
+    except PoorApproximationError as reason:
+        chain.retune(replace(before, why_no_trajectories=str(reason)))
+        return
+    for age in range(_SETTLING):
+        warmup.adapt(chain, age)
+    blind_work = mixing.OPTIONS.safety_work * (not chain.needs_no_correction)
+    tuning = mixing.with_blind_work(chain.present, blind_work, chain.density.work)
+    chain.retune(replace(tuning, autocorrelation=before.autocorrelation))

@@ -14,7 +14,6 @@ from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.model.halving.moments import evenly_spaced
 from pymc_mlsrk.model.series import stepping_levels
-from pymc_mlsrk.multilevel.estimation.estimator import effective_size
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
 from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import FEWEST_DRAWS
@@ -34,6 +33,7 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.positions import check_draws, positions_of
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.stats import may_be_stale
+from pymc_mlsrk.telescope import effective_size
 
 _PROBES = 8  # Draws of each chain to evaluate again. A changed model shows at nearly all of them.
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.

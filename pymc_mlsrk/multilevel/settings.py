@@ -43,3 +43,8 @@ class Execution:
     mp_ctx: Any
     checkpoint: Any
     progressbar: bool
+
+
+def default_tune(parameters: int) -> int:
+    """Return the most updates in a first warm-up, which has a covariance to learn."""
+    return 400 + 200 * parameters + 20 * parameters**2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -15,14 +14,13 @@ from pymc_mlsrk.compiler.graphs import Graph, shape_of
 from pymc_mlsrk.compiler.layout import flatten
 from pymc_mlsrk.compiler.pullback import Pullback
 from pymc_mlsrk.compiler.vector_function import VectorFunction
+from pymc_mlsrk.filtering.records import FINE, Estimate
 from pymc_mlsrk.gaussian.work import work_of
+from pymc_mlsrk.likelihood import Likelihood
 from pymc_mlsrk.posterior.gaussian_filter import GaussianFilter, without_gradient
 
 _PYTHON_WORK = 40_000  # Of a gradient and its step of a trajectory, as timed.
-_VALUE_WORK, _VALUE_SHARE = (
-    12_000,
-    0.4,
-)  # Without a gradient: Python's, and the filter's.
+_VALUE_WORK, _VALUE_SHARE = 12_000, 0.4  # Without a gradient: Python's, and the filter's.
 
 
 class Approximation:
@@ -74,6 +72,43 @@ class Approximation:
         return self._bound[key]
 
 
+class GaussianLikelihood(Likelihood):
+    """The Gaussian filter's likelihood of one SDE's series, which is smooth, and takes no key.
+
+    Its parameters are the filter's `inputs`, joined. Its machine code is bound to the two arrays
+    that it is given, which hold those and the moving events.
+    """
+
+    def __init__(
+        self, source: GaussianFilter, level: int, parameters: np.ndarray, moving: np.ndarray
+    ) -> None:
+        lines, sizes = source.schedule(level)
+        self.parameters, self._work = parameters, work_of(source.stages, lines)
+        arrays = (parameters, source.data, moving, lines, source.places)
+        self._run, self._values, adjoints = source.driver.bind(*arrays, sizes)
+        self._gradient = adjoints[: sizes.vector]
+
+    def _value(self, parameters: np.ndarray, *, differentiates: bool) -> float:
+        if parameters is not self.parameters:
+            self.parameters[:] = parameters
+        self._run(differentiates)
+        return self._values.item(0)
+
+    def estimate(self, parameters: np.ndarray, key: int) -> Estimate:
+        """Run the filter."""
+        value = self._value(parameters, differentiates=False)
+        return Estimate([value, value], [0.0, 0.0])
+
+    def with_gradient(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Run the filter and its adjoint. The next call overwrites the gradient."""
+        return self._value(parameters, differentiates=True), self._gradient
+
+    @property
+    def work(self) -> float:
+        """The cost of a value and its gradient."""
+        return self._work
+
+
 class ApproximatePosterior:
     """A smooth log density of the position, on arrays that are bound once to its machine code."""
 
@@ -83,19 +118,15 @@ class ApproximatePosterior:
         self._same_argument, weights, self._gradient = approximation.pullback.bind()
         self._priors = output[: approximation.prior_terms]
         weights[: approximation.prior_terms] = 1
-        self._filters = []
         self._latest: tuple[Any, tuple[float, float]] = (None, (0.0, 0.0))
+        parts = zip(approximation.filters, levels, approximation.places, strict=True)
+        # Each with the weights by which its gradient is pulled back to the position.
+        self._likelihoods = [
+            (GaussianLikelihood(each, level, output[inputs], output[moving]), weights[inputs])
+            for each, level, (inputs, moving) in parts
+        ]
         #: The cost of a value and its gradient, in units of about a nanosecond.
-        self.work = float(_PYTHON_WORK)
-        for each, level, (inputs, moving) in zip(
-            approximation.filters, levels, approximation.places, strict=True
-        ):
-            lines, sizes = each.schedule(level)
-            arrays = (output[inputs], each.data, output[moving], lines, each.places)
-            run, values, adjoints = each.driver.bind(*arrays, sizes)
-            collect = functools.partial(np.copyto, weights[inputs], adjoints[: sizes.vector])
-            self._filters.append((run, values, collect))
-            self.work += work_of(each.stages, lines)
+        self.work = _PYTHON_WORK + sum(each.work for each, _ in self._likelihoods)
 
     @property
     def value_work(self) -> float:
@@ -111,10 +142,12 @@ class ApproximatePosterior:
         log_prior, log_likelihood = sum(self._priors.tolist(), 0.0), 0.0
         if not math.isfinite(log_prior):
             return -math.inf, -math.inf
-        for run, values, collect in self._filters:
-            run(differentiates)
-            collect()
-            log_likelihood += values.item(0)
+        for each, weights in self._likelihoods:
+            if differentiates:
+                value, weights[:] = each.with_gradient(each.parameters)
+            else:
+                value = each.estimate(each.parameters, 0).log_likelihoods[FINE]
+            log_likelihood += value
         self._latest = position, (log_prior, log_likelihood)
         return log_prior, log_likelihood
 
@@ -122,11 +155,16 @@ class ApproximatePosterior:
         """Return the log density alone, at a fraction of the cost."""
         return sum(self.terms(position))
 
+    def with_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density and, where that is finite, its gradient, which may not be."""
+        if not (value := sum(self.terms(position, differentiates=True))) > -math.inf:
+            return -math.inf, np.zeros(self._size)
+        self._same_argument[:] = self._argument
+        return value, self._gradient()[: self._size]
+
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and its gradient; minus infinity unless both are finite."""
-        if (value := sum(self.terms(position, differentiates=True))) > -math.inf:
-            self._same_argument[:] = self._argument
-            gradient = self._gradient()[: self._size]
-            if np.isfinite(gradient).all():
-                return value, gradient
+        value, gradient = self.with_gradient(position)
+        if np.isfinite(gradient).all():
+            return value, gradient
         return -math.inf, np.zeros(self._size)

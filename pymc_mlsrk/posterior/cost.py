@@ -16,9 +16,14 @@ def work_of(
 ) -> float:
     """Count the work of one update, given the filter that each series runs."""
     filters = (s.work(level, choice, paths) for s, choice in zip(series, choices, strict=True))
+    return update_work(series, sum(filters))
+
+
+def update_work(series: Sequence[Series], of_filters: float) -> float:
+    """Add Python's share of an update to the work of the filters."""
     share = min(len(series) / len(series[0].sde.places), 1)  # These may be some of a panel.
     overhead = _PASS_WORK * share if are_many(series) else _UPDATE_WORK
-    return overhead + _SERIES_WORK * len(series) + sum(filters)
+    return overhead + _SERIES_WORK * len(series) + of_filters
 
 
 def overhead(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from pymc_mlsrk.filtering.records import COARSE, FINE, Selection
 from pymc_mlsrk.model.key import GUIDES, KEY_LIMIT, FilterChoice, counts_for, with_choice
 from pymc_mlsrk.model.series import total_likelihood
-from pymc_mlsrk.posterior.cost import work_of
+from pymc_mlsrk.posterior.cost import update_work, work_of
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
@@ -67,7 +66,7 @@ class Density:
     ) -> None:
         self.target, self.level = target, level
         self.choice, self.log_balance, self.counts = choice, log_balance, counts
-        series = target.series
+        series, self.discrete, self.is_spread = target.series, target.discrete, target.is_spread
         self._tuned = [FilterChoice(choice.guide, n) for n in counts or [choice[1]] * len(series)]
         #: The filter that each series runs.
         self.choices = [
@@ -77,6 +76,11 @@ class Density:
         self._key_marks = np.array([each.sde.key_mark for each in series])
         setups = [level.setup(s, c) for s, c in zip(series, self.choices, strict=True)]
         self.likelihood = total_likelihood(series, setups, target.threads)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """The work of one call, in units of about a nanosecond."""
+        return update_work(self.target.series, self.likelihood.work)
 
     @functools.cached_property
     def is_noiseless(self) -> bool:
@@ -128,7 +132,7 @@ class GaussianDensity(Density):
     """The approximate posterior. Its keys mean nothing, and `choice` is only carried along."""
 
     def __init__(self, target: Target, level: Level, *settings: Any) -> None:
-        super().__init__(target, replace(level, paths=1), *settings)
+        super().__init__(target, level, *settings)
         self._posterior = target.approximate_at(level)
 
     def draw_keys(self, rng: np.random.Generator, count: int) -> list[list[int]]:
@@ -143,7 +147,7 @@ class GaussianDensity(Density):
 
 def density_at(target: Target, level: Level, *settings: Any) -> Density:
     """Return the density of either kind that a level has, given the other arguments of one."""
-    return (GaussianDensity if level.is_gaussian else Density)(target, level, *settings)
+    return (GaussianDensity if level.is_approximate else Density)(target, level, *settings)
 
 
 def most_used(target: Target, level: Level, choice: FilterChoice) -> FilterChoice:
@@ -158,7 +162,7 @@ def _most_of(choices: Sequence[FilterChoice]) -> FilterChoice:
 
 def work_per_update(target: Target, level: Level, choice: FilterChoice) -> float:
     """Count the work of one update, in units of about a nanosecond."""
-    if level.is_gaussian:
+    if level.is_approximate:
         return target.approximate_at(level).value_work
     choices = [series.resolve(level.number, choice) for series in target.series]
     return work_of(target.series, level.number, choices, level.paths)

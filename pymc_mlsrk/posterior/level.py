@@ -18,31 +18,16 @@ class Level:
     """A level, alone or coupled to the one below."""
 
     number: int | None = None  #: None for each SDE's declared level.
-    #: 1 for one level, 2 to couple it to the level below, 3 to add the twin; 0 for no particles.
+    #: 1 for one level, 2 to couple it to the level below, 3 to add the twin.
     paths: int = 1
     coupling: str = "mixture"
     above: int = 0  #: With no `number`: so many levels above each SDE's declared one.
+    is_approximate: bool = False  #: Whether the Gaussian filter gives the likelihood.
 
     @property
     def coupled(self) -> bool:
         """Whether the chain serves the difference between two levels."""
         return self.paths > 1
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether the Gaussian filter gives the likelihood, which is then approximate."""
-        return self.paths == 0
-
-    @property
-    def label(self) -> int:
-        """The number by which reweighted levels name it as their source: negative if Gaussian."""
-        assert self.number is not None
-        return -1 - self.number if self.is_gaussian else self.number
-
-    @classmethod
-    def labelled(cls, label: int) -> Level:
-        """Return the uncoupled level that has a `label`."""
-        return cls(label) if label >= 0 else cls(-1 - label, paths=0)
 
     @property
     def selection(self) -> Selection:

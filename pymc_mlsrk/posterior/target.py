@@ -92,7 +92,8 @@ class Target:
         The most threads for one filter call.
     """
 
-    _refusal = "The model has no parameters."  #: Why `approximation` is None, if it is.
+    #: Why `approximation` is None, if it is.
+    refusal = NoApproximationError("The model has no parameters", "Give one a prior")
 
     def __init__(
         self,
@@ -223,7 +224,7 @@ class Target:
 
     def _why_no_approximation(self, level: Level) -> str | None:
         if self.approximation is None:
-            return self._refusal
+            return self.refusal.reason
         try:
             self.approximate_at(level)
         except NoApproximationError as error:
@@ -239,7 +240,8 @@ class Target:
     def approximation(self) -> Approximation | None:
         """The posterior under the Gaussian filter, if there is one. It is compiled on demand."""
         if discrete := sorted(set(itertools.compress(self.owners, self.discrete))):
-            self._refusal = f"The variables {discrete} are discrete."
+            cure = "Fix them with pm.do for a first look"
+            self.refusal = NoApproximationError(f"The variables {discrete} are discrete", cure)
         if discrete or not self.size:
             return None
         vector, priors, values = self._graphs
@@ -248,7 +250,7 @@ class Target:
             filters = [GaussianFilter(group, graph, [vector]) for group, graph in pairs]
             return Approximation(vector, priors, filters, self._others)
         except NoApproximationError as error:
-            self._refusal = error.reason
+            self.refusal = error.with_traceback(None)
             return None
 
     def compile_gradient(self) -> bool:

@@ -17,11 +17,11 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.model.series import by_sde
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
-from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term
 from pymc_mlsrk.multilevel.storage.result import read_result
 from pymc_mlsrk.results.layout import REGIME_SUFFIX, Times
 from pymc_mlsrk.results.replay import Place, Replay
 from pymc_mlsrk.results.summary import tabulate
+from pymc_mlsrk.telescope import TelescopingSum, Term
 from pymc_mlsrk.weights import WeightedSample, log_mean_exp
 
 Function = Callable[[Mapping[str, np.ndarray]], Any]
@@ -109,7 +109,7 @@ def _log_mixture(record: LevelDraws) -> np.ndarray:
     A replay assumes that the draws follow that mixture, as those of coupled chains do. Only a
     reweighted level's draws need a weight, which is the mean of the fine and the coarse one.
     """
-    if record.closes_gap:
+    if record.corrects_approximation:
         return record.log_weights[0]
     if not record.source:
         return np.zeros((record.draws.sizes["chain"], record.draws.sizes["draw"]))
@@ -135,11 +135,11 @@ def _term(function: Function, record: LevelDraws, model: pm.Model) -> tuple[Term
     values, log_weights = None, np.stack([stored[0], stored[-1]], axis=-1)
     for place, places in replay.distinct():
         if mixture[place] == -np.inf:  # Every particle died, so there is no path and no weight.
-            is_difference &= not record.closes_gap
+            is_difference &= not record.corrects_approximation
             continue
         pair, weights = _evaluate(function, _LazyDraw(replay, place, groups))
         if weights is not None:
-            is_difference &= not record.closes_gap
+            is_difference &= not record.corrects_approximation
             with np.errstate(divide="ignore"):
                 log_weights[places] = np.log(weights) + mixture[places][:, None]
         if values is None:

@@ -15,6 +15,7 @@ from pymc_mlsrk.adaptation.guide_choice import (
     choose_for_all,
     describe_shortfall,
 )
+from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.likelihood import Likelihood
 from pymc_mlsrk.model.changeable import as_bytes, changeable_data
@@ -69,8 +70,8 @@ def _choose(
     # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.
     if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
         by_series = [[point] * len(group) for point in points]
-        first, *others = Comparison.in_groups(group, level, by_series, rng, particles)
-        (guide, _), shortfall = choose_for_all(first, others)
+        comparisons = Comparison(group, level, by_series, Record(rng), particles).in_groups()
+        (guide, _), _, shortfall = finished(choose_for_all(comparisons))
         warning = describe_shortfall(guide, shortfall)
     return [FilterChoice(s.nearest_guide(level, guide), particles) for s in group], warning
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
-from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run, read_result
+from pymc_mlsrk.telescope import TelescopingSum
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_COLUMNS = 20  # What pandas itself shows outside a terminal.
@@ -162,13 +162,14 @@ def _describe(record: LevelDraws, run: Run, names: Sequence[str]) -> dict[str, f
         "r_hat": record.r_hat,
     }
     parts = {"correction": term.value, "mcse": term.mcse, "variance": term.variance}
-    if record.closes_gap and run.approximate:
+    if record.corrects_approximation and run.approximate:
         both = TelescopingSum([run.approximate.term(names), term])
         parts |= {"correction": both.mean, "mcse": both.mcse}
         row["cost"] += float(run.approximate.stats.attrs["cost"])
     for n, label in enumerate(as_columns(record.draws, names)[0]):
         row |= {f"{part}_{label}": values[n] for part, values in parts.items()}
-    return row | {"source": max(record.source.level, -1) if record.source else np.nan}
+    source = record.source
+    return row | {"source": np.nan if not source else -1 if source.is_approximate else source.level}
 
 
 def level_trace(result: compat.Trace, level: int) -> compat.Trace:

@@ -10,6 +10,12 @@ from pymc_mlsrk.schemes import advise_implicit
 
 #: Losing a total share s of the particles lowers the log-likelihood by about s.
 LOSS_THAT_MATTERS = 0.1
+#: For where PyMC does not give its own warning.
+DIVERGED = (
+    "Some of MLSRK's trajectories diverged after tuning, so part of the posterior may be poorly "
+    "sampled. The sampler stat mlsrk_diverging shows where. Raise target_accept, or reparameterise "
+    "the model."
+)
 
 
 def describe_losses(lost: float, schemes: Iterable[str] = ()) -> str | None:
@@ -51,15 +57,4 @@ def describe_rejections(longest: int, updates: int, particles: int) -> str | Non
         f"A chain rejected {longest} proposals in a row, out of {updates}. The likelihood estimate "
         "is probably much noisier in some part of the posterior, which is then poorly sampled. "
         f"{advise_particles(particles, variance)}, or raise tune."
-    )
-
-
-def describe_divergences(count: int) -> str | None:
-    """Return a warning if trajectories diverged, for where PyMC does not give its own."""
-    if not count:
-        return None
-    return (
-        "Some of MLSRK's trajectories diverged after tuning, so part of the posterior may be "
-        "poorly sampled. The sampler stat mlsrk_diverging shows where. Raise target_accept, or "
-        "reparameterise the model."
     )

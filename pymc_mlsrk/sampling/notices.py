@@ -1,56 +1,123 @@
-"""Say once a run why its chains make no trajectories, in PyMC's log."""
+"""Tell the user what a run is doing, and what it did, from whichever process its chains are in."""
 
 from __future__ import annotations
 
+import contextlib
 import logging
+import multiprocessing
+import threading
+import time
+import uuid
+from collections.abc import Iterator
 
 from pymc.stats import convergence
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_mlsrk.adaptation.tuning import Tuning
+from pymc_mlsrk.errors import warn
+from pymc_mlsrk.posterior.density import most_used
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
+COMPILING = "MLSRK is compiling the model. Later runs of it will find the code in a cache."
+_PATIENCE = 3.0  # Seconds, after which a user wonders whether anything is happening.
+_log = logging.getLogger("pymc")
 
-def describe_no_trajectories(target: Target, level: Level, tuning: Tuning) -> str | None:
-    """Return the line for the log, unless a chain with these settings makes trajectories."""
+
+def describe_kernel(target: Target, level: Level, tuning: Tuning) -> str:
+    """Return the line that says how a chain with these settings samples."""
+    guide, particles = most_used(target, level, tuning.choice)
+    is_closed = all(s.sde.has_nothing_random or s.sde.has_closed_form(guide) for s in target.series)
+    likelihood = "a likelihood in closed form" if is_closed else "a particle filter"
+    settings = f"{likelihood} (guide={guide!r}, particles={particles})"
     if tuning.trajectories:
-        return None
+        return f"MLSRK ran Hamiltonian trajectories, with {settings}."
     # A checkpoint or a trace does not store what its warm-up found.
     reason = tuning.why_no_trajectories or target.why_no_gradients(level)
     return (
-        "MLSRK samples without gradients, which is just as exact. "
+        f"MLSRK ran Metropolis-Hastings, with {settings}. It is just as exact without gradients. "
         f"{reason or 'The run that this one goes on from used none.'}"
     )
 
 
-def log_no_trajectories(target: Target, level: Level, tuning: Tuning) -> None:
-    """Log that line, if there is one, from the main process."""
-    if text := describe_no_trajectories(target, level, tuning):
-        logging.getLogger("pymc").info(text)
+def log_kernel(target: Target, level: Level, tuning: Tuning) -> None:
+    """Log that line from the main process."""
+    _log.info(describe_kernel(target, level, tuning))
+
+
+@contextlib.contextmanager
+def announced_if_slow(text: str) -> Iterator[None]:
+    """Log a line if the block is still running after a few seconds."""
+    timer = threading.Timer(_PATIENCE, _log.info, [text])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # A process with threads cannot safely fork.
 
 
 class _Notice(str):
-    """A line that each of a run's chains may send."""
+    """A line that each of a run's chains may send, and that is logged for the first."""
 
-    run: int
-
-
-def as_stat(text: str, run: int) -> SamplerWarning:
-    """Return a value of the stat `warning`, which PyMC logs in the main process, once a `run`."""
-    notice = _Notice(text)
-    notice.run = run
-    return SamplerWarning(WarningType.BAD_PARAMS, notice, "info")
+    topic: tuple[int, str]
 
 
-_runs_heard: set[int] = set()
+class Notices:
+    """One chain's messages. A worker's output may never be seen, so there they go into a stat."""
+
+    def __init__(self, run: int | None = None) -> None:
+        self.run = (
+            run or uuid.uuid4().int
+        )  #: By which the log knows a run's chains, in any process.
+        self._said: set[str] = set()
+        self._unsent: list[SamplerWarning] = []
+        self._began: dict[str, float] = {}
+
+    def inform(self, topic: str, text: str) -> None:
+        """Log a line, unless some chain of the run has sent one on that topic."""
+        notice = _Notice(text)
+        notice.topic = self.run, topic
+        self._send(topic, SamplerWarning(WarningType.BAD_PARAMS, notice, "info"))
+
+    def inform_if_slow(self, text: str) -> None:
+        """Log a line once it has been true for a few seconds."""
+        if time.monotonic() > self._began.setdefault(text, time.monotonic()) + _PATIENCE:
+            self.inform(text, text)
+
+    def warn(self, topic: str, text: str | None) -> None:
+        """Give any warning, once for each topic."""
+        if text:
+            self._send(topic, SamplerWarning(WarningType.BAD_PARAMS, text, "warn"))
+
+    def _send(self, topic: str, message: SamplerWarning) -> None:
+        if topic in self._said:
+            return
+        self._said.add(topic)
+        if multiprocessing.parent_process() is not None:
+            self._unsent.append(message)
+        elif message.level == "warn":
+            warn(message.message)
+        else:
+            convergence.log_warning(message)
+
+    def as_stat(self) -> SamplerWarning | None:
+        """Return the value of the stat `warning`, which PyMC logs in the main process."""
+        unsent, self._unsent = self._unsent, []
+        if len(unsent) < 2:
+            return next(iter(unsent), None)
+        level = max(each.level for each in unsent)  # "warn" sorts after "info".
+        return SamplerWarning(WarningType.BAD_PARAMS, "\n".join(m.message for m in unsent), level)
+
+
+_heard: set[tuple[int, str]] = set()
 
 
 def _is_no_repeat(record: logging.LogRecord) -> bool:
     if not isinstance(record.msg, _Notice):
         return True
-    is_first = record.msg.run not in _runs_heard
-    _runs_heard.add(record.msg.run)
+    is_first = record.msg.topic not in _heard
+    _heard.add(record.msg.topic)
     return is_first
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,9 +17,10 @@ import xarray as xr
 from pymc_mlsrk import legacy
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.mcmc.base import Info
-from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
+from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, trajectory_in
 from pymc_mlsrk.model.key import GUIDES
 from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.target import Target
 
 #: The name of a stat that is present if another step method samples some of an SDE's parameters.
 SHARED = "shares_parameters"
@@ -47,6 +49,50 @@ def has_diverged(infos: Sequence[Info]) -> bool:
 def kernel_stat(chain: TunedChain) -> int:
     """Return 0 for Metropolis-Hastings, 1 for corrected trajectories, and 2 for plain ones."""
     return 1 + chain.needs_no_correction if chain.tuning.trajectories else 0
+
+
+def arviz_stats(stats: dict[str, float]) -> dict[str, float]:
+    """Return the stats that ArviZ knows, given the `draw_stats` of a step that samples alone."""
+    log_density = stats["log_prior"] + stats["log_likelihood_estimate"]
+    return {"lp": log_density, "acceptance_rate": stats["acceptance"]}
+
+
+class Stats:
+    """Gives all the stats of a step's draws, and lists those that depend on its model."""
+
+    def __init__(self, target: Target, *, is_alone: bool) -> None:
+        self._is_alone, self._kinetic = is_alone, math.nan
+        self._exact = {
+            label: element
+            for name, elements in target.inexact.items()
+            for label, element in zip(
+                exact_labels(name, elements.shape), elements.flat, strict=True
+            )
+        }
+        self._flags = {SHARED: True} if target.is_shared else {}
+        # PyMC would stack a stat with that of the same name from NUTS, and so change its shape.
+        self._diverging = "diverging" if is_alone else "mlsrk_diverging"
+        known = ["lp", "acceptance_rate", *["step_size", "energy"] * target.has_gradients]
+        self.added: dict[str, type] = dict.fromkeys([*self._exact, *known * is_alone], np.float64)
+        self.added |= dict.fromkeys([*self._flags, self._diverging], bool)
+
+    def of(self, chain: TunedChain, infos: Sequence[Info]) -> dict[str, Any]:
+        """Return the stats of a chain's state, and of the updates that led to it."""
+        stats: dict[str, Any] = draw_stats(chain.density, chain.state, infos) | self._flags
+        stats |= {"kernel": kernel_stat(chain), self._diverging: has_diverged(infos)}
+        if self._is_alone:
+            stats |= arviz_stats(stats)
+        if "energy" in self.added:
+            # The momentum is that which the latest trajectory left.
+            for info in infos:
+                if made := trajectory_in(info):
+                    self._kinetic = made.path.kinetic + info.accepted * made.path.kinetic_change
+            stats["step_size"] = chain.scales.get(HAMILTONIAN, math.nan)
+            stats["energy"] = self._kinetic - stats["lp"] if chain.tuning.trajectories else math.nan
+        if self._exact:
+            values = chain.target.values(chain.state.position)
+            stats |= {label: values.item(element) for label, element in self._exact.items()}
+        return stats
 
 
 def exact_labels(name: str, shape: tuple[int, ...]) -> list[str]:

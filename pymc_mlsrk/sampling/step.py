@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-import multiprocessing
 import numbers
-import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -20,62 +17,30 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_mlsrk import compat
-from pymc_mlsrk.adaptation.chains import resume_chain, search, start_chain
-from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
-from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES
-from pymc_mlsrk.adaptation.search import Search, finished
-from pymc_mlsrk.adaptation.search.rivals import describe_missed_mode
+from pymc_mlsrk.adaptation.chains import resume_chain
+from pymc_mlsrk.adaptation.record import Paused, Record
 from pymc_mlsrk.adaptation.trajectories import TARGET_ACCEPT
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Snapshot
-from pymc_mlsrk.adaptation.warmup import Warmup
+from pymc_mlsrk.adaptation.warmup import DEFAULT_LENGTH, Warmup
 from pymc_mlsrk.call_stack import locals_of_pymc_caller
 from pymc_mlsrk.compiler.graphs import Graph, inputs_among
-from pymc_mlsrk.errors import warn, whole_number
+from pymc_mlsrk.errors import one_of, whole_number
 from pymc_mlsrk.mcmc.base import Info
 from pymc_mlsrk.model.changeable import as_bytes, changeable_data
-from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.misuse import claim_target_accept
 from pymc_mlsrk.model.series import parameters_of, sde_variables, stepping_levels
-from pymc_mlsrk.posterior.density import State, work_per_update
+from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
-from pymc_mlsrk.sampling.health import (
-    describe_divergences,
-    describe_losses,
-    describe_rejections,
-    describe_variance,
-)
-from pymc_mlsrk.sampling.notices import as_stat, describe_no_trajectories
-from pymc_mlsrk.sampling.stats import (
-    SHARED,
-    draw_stats,
-    exact_labels,
-    has_diverged,
-    kernel_stat,
-)
-from pymc_mlsrk.sampling.step_check import StepCheck, side_rng
+from pymc_mlsrk.sampling.health import DIVERGED
+from pymc_mlsrk.sampling.notices import COMPILING, Notices, announced_if_slow, describe_kernel
+from pymc_mlsrk.sampling.run import Draws, PacedCheck, PacedWarmup
+from pymc_mlsrk.sampling.stats import Stats
+from pymc_mlsrk.sampling.step_check import StepCheck, check_budget, side_rng
 
-_WARMUP_SHARE = 6  # A warm-up draw spans a sixth of the autocorrelation time, so it costs little.
-_MOST_UPDATES = 100
-# A filter call's work times the square of the parameters, at which a search may take a second.
-_LONG_SEARCH = 1e7
 #: The values of the stat `kernel`, from -1.
 _KERNELS = ("search", "Metropolis", "corrected HMC", "HMC")
-
-
-@dataclass
-class _Record:
-    """Statistics of a chain's draws after warm-up, and the kinds of warning already given."""
-
-    updates_per_draw: int
-    findings: dict[str, str | None]  #: The warnings from warm-up, by kind.
-    draws: int = 0
-    lost: float = 0.0
-    rejections: Any = 0  #: For each of the `_moving_parts`, the updates since it changed.
-    longest_rejections: int = 0
-    divergences: int = 0
-    said: set[str] = field(default_factory=set)
 
 
 @dataclass_state
@@ -84,9 +49,8 @@ class MLSRKState(StepMethodState):
 
     tune: bool
     snapshot: Snapshot | None
-    warmup: Warmup
-    record: _Record | None
-    owed: float
+    draws: Draws | None
+    returned: np.ndarray | None
 
 
 def _parents(model: pm.Model) -> list[Graph]:
@@ -102,15 +66,6 @@ def _read_target_accept(given: Any) -> float:
     return float(value)
 
 
-def _moving_parts(chain: TunedChain) -> np.ndarray:
-    """Return the keys and the continuous coordinates, all of which change in a chain that mixes.
-
-    The acceptance rate does not show sticking: an accepted update may keep a key whose estimate is
-    too high, or move only a panel's subjects.
-    """
-    return np.concatenate([chain.state.keys, chain.state.position[~chain.target.discrete]])
-
-
 class MLSRK(compat.StepWithSetup):
     """An exact sampler for models with an `ObservedSDE`.
 
@@ -120,9 +75,9 @@ class MLSRK(compat.StepWithSetup):
     that does not pay, it is particle marginal Metropolis-Hastings, and the log says why.
 
     Warm-up finds the modes, measures the kernels and, where an SDE leaves them open, chooses the
-    guide and the particle count. It goes on past `tune` if the model needs that. It then compares
-    the declared level with finer ones, and warns if the time step moves the posterior by more than
-    about a third of an sd.
+    guide and the particle count. Its length and its limit on work grow with `tune`. During the
+    draws the declared level is compared with finer ones, and a warning says if the time step moves
+    the posterior by more than about a third of an sd.
 
     The sampler stats are `kernel` (0 for Metropolis-Hastings, 1 for corrected trajectories, 2 for
     those that need no correction, and -1 during the search), `updates` and `gradients` (in the
@@ -130,7 +85,8 @@ class MLSRK(compat.StepWithSetup):
     another step), `log_likelihood_estimate`, `log_prior` (the other terms of the density that the
     step's variables enter), `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all") and
     `lost` (the shares of particles that turned NaN, summed over the observations). Those named
-    `exact_<variable>` serve the replay of paths.
+    `exact_<variable>` serve the replay of paths. If it is the only step, it also has ArviZ's `lp`
+    and `acceptance_rate`, and where it can make trajectories, their `step_size` and `energy`.
 
     Parameters
     ----------
@@ -145,6 +101,8 @@ class MLSRK(compat.StepWithSetup):
     threads : int, default 1
         Threads for each chain's filter, for when there are more cores than chains. They are used
         only by large filters, and never change the draws.
+    check_step : bool, default True
+        Whether to check the time step. That never changes the draws.
     model : pymc.Model, optional
         By default, the model of the enclosing `with`.
     initial_point, compile_kwargs, rng, blocked
@@ -174,6 +132,7 @@ class MLSRK(compat.StepWithSetup):
         updates_per_draw: int | None = None,
         target_accept: float | None = None,
         threads: int = 1,
+        check_step: bool = True,
         model: pm.Model | None = None,
         initial_point: Mapping[str, np.ndarray] | None = None,
         compile_kwargs: dict[str, Any] | None = None,
@@ -186,6 +145,7 @@ class MLSRK(compat.StepWithSetup):
             updates_per_draw = whole_number("updates_per_draw", updates_per_draw, 1)
         self._fixed_updates = updates_per_draw
         self._threads = whole_number("threads", threads, 1)
+        self._checks_step = one_of("check_step", check_step, (True, False))
         keys = [model.rvs_to_values[rv] for rv in model.free_RVs if is_key(rv)]
         given = [] if vars is None else get_value_vars_from_user_vars(vars, model)
         self._sampled = [v for v in given if v not in keys] or [
@@ -194,12 +154,15 @@ class MLSRK(compat.StepWithSetup):
         self.vars = [*self._sampled, *keys]
         self.rng = get_random_generator(rng)
         self.tune = True
-        self._run = uuid.uuid4().int  # By which the log knows this run's chains, in any process.
+        self._notices, self._lengths = Notices(), (DEFAULT_LENGTH, DEFAULT_LENGTH)
         self._compile_kwargs = compile_kwargs
         self._data = changeable_data(model)
         self._is_alone = set(self.vars) == set(model.value_vars)
         self._prepare(initial_point or model.initial_point())
-        self._declare_stats()
+        self._stats = Stats(self._target, is_alone=self._is_alone)
+        added: dict[str, Any] = {name: (kind, []) for name, kind in self._stats.added.items()}
+        self.stats_dtypes_shapes = self.stats_dtypes_shapes | added
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self.reset_tuning()
 
     def __new__(cls, vars: Sequence[Graph] | None = None, **kwargs: Any) -> MLSRK:
@@ -207,31 +170,16 @@ class MLSRK(compat.StepWithSetup):
         given = [] if vars is None else [vars]
         return super().__new__(cls, *given, **{**kwargs, "blocked": True})
 
-    def _declare_stats(self) -> None:
-        self._exact = {
-            label: element
-            for name, elements in self._target.inexact.items()
-            for label, element in zip(
-                exact_labels(name, elements.shape), elements.flat, strict=True
-            )
-        }
-        self._flags = {SHARED: True} if self._target.is_shared else {}
-        # PyMC would stack a stat with that of the same name from NUTS, and so change its shape.
-        self._diverging = "diverging" if self._is_alone else "mlsrk_diverging"
-        added = dict.fromkeys(self._exact, np.float64) | dict.fromkeys(
-            [*self._flags, self._diverging], bool
-        )
-        self.stats_dtypes_shapes = self.stats_dtypes_shapes | {n: (t, []) for n, t in added.items()}
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
-
     def _prepare(self, point: Mapping[str, np.ndarray]) -> None:
-        self._target = Target(
-            self._model, point, self._sampled, self._compile_kwargs, self._threads
-        )
-        self._target.compile_gradient()
-        call = work_per_update(self._target, Level(), FilterChoice("off", FIRST_PARTICLES))
-        self._has_long_search = call * self._target.size**2 > _LONG_SEARCH
+        with announced_if_slow(COMPILING):
+            self._target = self._compiled(self._sampled, point)
+            self._target.compile_gradient()
         self._prepared_for = as_bytes(self._data)
+        #: The verdict on the time step, once one chain has reached it for all in this process.
+        self._verdict: list[str | None] = []
+
+    def _compiled(self, variables: Sequence[Graph], point: Mapping[str, np.ndarray]) -> Target:
+        return Target(self._model, point, variables, self._compile_kwargs, self._threads)
 
     @staticmethod
     def competence(var: Graph, has_grad: bool) -> Any:
@@ -245,190 +193,143 @@ class MLSRK(compat.StepWithSetup):
     def reset_tuning(self) -> None:
         """Forget the last chain."""
         self._chain: TunedChain | None = None
-        self._search: Search[TunedChain] | None = None
-        self.warmup = Warmup(target_accept=self._target_accept)
-        self.owed = 0.0  #: The part of an update that tuning draws have earned, and not yet made.
-        self.record: _Record | None = None
-        self._has_sent_notice = False
+        self._warmup: PacedWarmup | None = None
+        self._check: PacedCheck | None = None
+        self._notices = Notices(self._notices.run)
+        self.draws: Draws | None = None
+        self.returned: np.ndarray | None = None  #: Its variables' values in its last point.
 
     def setup_chain(self, rng: Any, tune: int = 0, draws: int = 0) -> None:
-        """Begin a new chain."""
-        self.rng = get_random_generator(rng, copy=False)
-        self.tune = True
+        """Begin a new chain, of so many tuning draws and then so many others."""
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self._lengths = (tune, draws) if tune or draws else (DEFAULT_LENGTH, DEFAULT_LENGTH)
         self.reset_tuning()
 
     @property
     def snapshot(self) -> Snapshot | None:
-        """The chain, as plain values. A search cannot be stored, so it is finished first."""
-        if self._search is not None:
-            self._chain, self._search = finished(self._search), None
+        """The chain, as plain values. A warm-up cannot be stored, so it is finished first."""
+        if self._warmup and not self.draws:
+            self._tune(self._warmup, to_the_end=True)
         return None if self._chain is None else self._chain.snapshot()
 
     @snapshot.setter
     def snapshot(self, values: Snapshot | None) -> None:
-        self._search = None
+        self._warmup = None
         self._chain = None if values is None else resume_chain(self._target, Level(), values)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"snapshot": self.snapshot, **vars(self), "_chain": None}
+        unstored = dict.fromkeys(("_chain", "_warmup", "_check"))
+        return {"snapshot": self.snapshot, **vars(self), **unstored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in state.items() if name != "snapshot"})
         self.snapshot = state["snapshot"]
 
-    def _search_from(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
-        """Do a piece of the search in a tuning draw, so that the progress bar moves; or else all.
-
-        A short search is not divided. Nor is one beside another step, which must not be left to
-        work at a point that may have no density.
-        """
-        if self._search is None:
-            if as_bytes(self._data) != self._prepared_for:
-                self._prepare(point)
-            target = self._target
-            target.condition_on(point)
-            self._search = search(target, Level(), target.gather(point, target.names), self.rng)
-        try:
-            next(self._search)
-            while not (self.tune and self._is_alone and self._has_long_search):
-                next(self._search)
-        except StopIteration as end:
-            self._chain, self._search = end.value, None
-        except BaseException:
-            self._search = None  # A generator that has raised cannot go on.
-            raise
-        return self._chain
-
-    def _chain_at(self, point: Mapping[str, np.ndarray]) -> TunedChain | None:
-        if (chain := self._chain) is None:
-            return self._search_from(point)
-        if self._is_alone and not chain.updates:  # The point may be from before the search ended.
-            return chain
-        target = self._target
-        changed = target.condition_on(point)
-        position, keys = target.gather(point, target.names), target.keys_in(point)
-        if moved := (position != chain.state.position).any():
-            # A point may hold the position in single precision, and that is no move.
-            returned = target.gather(target.scatter(chain.state.position), target.names)
-            position = np.where(position == returned, chain.state.position, position)
-            moved = (position != chain.state.position).any()
-        if changed or moved or keys != chain.state.keys:
-            # Another step has moved.
-            chain.state = chain.density(position, keys) or State.dead(position, keys)
-        return chain
-
-    def _updates(self, wanted: float) -> int:
-        return self._fixed_updates or min(max(math.ceil(wanted), 1), _MOST_UPDATES)
-
-    def _tuning_updates(self, chain: TunedChain) -> int:
-        """Return a tuning draw's updates. Trajectories mix so fast that some draws need none."""
-        wanted = chain.tuning.autocorrelation / _WARMUP_SHARE
-        if self._fixed_updates or not chain.tuning.trajectories:
-            return self._updates(wanted)
-        updates, self.owed = divmod(self.owed + min(wanted, _MOST_UPDATES), 1)
-        return int(updates)
-
     def step(
         self, point: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw."""
-        chain, warning = self._chain_at(point), None
-        if chain is None:
-            stats: dict[str, Any] = {
-                n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()
-            }
-            stats |= {"kernel": -1, "warning": None}
+        infos: list[Info] = []
+        self._follow(point)
+        if not self.draws:
+            self._warmup = self._warmup or self._begin_warmup(point)
+            infos = self._tune(self._warmup, to_the_end=not self.tune)
+        elif (
+            self.tune
+            and self._chain
+            and not (self._is_alone and self._warmup and self._warmup.has_draws_left())
+        ):
+            infos = [self._chain.update()]
+        if (chain := self._chain) is None:
+            stats = {n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()}
+            stats |= {"kernel": -1, "warning": self._notices.as_stat()}  # type: ignore[dict-item]
             return {name: np.array(value) for name, value in point.items()}, [stats]
-        if self.tune:
-            infos = self.warmup.advance(chain, self._tuning_updates(chain), self.rng)
-        else:
-            self.record = record = self.record or self._end_warmup(chain, point)
-            infos = self._draw(chain, record)
-        is_diverging = has_diverged(infos)
-        if not self.tune:
-            record.divergences += is_diverging
-            warning = self._check(chain, record)
+        if self.draws and not self.tune:
+            infos = self._draw(chain, self.draws, point)
 
-        state, target = chain.state, self._target
-        keys = target.keys_by_name(state.keys)
-        stats = {
-            **draw_stats(chain.density, state, infos),
-            "kernel": kernel_stat(chain),
-            self._diverging: is_diverging,
-            "warning": warning or self._notice(chain),
-            **self._flags,
-        }
-        if self._exact:
-            values = target.values(state.position)
-            stats |= {label: values.item(element) for label, element in self._exact.items()}
-        return {**point, **target.scatter(state.position), **keys}, [stats]
+        target, stats = self._target, self._stats.of(chain, infos)
+        if not (self.tune or self._is_alone) and stats["mlsrk_diverging"]:
+            self._notices.warn("diverged", DIVERGED)
+        own = target.scatter(chain.state.position) | target.keys_by_name(chain.state.keys)
+        self.returned = target.gather(own, list(own))
+        return {**point, **own}, [stats | {"warning": self._notices.as_stat()}]
 
-    def _end_warmup(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> _Record:
-        self.warmup.complete(chain, self.rng)
-        self.warmup.finish(chain, self.rng)
-        tuning, (guide, particles) = chain.tuning, chain.density.most_used
-        findings = {
-            "variance": describe_variance(tuning.estimator_variance, particles),
-            "guide": describe_shortfall(guide, tuning.shortfall),
-            "step": self._check_step(chain, point),
-            "mode": describe_missed_mode(chain.target, tuning.missed_mode),
-        }
-        self.warmup = Warmup()
-        return _Record(self._updates(chain.updates_per_draw), findings)
+    def _follow(self, point: Mapping[str, np.ndarray]) -> None:
+        """Move the chain, if another step has changed the point since this one returned it."""
+        if (chain := self._chain) is None or self.returned is None:
+            return
+        target, (position, keys, *_) = self._target, chain.state
+        values = target.gather(point, [*target.names, *target.key_places])
+        if has_moved := not np.array_equal(values, self.returned):
+            position, keys = values[: target.size], target.keys_in(point)
+        if target.condition_on(point) or has_moved:
+            chain.state = chain.density(position, keys) or State.dead(position, keys)
 
-    def _check_step(self, chain: TunedChain, point: Mapping[str, np.ndarray]) -> str | None:
-        """Return a warning if the time step is too long for any variable that an SDE uses."""
-        if not stepping_levels(chain.target.series):
-            return None
-        model, variables, draws = self._model, self._sampled, self.warmup.recent(chain)
-        if self._target.is_shared:
-            # The time step also biases parameters that other step methods sample, so the check uses
-            # a chain over all of them.
-            parents = (model.rvs_to_values[parent] for parent in _parents(model))
-            variables = list(dict.fromkeys([*variables, *parents]))
-            whole = Target(model, point, variables, self._compile_kwargs, self._threads)
-            chain = start_chain(whole, Level(), whole.gather(point, whole.names), side_rng(chain))
-            draws = chain.state.position[None]
-        return StepCheck(chain, chain.target.owners).warning(draws)
+    def _begin_warmup(self, point: Mapping[str, np.ndarray]) -> PacedWarmup:
+        if as_bytes(self._data) != self._prepared_for:
+            self._prepare(point)
+        target, tune = self._target, self._lengths[0]
+        target.condition_on(point)
+        warmup = Warmup(self.rng, tune, self._target_accept)
+        work = warmup.run(target, Level(), target.gather(point, target.names))
+        return PacedWarmup(warmup, work, tune, is_alone=self._is_alone)
 
-    @staticmethod
-    def _draw(chain: TunedChain, record: _Record) -> list[Info]:
-        before = _moving_parts(chain)
-        infos = [chain.update() for _ in range(record.updates_per_draw)]
-        record.draws += 1
-        record.lost += chain.state.lost_fine
-        record.rejections = (record.rejections + record.updates_per_draw) * (
-            _moving_parts(chain) == before
-        )
-        record.longest_rejections = max(record.longest_rejections, int(record.rejections.max()))
+    def _tune(self, paced: PacedWarmup, *, to_the_end: bool) -> list[Info]:
+        try:
+            infos = paced.advance(self._notices, to_the_end=to_the_end)
+        except BaseException:
+            self.reset_tuning()  # A generator that has raised cannot go on.
+            raise
+        self._chain = chain = paced.warmup.chain
+        if paced.is_done and chain:
+            self.draws = Draws.after(paced.warmup, chain, self._fixed_updates)
         return infos
 
-    def _check(self, chain: TunedChain, record: _Record) -> SamplerWarning | None:
-        """Give each kind of warning once. Any draw may be the last, so each one is checked."""
-        updates = max(record.draws, 500) * record.updates_per_draw
-        particles = chain.density.most_used.particles
-        schemes = (series.sde.numerics.scheme.name for series in chain.target.series)
-        messages = record.findings | {
-            "lost": describe_losses(record.lost / max(record.draws, 10), schemes),
-            "stuck": describe_rejections(record.longest_rejections, updates, particles),
-            "diverged": None if self._is_alone else describe_divergences(record.divergences),
-        }
-        new = {kind: text for kind, text in messages.items() if text and kind not in record.said}
-        record.said.update(new)
-        if new and multiprocessing.parent_process() is not None:
-            # A warning in a worker process may never be seen; PyMC logs this stat in the main one.
-            return SamplerWarning(WarningType.BAD_PARAMS, "\n".join(new.values()), "warn")
-        for text in new.values():
-            warn(text)
-        return None
+    def _draw(self, chain: TunedChain, draws: Draws, point: Mapping[str, np.ndarray]) -> list[Info]:
+        """Make a draw after warm-up, do its share of the check, and say what there is to say."""
+        infos, length = draws.make(chain), max(self._lengths[1], 1)
+        if (
+            draws.count == 1
+            and self._warmup
+            and self._checks_step
+            and stepping_levels(chain.target.series)
+        ):
+            states = [call.state for call in self._warmup.warmup.typical()]
+            budget = check_budget(draws.updates_per_draw * chain.work, length)
+            record = Record(side_rng(chain), budget)
+            self._check = PacedCheck(self._check_step(chain, states, record, point), states, record)
+            self._warmup = None
+        if self._check:
+            self._check.advance(chain.state, draws.count / length)
+            draws.findings["step"] = self._check.warning
+        for topic, text in draws.warnings(chain).items():
+            self._notices.warn(topic, text)
+        if draws.count == length:
+            self._notices.inform("kernel", describe_kernel(chain.target, Level(), chain.tuning))
+        return infos
 
-    def _notice(self, chain: TunedChain) -> SamplerWarning | None:
-        """Say why a chain makes no trajectories, as soon as that is settled."""
-        if self._has_sent_notice:
-            return None
-        text = describe_no_trajectories(chain.target, chain.level, chain.tuning)
-        self._has_sent_notice = text is not None
-        return as_stat(text, self._run) if text else None
+    def _check_step(
+        self,
+        chain: TunedChain,
+        states: list[State],
+        record: Record,
+        point: Mapping[str, np.ndarray],
+    ) -> Paused[str | None]:
+        """Return a warning if the time step is too long for any variable that an SDE uses."""
+        if self._verdict:
+            return self._verdict[0]
+        if self._target.other_names:
+            # The check needs a density that stays the same, and the time step also biases what
+            # other step methods sample. So it gets a chain of its own, over all those variables.
+            names = {*self._target.names, *self._target.other_names}
+            whole = self._compiled([v for v in self._model.value_vars if v.name in names], point)
+            warmup = Warmup(record.rng, tune=0)
+            chain = yield from warmup.run(whole, Level(), whole.gather(point, whole.names))
+            states = [call.state for call in warmup.typical()]
+        check = StepCheck(chain, states, record)
+        warning = yield from check.warning()
+        self._verdict = [warning] if check.is_decided else []
+        return warning
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:

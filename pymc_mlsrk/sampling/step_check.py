@@ -1,253 +1,179 @@
-"""Decide whether the time step biases a chain's posterior, and which level would not.
-
-A *shift* is the change in a posterior mean or sd, in sds, from the chain's level to continuous
-time; `shifts.py` estimates it. The check runs once, before the first draw, because a step method is
-not told which draw is the last.
-"""
+"""Decide whether the time step biases a chain's posterior, within a share of the run's work."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
-from pymc_mlsrk.adaptation.particle_count import TOO_NOISY
-from pymc_mlsrk.adaptation.search.starts import NoStartError
+from pymc_mlsrk.adaptation.record import Paused, Record
+from pymc_mlsrk.adaptation.tails import finds_hidden_mass, probe_positions
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.warmup import DEFAULT_LENGTH
+from pymc_mlsrk.filtering.records import COARSE, FINE
+from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.inputs.grid import MAX_LEVEL
 from pymc_mlsrk.model.series import by_sde
-from pymc_mlsrk.sampling.finer_levels import FinerLevels
-from pymc_mlsrk.sampling.shifts import (
-    EFFECTIVE_DRAWS,
-    GROUP,
-    Convergence,
-    Shifts,
-    regressors_of,
-    winsorised,
-)
-from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe, probe_positions
+from pymc_mlsrk.posterior.density import Density, State
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.sampling.shifts import Quantities, Reweighting, Shifts, shifts_from
 from pymc_mlsrk.schemes import advise_implicit
 
-_SHIFT_THAT_MATTERS = 1 / 3  # In sds: a 95% interval then misses twice as often on one side.
-_SHIFT_TO_ADVISE = 0.1  # In sds: about the Monte Carlo error of a default run's quantiles.
-_SHIFT_TO_FOLLOW = 1.0  # In sds: beyond it, the draws are not typical of the finer posterior.
-# A level passes if each shift is this many standard errors below `_SHIFT_THAT_MATTERS`.
-_ERRORS_TO_PASS = 1.5
-# A level fails if a shift is this many standard errors above half of `_SHIFT_THAT_MATTERS`. The
-# margin is wide so that many variables and chains raise no false alarm.
-_ERRORS_TO_WARN = 3
-# How many finer levels are compared. Two levels can agree by chance, and the rate of convergence is
-# estimated from the second and third differences. Each further level would double the cost.
-_DEPTH = 3
-# The number of positions doubles until the test decides. It starts with the fewest keys that give a
-# standard error, and may always reach the second number, which costs a fifth of a default run. It
-# goes on to the third only within `_SPARE_WORK`.
-_FIRST_CALLS, _USUAL_CALLS, _MOST_CALLS = 4 * GROUP, 128, 1024
-_SPARE_WORK = 2e9  # About two seconds, which is less than PyMC takes to set up a run.
-# A pilot chain makes as many updates as a tenth of the spare work allows, within these limits. With
-# 200, a shift came out at half its value in some runs; 1,000 are a default warm-up.
-_SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_SHARE = 400, 1000, 0.1
-_DRAWS_SEEN = 100  # Mass that so many draws would miss counts as cut off.
-# Levels to add where the posterior is truncated. One level doubles the limit of stability, which
-# seldom uncovers a whole tail.
-_PAST_A_CUT = 2
-_SEED = 2**40  # Beyond any block of the chain's own random numbers.
 
+@dataclass(frozen=True)
+class CheckOptions:
+    """Shifts are in posterior sds."""
+
+    #: Of the draws' work. With the guide's check, that is a fifth of a whole default run.
+    share: float = 0.2
+    #: About a second. A short run's check may take this, up to what a default run's would.
+    short_run_work: float = 1e9
+    matters: float = 1 / 3  #: A 95% interval then misses twice as often on one side.
+    advised: float = 0.1  #: About the Monte Carlo error of a default run's quantiles.
+    errors_to_pass: float = 1.5  #: Standard errors, by which every shift must be below `matters`.
+    #: Those by which one must be above half of it. Many variables then raise no false alarm.
+    errors_to_warn: float = 3.0
+    first_calls: int = 24  #: At the next level. A fifth as many effective ones give an error bar.
+
+
+OPTIONS = CheckOptions()
 _REFINE = "call ml.refine(trace) for the continuous-time answer."
 _UNDECIDED = "The time step is too long, or may be: its check could not tell, because"
-_TOO_LARGE = "the next level is too large to run. Compare with a run at a lower level."
 
 
 def side_rng(chain: TunedChain) -> np.random.Generator:
     """Return random numbers that the chain's seed fixes, and that the chain never uses."""
-    return np.random.default_rng([chain.seed, _SEED])
+    return np.random.default_rng(np.random.SeedSequence(chain.seed).spawn(1)[0])
 
 
-class _UndecidedError(Exception):
-    """Two levels cannot be compared. The text says why, and what to do."""
-
-
-class Finding(NamedTuple):
-    """What the comparison of one level with finer ones has shown."""
-
-    shifts: Shifts
-    too_long: np.ndarray  #: For each shift, whether it clearly matters.
-    in_doubt: np.ndarray  #: For each shift, whether the test ended while it might still be large.
-    is_cut_off: bool  #: Whether a finer level has mass where this one has none.
-    levels_needed: int
-    calls: int
-
-    @property
-    def is_far_off(self) -> bool:
-        """Whether the finer posterior lies where this level's draws say little about it."""
-        return self.is_cut_off or (self.shifts.sizes * self.too_long).max() > _SHIFT_TO_FOLLOW
+def check_budget(work_per_draw: float, draws: int) -> float:
+    """Return the work that the check of a run may take."""
+    allowed = OPTIONS.share * work_per_draw
+    return max(allowed * draws, min(allowed * DEFAULT_LENGTH, OPTIONS.short_run_work))
 
 
 class StepCheck:
-    """A sequential test of a chain's level against finer ones. It leaves the chain as it was.
+    """A sequential test of a chain's level against the next two. It leaves the chain as it was.
 
     Parameters
     ----------
     chain
-        A chain that has reached the bulk of its posterior.
-    names
-        The name of each coordinate's variable.
+        A chain that has warmed up.
+    states
+        Typical ones of it. More may be appended while the check runs.
+    record
+        It holds the check's budget, and its random numbers.
     """
 
-    def __init__(self, chain: TunedChain, names: Sequence[str]) -> None:
-        self._chain, self._rng = chain, side_rng(chain)
-        self._levels = FinerLevels(chain, self._rng)
-        # A variable's values for all subjects are judged as one quantity: among hundreds of
-        # separate tests, some would always be undecided.
-        quantities: dict[tuple[str, int], list[int]] = {}
-        for n, (name, owner) in enumerate(zip(names, self._levels.owners, strict=True)):
-            is_personal = owner >= 0 and chain.target.series[owner].sde.subjects
-            quantities.setdefault((name, -1 if is_personal else n), []).append(n)
-        self._names = [name for name, _ in quantities]
-        self._quantities = [np.array(each) for each in quantities.values()]
-        self._spare_work = max(_SPARE_WORK, chain.updates * self._levels.work(0))
+    def __init__(self, chain: TunedChain, states: Sequence[State], record: Record) -> None:
+        self._chain, self._states, self._record = chain, states, record
+        self._rng, self._quantities = record.rng, Quantities(chain.target)
+        self.shifts: Shifts | None = None  #: As last estimated.
+        self.is_decided = False
 
-    def warning(self, draws: np.ndarray) -> str | None:
-        """Return a warning unless the step is short enough, given any positions from warm-up."""
-        if not self._names:
+    def warning(self) -> Paused[str | None]:
+        """Return a warning unless the step is short enough."""
+        target, finer = self._chain.target, [above for above in (1, 2) if self._fits(above)]
+        if not target.size:
             return None
-        try:
-            if len(draws) < self._pilot_updates(0) // 2:
-                draws = self._levels.draws(0, self._chain.state.position, self._pilot_updates(0))
-            if message := self._describe_forcing(draws):
-                return message
-            finding = self.examine(0, draws)
-        except (_UndecidedError, NoStartError) as reason:
-            return f"{_UNDECIDED} {reason}"
-        except MemoryError:
-            return f"{_UNDECIDED} {_TOO_LARGE}"
-        sizes, errors = finding.shifts
-        worst = (sizes * finding.too_long if finding.too_long.any() else sizes).argmax()
-        moves = (
-            f"a shorter one moves the posterior of {self._names[worst % len(self._names)]!r} by "
-            f"about {sizes.flat[worst]:.1f} sd"
-        )
-        # A high variance of the log-likelihood estimate can look like either fault.
-        is_quiet = self._chain.tuning.estimator_variance <= TOO_NOISY
-        if finding.too_long.any() and is_quiet:
-            fault = f"{moves}, or more if the scheme is near its limit of stability"
-        elif finding.is_cut_off and is_quiet:
-            fault = (
-                "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
-                "of stability"
-            )
-        elif finding.is_cut_off or (finding.too_long | finding.in_doubt).any():
-            return (
-                f"{_UNDECIDED} the filter is too noisy. It found that {moves}, give or take "
-                f"{errors.flat[worst]:.1f}. Compare with a run at {self._named(2)}, or {_REFINE}"
-            )
-        else:
-            return None
-        advised = self._named(self._levels_to_advise(finding, draws))
-        stiff = advise_implicit(s.sde.numerics.scheme.name for s in self._chain.target.series)
-        return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}{stiff}"
-
-    def _describe_forcing(self, draws: np.ndarray) -> str | None:
-        """Return a warning if a function varies with time faster than the finer levels see."""
-        finer = self._finer_than(0)
-        for forcing in self._chain.target.forcing_at(draws) if finer else ():
+        if not finer:
+            return f"{_UNDECIDED} the next level is too large to run. Compare with a lower level."
+        if len(np.unique(self._draws(), axis=0)) < 4 and not target.discrete.all():
+            return f"{_UNDECIDED} the chain hardly moved. Raise tune, or {_REFINE}"
+        for forcing in target.forcing_at(self._draws()):
             levels = [forcing.sde.numerics.level + above for above in finer]
-            if not any(forcing.error_at(n).is_resolved(_SHIFT_THAT_MATTERS) for n in levels):
-                return forcing.describe(levels[-1], _SHIFT_THAT_MATTERS)
+            if not any(forcing.error_at(n).is_resolved(OPTIONS.matters) for n in levels):
+                self.is_decided = True
+                return forcing.describe(levels[-1], OPTIONS.matters)
+        is_cut_off = yield from self._is_cut_off(finer[-1])
+        too_long, in_doubt = yield from self._compare([Reweighting(self._chain, n) for n in finer])
+        self.is_decided = bool(is_cut_off or too_long.any() or not in_doubt)
+        if is_cut_off or too_long.any():
+            return self._describe(too_long, is_cut_off)
+        if in_doubt:
+            return (
+                f"{_UNDECIDED} the filter is too noisy for its share of this run. Compare with a "
+                f"run at {self._named(2)}, or {_REFINE}"
+            )
         return None
 
-    def examine(self, above: int, draws: np.ndarray) -> Finding:
-        """Compare a level with finer ones, doubling the positions until the test decides."""
-        finer = self._finer_than(above)
-        if not finer:
-            raise _UndecidedError(_TOO_LARGE)
-        if len(np.unique(draws, axis=0)) < GROUP and not self._chain.target.discrete.all():
-            raise _UndecidedError(f"the chain hardly moved. Raise tune, or {_REFINE}")
-        order = np.resize(self._rng.permutation(len(draws)), _MOST_CALLS)
-        positions, regressors = draws[order], regressors_of(draws)[order]
-        calls, coupled, work = _FIRST_CALLS, True, self._work_per_position(above)
-        differences = self._levels.differences(finer, positions[:calls], coupled=coupled)
-        while True:
-            convergence = self._convergence(regressors, differences)
-            shifts = convergence.in_all()
-            is_last = calls == _MOST_CALLS or (
-                calls >= _USUAL_CALLS and 2 * calls * work > self._spare_work
+    def _draws(self) -> np.ndarray:
+        return np.array([state.position for state in self._states])
+
+    def _fits(self, above: int) -> bool:
+        """Return whether a level is within the limits on steps and on memory."""
+        pairs = zip(self._chain.target.series, self._chain.density.choices, strict=True)
+        try:
+            sizes = (
+                s.sde.compiled(c[0]).guide_size(s.grid(s.sde.numerics.level + above))
+                for s, c in pairs
             )
-            if verdict := _verdict(shifts, calls, is_last):
-                break
-            if calls == _FIRST_CALLS:
-                # Coupled paths can diverge, as after a reflection. Uncoupled filters then vary
-                # less.
-                separate = self._levels.differences(finer, positions[:calls], coupled=False)
-                errors = self._convergence(regressors, separate).in_all().errors
-                if np.linalg.norm(errors) < np.linalg.norm(shifts.errors):
-                    differences, coupled = separate, False
-            more = self._levels.differences(finer, positions[calls : 2 * calls], coupled=coupled)
-            differences, calls = np.concatenate([differences, more]), 2 * calls
-        usual = np.ma.median(np.ma.masked_invalid(differences[..., -1]), axis=0).sum()
-        is_cut_off = self._is_cut_off(above, finer[-1], draws, float(usual))
-        needed = max(convergence.levels_needed(_SHIFT_TO_ADVISE), _PAST_A_CUT * is_cut_off)
-        return Finding(shifts, *verdict, is_cut_off, needed, calls)
-
-    def _convergence(self, regressors: np.ndarray, differences: np.ndarray) -> Convergence:
-        if np.isfinite(differences[..., -1]).mean(axis=0).min() < 1 / 2:
-            raise _UndecidedError(
-                "most filters died at finer levels. Run filter_diagnostics at one of them."
-            )
-        # Regress a subject's coordinates on that subject's difference, which varies less than the
-        # total.
-        by_coordinate = winsorised(differences[..., self._levels.owners])
-        order = min(series.sde.weak_order for series in self._chain.target.series)
-        return Convergence(regressors[: len(differences)], by_coordinate, self._quantities, order)
-
-    def _pilot_updates(self, above: int) -> int:
-        if (tuning := self._chain.tuning).trajectories:  # They mix in far fewer.
-            enough = max(math.ceil(2 * EFFECTIVE_DRAWS * tuning.autocorrelation), _USUAL_CALLS)
-            return min(enough, _SHORTEST_PILOT)
-        affordable = int(_PILOT_SHARE * _SPARE_WORK / self._levels.work(above))
-        return min(max(affordable, _SHORTEST_PILOT), _LONGEST_PILOT)
-
-    def _finer_than(self, above: int) -> range:
-        count = sum(self._levels.fits(above + 1 + n) for n in range(_DEPTH))
-        return range(above + 1, above + 1 + count)
-
-    def _work_per_position(self, above: int) -> float:
-        return sum(self._levels.work(n, paths=2) for n in self._finer_than(above))
-
-    def _is_cut_off(self, above: int, finest: int, draws: np.ndarray, usual: float) -> bool:
-        """Probe the tails. `usual` is the two levels' difference in log-likelihood in the bulk."""
-        if not len(self._chain.tuning.centre):  # Rays follow the shared coordinates.
+            check_memory(2 * sum(sizes), "", "")
+        except ValueError:
             return False
-        source, finer = self._levels.density(above), self._levels.density(finest)
-        positions = probe_positions(draws, self._chain.target.discrete, self._chain.tuning)
-        own, fine = log_posteriors([probe(source, finer, p, usual, self._rng) for p in positions])
-        return hides_mass(own, fine - usual, _DRAWS_SEEN, _SHIFT_THAT_MATTERS / 2)
+        return True
 
-    def _levels_to_advise(self, finding: Finding, draws: np.ndarray) -> int:
-        """Return how many levels to add.
+    def _is_cut_off(self, above: int) -> Paused[bool]:
+        """Return whether a finer level has mass beyond the draws, as far as half the work shows."""
+        chain, record, tuning = self._chain, self._record, self._chain.tuning
+        finer = Density(chain.target, Level(above=above), tuning.choice, counts=tuning.counts)
 
-        If the posterior moves far, the discretisation error at its new location may differ, as at a
-        faster rate. So a pilot chain is run at a finer level, and that level is examined in turn.
+        def height(density: Density, position: np.ndarray, repeats: int) -> Paused[float]:
+            if record.spent > 1 / 2:
+                return -math.inf
+            return (yield from record.mean(density, position, repeats))
+
+        own, other = (functools.partial(height, each) for each in (chain.density, finer))
+        positions = probe_positions(chain.target, tuning.folded(self._draws()))
+        return (yield from finds_hidden_mass(own, other, positions, OPTIONS.matters / 2))
+
+    def _compare(self, levels: Sequence[Reweighting]) -> Paused[tuple[np.ndarray, bool]]:
+        """Return which shifts matter, and whether one may be twice as large as that unnoticed.
+
+        The calls double until the test decides. Each level gets the same work.
         """
-        above, work = 0, 0.0
-        while finding.is_far_off:
-            trial = above + min(finding.levels_needed, _DEPTH)
-            if not self._finer_than(trial):
-                break
-            work += self._pilot_updates(trial) * self._levels.work(trial)
-            work += _FIRST_CALLS * self._work_per_position(trial)
-            if work > self._spare_work:
-                break
-            try:
-                draws = self._levels.draws(trial, draws[-1], self._pilot_updates(trial))
-                above, finding = trial, self.examine(trial, draws)
-            except (_UndecidedError, NoStartError, MemoryError):
-                break
-            work += (finding.calls - _FIRST_CALLS) * self._work_per_position(above)
-        return above + finding.levels_needed
+        order = min(series.sde.weak_order for series in self._chain.target.series)
+        calls, made = OPTIONS.first_calls, 0
+        while True:
+            while made < calls and (self._record.spent < 1 or made < 8):
+                state = self._states[int(self._rng.integers(len(self._states)))]
+                for level in levels[: 1 + made % 2]:
+                    level.call_at(state, self._rng)
+                    self._record.charge(level.density.work)
+                    yield None
+                made += 1
+            is_last, calls = self._record.spent >= 1, 2 * calls
+            self.shifts = shifts_from(levels, self._quantities, self._draws(), order)
+            # The first coarse path is of the chain's level, so only noise makes it uneven.
+            effective = levels[0].effective_calls(COARSE)
+            too_long, highest = _bounds(self.shifts, effective, is_last)
+            if levels[0].effective_calls(FINE) == 0:  # Every finer filter died.
+                highest = math.inf
+            if too_long.any() or is_last or highest < OPTIONS.matters:
+                return too_long, highest > 2 * OPTIONS.matters
+
+    def _describe(self, too_long: np.ndarray, is_cut_off: bool) -> str:
+        assert self.shifts is not None
+        sizes, _, ratios = self.shifts
+        worst = np.unravel_index(
+            (sizes * too_long if too_long.any() else sizes).argmax(), sizes.shape
+        )
+        fault = (
+            f"a shorter one moves the posterior of {self._quantities.names[worst[1]]!r} by about "
+            f"{sizes[worst]:.1f} sd, or more if the scheme is near its limit of stability"
+            if too_long.any()
+            else "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
+            "of stability"
+        )
+        needed = math.ceil(math.log(max(sizes[worst] / OPTIONS.advised, 2), ratios[worst]))
+        # One level doubles the limit of stability, which seldom uncovers a whole tail.
+        advised = self._named(needed + 2 * is_cut_off)
+        stiff = advise_implicit(s.sde.numerics.scheme.name for s in self._chain.target.series)
+        return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}{stiff}"
 
     def _named(self, above: int) -> str:
         return " and ".join(
@@ -257,18 +183,14 @@ class StepCheck:
         )
 
 
-def _verdict(shifts: Shifts, calls: int, is_last: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return which shifts matter and which are left in doubt; or None, to ask for more calls."""
-    sizes, errors = shifts
-    # The errors rest on few keys at first, so Student's quantiles replace the normal's.
-    to_pass, to_warn = stats.t.isf(
-        stats.norm.sf([_ERRORS_TO_PASS, _ERRORS_TO_WARN]), calls // GROUP - 1
-    )
-    highest, lowest = sizes + to_pass * errors, sizes - to_warn * errors
+def _bounds(shifts: Shifts, effective: float, is_last: bool) -> tuple[np.ndarray, float]:
+    """Return which shifts clearly matter, and how large the largest may be."""
+    sizes, errors, _ = shifts
+    if effective < OPTIONS.first_calls / 5:
+        return np.zeros(sizes.shape, bool), math.inf
+    # The errors rest on few effective calls at first, so Student's quantiles replace the normal's.
+    chances = special.ndtr([OPTIONS.errors_to_pass, OPTIONS.errors_to_warn])
+    to_pass, to_warn = special.stdtrit(effective - 1, chances)
     # At the last look, a large shift need only differ significantly from zero.
-    too_long = (sizes > _SHIFT_THAT_MATTERS) & (
-        lowest > (0 if is_last else _SHIFT_THAT_MATTERS / 2)
-    )
-    if too_long.any() or is_last or (highest < _SHIFT_THAT_MATTERS).all():
-        return too_long, highest > 2 * _SHIFT_THAT_MATTERS
-    return None
+    is_clear = sizes - to_warn * errors > (0 if is_last else OPTIONS.matters / 2)
+    return (sizes > OPTIONS.matters) & is_clear, float((sizes + to_pass * errors).max())

@@ -16,10 +16,12 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from pymc_mlsrk.adaptation.chains import start_chain
 from pymc_mlsrk.adaptation.filter_settings import chooses_particles, quick_shortfall
-from pymc_mlsrk.adaptation.panel.base import PanelKernels
+from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.panel.subjects import other_mode
+from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.mcmc.base import Info
 from pymc_mlsrk.mcmc.panel.conditional import Conditional
@@ -34,7 +36,7 @@ from pymc_mlsrk.multilevel.from_draws import (
 )
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
-from pymc_mlsrk.sampling.notices import log_no_trajectories
+from pymc_mlsrk.sampling.notices import log_kernel
 from pymc_mlsrk.sampling.step_check import side_rng
 from pymc_mlsrk.updating.coverage import distant_mass, uncovered_share
 from pymc_mlsrk.weights import MeanWeight, kish_ess, relative, systematic_resample
@@ -152,7 +154,7 @@ class ResampleMove:
             try_trajectories(self.chain, self._rng)
         self._check_coverage(states, logs, side_rng(self.chain))
         self._move(draws, wanted)
-        log_no_trajectories(self._target, Level(), self.chain.tuning)
+        log_kernel(self._target, Level(), self.chain.tuning)
         return draws
 
     def _weigh(self) -> tuple[list[list[State]], np.ndarray]:
@@ -183,8 +185,8 @@ class ResampleMove:
         if structure is None or not structure.is_specific[self._is_new].any():
             return position, 0.0
         if self._searched is None:
-            self._searched = start_chain(self._target, Level(), position, self._rng)
-        assert isinstance(self._searched, PanelKernels)
+            self._searched = finished(Warmup(self._rng).search(self._target, Level(), position))
+        assert isinstance(self._searched, PanelChain)
         conditional: Conditional = self._searched.panel.conditional
         shared, is_drawn = position[structure.shared], structure.is_specific & self._is_new[:, None]
         normal, residuals = conditional(shared), np.zeros(is_drawn.shape)
@@ -226,11 +228,15 @@ class ResampleMove:
         """Refuse weighted states that leave out a part of the posterior, far off or nearby."""
         target = self._target
         old = np.array([[state.position for state in own] for own in states])[np.isfinite(logs)]
-        searched = self._searched or start_chain(target, Level(), old[0], rng)
+        searched = self._searched or finished(Warmup(rng).search(target, Level(), old[0]))
         if (far := distant_mass(searched, self.densities[0], old, rng)) is not None:
             raise DistantMassError(far, target.describe(far))
 
         moved = self._scout(_resampled(states, logs, math.ceil(_SCOUTS / len(states)), rng), rng)
+        if isinstance(self.chain, PanelChain):
+            far = finished(other_mode(self.chain, moved, Record(rng)))
+            if far is not None:
+                raise DistantMassError(far, target.describe(far))
         positions = np.concatenate([old, moved])
         values = self._quantities(positions[None]).values()
         quantities = np.hstack([each.reshape(len(positions), -1) for each in values])

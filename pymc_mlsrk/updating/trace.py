@@ -12,7 +12,7 @@ from pymc_mlsrk import compat
 from pymc_mlsrk.multilevel.driver import Problem
 from pymc_mlsrk.multilevel.storage.result import data_groups
 from pymc_mlsrk.posterior.density import Density
-from pymc_mlsrk.sampling.stats import draw_stats, has_diverged
+from pymc_mlsrk.sampling.stats import arviz_stats, draw_stats, has_diverged
 from pymc_mlsrk.updating.resample_move import Draw, positions_in
 from pymc_mlsrk.version import __version__
 
@@ -32,7 +32,8 @@ def write_trace(
 
     rows = [
         [
-            draw_stats(density, draw.state, draw.moves)
+            (own := draw_stats(density, draw.state, draw.moves))
+            | arviz_stats(own)
             | {"kernel": kernel, "diverging": has_diverged(draw.moves)}
             for draw in chain
         ]

@@ -12,6 +12,7 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_mlsrk import compat
+from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn, whole_number
 from pymc_mlsrk.model.inputs.data import to_floats
@@ -22,7 +23,7 @@ from pymc_mlsrk.multilevel.storage.result import read_result
 from pymc_mlsrk.posterior.positions import positions_of
 from pymc_mlsrk.sampling.health import describe_losses, describe_variance
 from pymc_mlsrk.sampling.stats import kernel_stat, may_be_stale
-from pymc_mlsrk.sampling.step_check import StepCheck
+from pymc_mlsrk.sampling.step_check import StepCheck, check_budget
 from pymc_mlsrk.updating import changes
 from pymc_mlsrk.updating.carried import Carried, Matching
 from pymc_mlsrk.updating.old_rows import OldRows
@@ -30,7 +31,6 @@ from pymc_mlsrk.updating.resample_move import (
     DistantMassError,
     NoReweightingError,
     ResampleMove,
-    positions_in,
 )
 from pymc_mlsrk.updating.trace import write_trace
 
@@ -253,8 +253,9 @@ def _reweight(
         describe_losses(lost, (series.sde.numerics.scheme.name for series in target.series)),
     ]
     if stepping_levels(target.series):
+        record = Record(rng, check_budget(chain.updates_per_draw * chain.work, count))
         messages.append(
-            StepCheck(chain, target.owners).warning(np.concatenate(positions_in(draws)))
+            finished(StepCheck(chain, [each.state for each in every], record).warning())
         )
     for message in filter(None, messages):
         warn(message)

@@ -9,6 +9,7 @@ import pymc_mlsrk as ml
 from pymc_mlsrk.adaptation import warmup
 from pymc_mlsrk.adaptation.chains import start_chain
 from pymc_mlsrk.adaptation.guide_choice import POINTS, Comparison
+from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.parameters import Parameters
@@ -56,22 +57,21 @@ def test_a_guide_is_chosen_only_if_its_weights_are_sound(sigma, error, is_guided
     model, _ = gbm(sigma, error)
     series, points = find_series(model), [[parameters_of(model, sigma)]] * POINTS
     for seed in range(5):
-        comparison = Comparison(series, None, points, np.random.default_rng(seed))
-        assert (comparison.choose(careful=True).choice.guide != "off") == is_guided
+        comparison = Comparison(series, None, points, Record(np.random.default_rng(seed)))
+        assert (finished(comparison.choose(careful=True)).choice.guide != "off") == is_guided
 
 
 def test_a_guide_in_logarithms_is_chosen_where_the_plain_one_is_not():
     model, _ = gbm(1.0, 0.7, in_logarithms=True)
     series, points = find_series(model), [[parameters_of(model, 1.0)]] * POINTS
     for seed in range(3):
-        comparison = Comparison(series, None, points, np.random.default_rng(seed))
-        assert comparison.choose(careful=True).choice == FilterChoice("all", 8)
+        comparison = Comparison(series, None, points, Record(np.random.default_rng(seed)))
+        assert finished(comparison.choose(careful=True)).choice == FilterChoice("all", 8)
 
 
-def test_a_chain_that_sticks_in_warm_up_gives_up_its_guide():
+def test_a_chain_gives_up_a_guide_that_it_began_with():
     target, rng = ml.MLSRK(model=gbm(1.0, 0.7)[0])._target, np.random.default_rng(0)
     tuning = Tuning(np.zeros(1), 0.01 * np.eye(1), 32, guide="all")
     chain = start_chain(target, Level(), np.zeros(1), rng, tuning)
-    chain.state = chain.state._replace(log_likelihood=chain.state.log_likelihood + 20)
-    warmup.Warmup().advance(chain, 60, rng)
+    finished(warmup.Warmup(rng).review_guide(chain))
     assert chain.tuning.guide == "off"

@@ -10,10 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.adaptation.chains import start_chain
 from pymc_mlsrk.adaptation.search.starts import NoStartError
 from pymc_mlsrk.filtering.workspace import Workspace
-from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.health import describe_rejections, describe_variance
 from tests import models
@@ -145,7 +143,7 @@ def target_of(model):
 
 def chains(model, target, seeds):
     start = target.gather(model.initial_point(), target.names)
-    return [start_chain(target, Level(), start, np.random.default_rng(seed)) for seed in seeds]
+    return [models.searched(target, start, seed) for seed in seeds]
 
 
 def misses(case, seeds):

@@ -15,6 +15,6 @@ def test_a_few_huge_gradients_do_not_shrink_the_metric(in_the_neck):
     gradients = -draws / SDS**2
     gradients[:in_the_neck, 1] *= 1e4
     sites = [Site(x, 0.0, gradient) for x, gradient in zip(draws, gradients, strict=True)]
-    first = Trajectories((0,), 1.0, np.zeros(4), np.eye(4), np.zeros(4))
+    first = Trajectories((0,), 1.0, np.zeros(4), np.eye(4))
     fitted = with_metric(first, Dynamics(None, first.whitening()), sites)
     np.testing.assert_allclose(np.linalg.norm(fitted.root, axis=1), SDS, rtol=0.1)

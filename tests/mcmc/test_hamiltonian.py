@@ -8,11 +8,11 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation import warmup
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.mcmc.hamiltonian import Dynamics, Whitening
 from pymc_mlsrk.mcmc.warp import Warp
 from pymc_mlsrk.posterior import gaussian_filter
-from pymc_mlsrk.sampling import step as step_module
 from tests import many_parameters as many
 from tests import models
 
@@ -138,20 +138,19 @@ def test_divergences_are_reported_by_pymc_or_else_by_us(monkeypatch, caplog):
 
 def test_the_search_takes_tuning_draws_and_a_short_warm_up_is_made_up(monkeypatch):
     many.keep_trajectories(monkeypatch)
-    monkeypatch.setattr(step_module, "_LONG_SEARCH", 0)
+    models.set_options(monkeypatch, warmup, work=1e9)
     model = many.regression(guide="off")
     trace = models.sample(model, 300, chains=1, tune=40, discard_tuned_samples=False)
-    assert (trace.warmup_sample_stats["kernel"] == -1).all()
+    assert trace.warmup_sample_stats["kernel"][0, [0, -1]].values.tolist() == [-1, 1]
     assert min(map(az.ess, np.moveaxis(many.draws_of(trace), 2, 0))) > 100
 
 
 def test_a_seed_or_a_stored_state_gives_the_same_draws(monkeypatch):
     many.keep_trajectories(monkeypatch)
-    monkeypatch.setattr(step_module, "_LONG_SEARCH", 0)
     model = many.regression(guide="off")
     first, again = (models.sample(model, 20, tune=120, cores=n, mp_ctx="fork") for n in (1, 2))
     np.testing.assert_array_equal(many.draws_of(first), many.draws_of(again))
-    for before in (10, 200):  # In the search, and after it.
+    for before in (1, 200):  # Early in warm-up, and later.
         step, point = ml.MLSRK(model=model, rng=0), model.initial_point()
         for _ in range(before):
             point, _ = step.step(point)

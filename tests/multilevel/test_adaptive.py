@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.multilevel.estimation.estimator import Term, WeightedSample, remaining_bias
 from pymc_mlsrk.multilevel.execution import ladder
 from pymc_mlsrk.multilevel.planning import adaptive, reach
 from pymc_mlsrk.multilevel.planning.plan import allocate
+from pymc_mlsrk.telescope import Term, WeightedSample, remaining_bias
 from tests import models
 from tests.models import settings
 

@@ -28,7 +28,7 @@ def distort(patch, change):
         return log_prior, log_likelihood + change(position)
 
     patch.setattr(ApproximatePosterior, "terms", terms)
-    patch.setattr(planning, "_COMPILING", 0)
+    models.set_options(patch, planning, compiling=0)
 
 
 def tilt(position):
@@ -95,7 +95,7 @@ def test_a_checkpoint_keeps_it(model, result, tmp_path, monkeypatch):
 
 
 def test_a_dask_worker_compiles_the_gaussian_filter_for_itself(model, monkeypatch, tmp_path):
-    monkeypatch.setattr(planning, "_COMPILING", 0)
+    models.set_options(monkeypatch, planning, compiling=0)
     with dask_client(tmp_path, n_workers=1) as client:
         remote = models.multilevel(model, rmse=0.012, executor=client)
     assert "approximate" in groups_of(remote)
@@ -117,7 +117,7 @@ def test_an_unsound_approximation_gives_way_to_chains(model, monkeypatch, change
     tried, perform = [], workers.perform
     monkeypatch.setattr(workers, "perform", lambda t, task: tried.append(task) or perform(t, task))
     result = models.multilevel(model, rmse=0.012)
-    assert any(task.id.level.is_gaussian for task in tried)
+    assert any(task.id.level.is_approximate for task in tried)
     assert "approximate" not in groups_of(result)
     assert_right(ml.summary(result), 0.0123)
 

@@ -11,13 +11,13 @@ import pytest
 from scipy.signal import lfilter
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.adaptation import filter_settings
+from pymc_mlsrk.adaptation import warmup
 from pymc_mlsrk.multilevel.estimation import health
-from pymc_mlsrk.multilevel.estimation.estimator import Source, TelescopingSum, Term, WeightedSample
 from pymc_mlsrk.multilevel.execution import call_tasks, reweighted_level, workers
-from pymc_mlsrk.multilevel.planning import levels
+from pymc_mlsrk.multilevel.planning import levels, soundness
 from pymc_mlsrk.multilevel.storage import checkpoint
 from pymc_mlsrk.multilevel.storage.result import read_result
+from pymc_mlsrk.telescope import Source, TelescopingSum, Term, WeightedSample
 from tests import models
 
 RMSE = 0.02
@@ -184,11 +184,12 @@ def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):
 
 @pytest.mark.parametrize(("verdicts", "guide"), [(["all"], "all"), (["all", "off"], "off")])
 def test_a_guide_that_lost_at_a_coarse_level_is_taken_up_if_all_agree(verdicts, guide, monkeypatch):
-    def choose(density, tuning, *_others):
-        return replace(tuning, guide=next(turns) if density.level.number else "off", particles=96)
+    def choose(_target, level, tuning, *_others):
+        yield
+        return replace(tuning, guide=next(turns) if level.number else "off", particles=96)
 
     turns = itertools.cycle(verdicts)
-    monkeypatch.setattr(filter_settings, "with_best_guide", choose)
+    monkeypatch.setattr(warmup, "with_best_guide", choose)
     nonlinear = {"diffusion": lambda x, t: pt.sqrt(1 + 0.01 * x * x)}
     result = models.multilevel(models.ou(scheme="euler", level=0, **nonlinear), rmse=0.05)
     first = read_result(result).levels[0]
@@ -230,7 +231,8 @@ def test_weights_that_turn_poor_as_a_level_grows_are_replaced(model, monkeypatch
         is_long = record.source and record.stats.sizes["draw"] > 32
         return "Poor." if is_long and record.source.level == 2 else None
 
-    monkeypatch.setattr(levels, "describe_weights", poor_when_long)
+    for module in (levels, soundness):
+        monkeypatch.setattr(module, "describe_weights", poor_when_long)
     assert models.settings(models.multilevel(model, rmse=RMSE))["levels"][0] == 3
 
 

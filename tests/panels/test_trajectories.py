@@ -7,9 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.adaptation.chains import start_chain
-from pymc_mlsrk.adaptation.search import by_gradient
-from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.posterior.target import Target
 from tests import many_parameters as many
 from tests import models
@@ -20,7 +18,7 @@ from tests.panels.test_sampling import RICH, assert_exact, lkj, structure_of
 def chain_for(model):
     target = ml.MLSRK(model=model)._target
     start = target.gather(model.initial_point(), target.names)
-    return start_chain(target, Level(), start, np.random.default_rng(0))
+    return models.searched(target, start, 0)
 
 
 def differences(function, at):
@@ -79,7 +77,11 @@ def test_a_prior_that_cannot_be_unrolled_has_its_gradient_too():
 def test_a_wrong_approximation_gives_the_right_posterior(monkeypatch, moves_subjects, shift):
     many.spoil(monkeypatch, many.shifted(shift * np.r_[0.2, 0.1, np.full(12, 0.04)]))
     many.keep_trajectories(monkeypatch)
-    monkeypatch.setattr(by_gradient, "WANTED_VARIANCE", np.inf if moves_subjects else 0)
+    adjust = TunedChain.adjust_trajectories
+    forced = {"moves_subjects": moves_subjects}
+    monkeypatch.setattr(
+        TunedChain, "adjust_trajectories", lambda c, **new: adjust(c, **new | forced)
+    )
     model = linear.panel(RICH)
     trace = models.sample(model, 1500, chains=1, step=ml.MLSRK(updates_per_draw=4, model=model))
     assert (trace.sample_stats["kernel"] == 1).all()

@@ -84,12 +84,12 @@ def panel(rng):
 @pytest.mark.parametrize("case", [series, panel])
 def test_the_truth_has_a_uniform_rank_among_the_draws(monkeypatch, case):
     many.keep_trajectories(monkeypatch)
-    monkeypatch.setattr(ml.MLSRK, "_check_step", lambda *_: None)  # The level is the truth here.
     ranks, kernels = [], []
     for seed in range(FITS):
         model, truth = case(np.random.default_rng(seed))
         with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):
-            trace = models.sample(model, DRAWS, chains=1, tune=100, random_seed=seed)
+            step = ml.MLSRK(check_step=False, model=model)  # The level is the truth here.
+            trace = models.sample(model, DRAWS, chains=1, tune=100, random_seed=seed, step=step)
         ranks.append((trace.posterior["z"].values[0, :: DRAWS // KEPT][:KEPT] < truth).sum(axis=0))
         kernels.append(int(trace.sample_stats["kernel"][0, 0]))
     assert np.mean(np.equal(kernels, 1)) > 0.95

@@ -10,14 +10,13 @@ import pytest
 
 import pymc_mlsrk as ml
 from pymc_mlsrk import memory
-from pymc_mlsrk.adaptation import warmup
-from pymc_mlsrk.adaptation.chains import start_chain
+from pymc_mlsrk.adaptation import mixing
 from pymc_mlsrk.adaptation.joint import JointChain
 from pymc_mlsrk.multilevel.driver import prepare
 from pymc_mlsrk.posterior import gaussian_filter
 from pymc_mlsrk.posterior.level import Level
-from pymc_mlsrk.sampling import step
-from pymc_mlsrk.sampling.notices import describe_no_trajectories
+from pymc_mlsrk.sampling import run
+from pymc_mlsrk.sampling.notices import describe_kernel
 from tests import many_parameters as many
 from tests import models
 from tests.gaussian.test_infinite_terms import OPAQUE
@@ -74,14 +73,13 @@ def test_a_level_keeps_its_reason_and_other_errors_are_raised(monkeypatch):
 def test_a_search_keeps_its_reason(distort, reason, monkeypatch):
     many.spoil(monkeypatch, distort)
     problem = prepare(many.regression(), None, 1)
-    chain = start_chain(problem.target, Level(), problem.position, np.random.default_rng(0))
-    assert reason in describe_no_trajectories(problem.target, Level(), chain.tuning)
+    chain = models.searched(problem.target, problem.position, 0)
+    assert reason in describe_kernel(problem.target, Level(), chain.tuning)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_run_says_once_that_its_chains_gave_up_trajectories(cores, logged, monkeypatch):
-    monkeypatch.setattr(warmup, "_LEAST_DOUBT", 0)
-    monkeypatch.setattr(warmup, "_BENEFIT_OF_DOUBT", 0)
+    models.set_options(monkeypatch, mixing, least_doubt=0, benefit_of_doubt=0)
     trace = models.sample(many.regression(), 1, tune=5, cores=cores, mp_ctx="fork")
     assert not trace.sample_stats["kernel"].any()
     [record] = logged("without gradients")
@@ -89,22 +87,24 @@ def test_a_run_says_once_that_its_chains_gave_up_trajectories(cores, logged, mon
     assert "other proposals mixed faster" in record.getMessage()
 
 
-def test_a_run_with_trajectories_says_nothing(logged, monkeypatch):
+def test_a_run_with_trajectories_says_so(logged, monkeypatch):
     many.keep_trajectories(monkeypatch)
     assert models.sample(many.regression(), 1, tune=5, chains=1).sample_stats["kernel"].all()
     assert not logged("without gradients")
+    [record] = logged("MLSRK ran Hamiltonian trajectories")
+    assert "(guide='all', particles=8)" in record.getMessage()
 
 
 @pytest.mark.parametrize("draws", [2, 25])
 def test_trouble_in_the_last_draw_is_reported(draws, logged, monkeypatch):
-    sound = step.MLSRK._draw
+    sound = run.Draws.make
 
-    def losing_particles_at_last(chain, record):
-        infos = sound(chain, record)
-        record.lost += 50 * (record.draws == draws)
+    def losing_particles_at_last(record, chain):
+        infos = sound(record, chain)
+        record.lost += 50 * (record.count == draws)
         return infos
 
-    monkeypatch.setattr(step.MLSRK, "_draw", staticmethod(losing_particles_at_last))
+    monkeypatch.setattr(run.Draws, "make", losing_particles_at_last)
     model = models.ou(scheme=None)
     with pytest.warns(ml.MLSRKWarning, match="Particles were lost"):
         models.sample(model, draws, tune=5, chains=1)
@@ -123,14 +123,14 @@ def test_the_heaviest_mode_is_kept_if_no_chain_can_start_there(monkeypatch):
         value, gradient = density(x)
         return value + 5 * (x[place] < 0), gradient
 
-    def only_if_negative(target, level, summit, rng):
-        return sound(target, level, summit, rng) if summit.position[place] < 0 else None
+    def only_if_negative(chain, rng):
+        return chain.state.position[place] < 0 and sound(chain, rng)
 
-    problem, sound = prepare(many.regression(slopes), None, 1), JointChain.at_summit
+    problem, sound = prepare(many.regression(slopes), None, 1), JointChain.renew_estimate
     place = problem.target.owners.index("a")
     many.spoil(monkeypatch, tilted)
-    monkeypatch.setattr(JointChain, "at_summit", staticmethod(only_if_negative))
-    chain = start_chain(problem.target, Level(), problem.position, np.random.default_rng(0))
+    monkeypatch.setattr(JointChain, "renew_estimate", only_if_negative)
+    chain = models.searched(problem.target, problem.position, 0)
     np.testing.assert_allclose(chain.tuning.modes.centres[:, place], [-1.2, 1.2], atol=0.2)
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 import pymc_mlsrk as ml
-from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.sampling import step_check
 from pymc_mlsrk.sampling.step_check import StepCheck
@@ -28,10 +27,10 @@ def advised_level(model, match="", **options):
 
 
 @pytest.fixture
-def findings(monkeypatch):
-    """What the checks find, from the declared level on."""
-    found, examine = [], StepCheck.examine
-    monkeypatch.setattr(StepCheck, "examine", lambda *a: found.append(examine(*a)) or found[-1])
+def checks(monkeypatch):
+    """The checks that run."""
+    found, warning = [], StepCheck.warning
+    monkeypatch.setattr(StepCheck, "warning", lambda check: found.append(check) or warning(check))
     return found
 
 
@@ -59,21 +58,21 @@ def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_i
 
 
 @pytest.mark.parametrize("tune", [0, 1000])
-def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, findings, tune):
-    monkeypatch.setattr(step_check, "_FIRST_CALLS", 512)  # More than a verdict needs.
-    monkeypatch.setattr(Warmup, "complete", lambda *_: None)  # So that `tune` is all there is.
+def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, checks, tune):
+    models.set_options(monkeypatch, step_check, first_calls=512, share=10)  # More than is needed.
     level = advised_level(models.ou(scheme="euler", level=1), tune=tune)
     coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
-    exact, (sizes, errors) = abs(limit.mean - coarse.mean) / coarse.sd, findings[0].shifts
+    exact, (sizes, errors, _) = abs(limit.mean - coarse.mean) / coarse.sd, checks[0].shifts
     models.assert_close(sizes[0, 1], exact[1], errors[0, 1], error_below=exact[1] / 4)
     advised = models.posterior(models.ou, "euler", level)
     assert 1 / 50 < (abs(advised.mean - limit.mean) / limit.sd).max() < 1 / 5
 
 
 @models.each_guide
-def test_a_short_step_passes_at_an_early_look(findings, guide):
+def test_a_short_step_passes_at_an_early_look(checks, guide):
     sample(models.ou(guide=guide), tune=1000)
-    assert findings[0].calls <= 32
+    assert checks[0].is_decided
+    assert checks[0]._record.spent < 0.7
 
 
 def test_each_worker_checks_its_short_run(caplog):
@@ -91,10 +90,10 @@ def test_subjects_who_share_nothing_are_checked():
     sample(panel(advised_level(panel(0), "'sigma'")))
 
 
-def test_reflection_with_exact_data_is_reported(findings):
+def test_reflection_with_exact_data_is_reported(checks):
     y = reflection.simulate(0)
     level = advised_level(reflection.model(y))
-    (sizes, errors), exact = findings[0].shifts, reflection.shift(y, 3)
+    (sizes, errors, _), exact = checks[0].shifts, reflection.shift(y, 3)
     models.assert_close(sizes[0, 0], exact, errors[0, 0], error_below=exact / 4)
     assert 1 / 30 < reflection.shift(y, level) < 1 / 5
 
@@ -129,19 +128,16 @@ def test_a_steep_rise_is_reported_and_the_level_advised_finds_it():
 def test_the_draws_are_left_alone(monkeypatch, declare):
     model = declare()
     checked = sample(model, 30, tune=10)
-    monkeypatch.setattr(StepCheck, "warning", lambda *_arguments: None)
-    unchecked = sample(model, 30, tune=10)
+    monkeypatch.delattr(StepCheck, "warning")
+    unchecked = sample(model, 30, tune=10, step=ml.MLSRK(check_step=False, model=model))
     xr.testing.assert_equal(groups_of(checked)["posterior"], groups_of(unchecked)["posterior"])
 
 
-def test_too_noisy_a_filter_leaves_a_doubt_that_is_reported(monkeypatch, findings):
-    monkeypatch.setattr(step_check, "_SPARE_WORK", 0)
-    monkeypatch.setattr(StepCheck, "_work_per_position", lambda *_: np.inf)  # Dearer than a search.
+def test_too_noisy_a_filter_leaves_a_doubt_that_is_reported():
     model = models.noisy_ou(particles=4, observation=lambda x, t: pm.Normal.dist(x, 0.1))
     with pytest.warns(ml.MLSRKWarning) as said:
         sample(model)
-    assert any("could not tell" in str(each.message) for each in said)
-    assert all(each.calls == 128 for each in findings)
+    assert any(re.search("could not tell.*ml.refine", str(each.message)) for each in said)
 
 
 def test_each_sde_is_compared_with_its_own_next_level():

@@ -7,17 +7,19 @@ standardised residuals it peaks near the mode of the shared coordinates' margina
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from pymc_mlsrk.adaptation.panel.fitting import fit_surrogate, scores_from_gradient
-from pymc_mlsrk.adaptation.search.ascent import Summit, ascend, climb, widened
+from pymc_mlsrk.adaptation.record import Paused
+from pymc_mlsrk.adaptation.search.ascent import ascend_holding, climb
+from pymc_mlsrk.adaptation.search.summit import Summit
 from pymc_mlsrk.mcmc.hamiltonian import LogDensity, Whitening
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, PanelWhitening, Surrogate
 from pymc_mlsrk.posterior.target import Target
 
-_MOST_ROUNDS = 12  # Of fitting the subjects' curvature, and climbing under it.
+_MOST_TURNS = 12  # Of fitting the subjects' curvature, and climbing under it.
 _SETTLED = 0.5  # In log density: a climb that gains less moves no coordinate by over an sd.
 _DIFFERENCE = 0.01  # In scales.
 
@@ -50,67 +52,49 @@ def _in_residuals(density: LogDensity, whitening: PanelWhitening) -> LogDensity:
     return whitened
 
 
-def summit_from(
-    target: Target,
-    density: LogDensity,
-    start: np.ndarray,
-    scales: np.ndarray,
-    known: Sequence[Summit],
-) -> Summit | None:
-    """Return the summit that a start leads to, unless it is among those `known`.
-
-    Shared coordinates may form a hierarchy of their own. If they run down its funnel, the spreads
-    are held at their start.
-    """
-    start = climb(density, start, scales * ~target.is_spread, 1.0).position
-    summit, is_level = _summit(target, density, start, scales, known, np.zeros(target.size, bool))
-    if is_level or not target.is_spread.any():
-        return summit
-    return _summit(target, density, start, scales, known, target.is_spread)[0]
-
-
-def _summit(
+def ascend_in_residuals(
     target: Target,
     density: LogDensity,
     position: np.ndarray,
     scales: np.ndarray,
-    known: Sequence[Summit],
     is_held: np.ndarray,
-) -> tuple[Summit | None, bool]:
-    """Return any new summit, and whether the climb ended at a top."""
+    gives_up: Callable[[np.ndarray], bool],
+) -> Paused[Summit]:
+    """Do as `ascend_holding`, in turns, each under the subjects' curvature where the last ended."""
     structure = target.structure
     assert structure is not None
-    shared, units = structure.shared, np.diag(scales[structure.shared])
-
-    def whitening_at(position: np.ndarray, surrogate: Surrogate, moves: bool) -> PanelWhitening:
-        conditional = Conditional(structure, surrogate)
-        return PanelWhitening(Whitening(position[shared], units), conditional, moves_subjects=moves)
-
-    is_near = False
-    for number in range(_MOST_ROUNDS):
+    shared, is_near = structure.shared, False
+    # A shared coordinate's sd falls with the root of the subjects; a residual's is one.
+    units = np.diag(scales[shared]) / math.sqrt(len(target.series))
+    for turn in range(_MOST_TURNS):
         # All the coordinates climb until they stall. Then the shared ones do, with their curvature.
         surrogate = _surrogate_at(target, density, position, scales, couples=is_near)
-        whitening = whitening_at(position, surrogate, not is_near)
+        conditional, of_shared = (
+            Conditional(structure, surrogate),
+            Whitening(position[shared], units),
+        )
+        whitening = PanelWhitening(of_shared, conditional, moves_subjects=not is_near)
         whitened, first = _in_residuals(density, whitening), whitening.whitened(position)
         if (before := whitened(first)[0]) == -math.inf:
-            return None, False
-        # A shared coordinate's sd falls with the root of the subjects; a residual's is one.
-        lengths = np.ones(len(first))
-        lengths[: len(shared)] = ~is_held[shared] / math.sqrt(len(target.series))
+            return Summit(position, before, position[shared], units, 0.0)
+        lengths = np.append(~is_held[shared], np.ones(len(first) - len(shared)))
         if is_near:
-            peak, root = ascend(whitened, first, lengths)
+            top = yield from ascend_holding(whitened, first, np.ones(len(shared)), is_held[shared])
+            height, reached = top.log_density, top.position
         else:
-            peak = climb(whitened, first, lengths, _SETTLED / 5)
-        position, log_jacobian = whitening.position(peak.position)
-        if any(each.holds(position[shared]) for each in known):
-            return None, True
-        whiten = whitening.conditional(position[shared]).whiten
+            height, reached = climb(whitened, first, lengths, _SETTLED / 5)
+            yield None
+        position, log_jacobian = whitening.position(reached)
+        whiten = conditional(position[shared]).whiten
         scales = structure.join(scales[shared], 1 / np.linalg.norm(whiten, axis=1))
-        has_settled = peak.log_density < before + _SETTLED
-        if is_near and has_settled:
+        has_settled, ends = height < before + _SETTLED, gives_up(position[shared])
+        if is_near and (has_settled or ends):
             break
-        is_near = has_settled or number == _MOST_ROUNDS - 2
-    root = units @ widened(root, np.ones(len(shared)), is_held[shared])
-    log_volume = np.linalg.slogdet(root)[1] + log_jacobian
-    height = peak.log_density - log_jacobian
-    return Summit(position, height, position[shared], root, log_volume, surrogate), peak.is_level
+        is_near = has_settled or ends or turn == _MOST_TURNS - 2
+    summit = Summit.at(position[shared], height - log_jacobian, units @ top.root)
+    return summit._replace(
+        position=position,
+        log_volume=summit.log_volume + log_jacobian,
+        is_level=top.is_level,
+        surrogate=surrogate,
+    )

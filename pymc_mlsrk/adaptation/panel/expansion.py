@@ -11,13 +11,10 @@ from pymc_mlsrk.posterior.structure import Structure
 from pymc_mlsrk.posterior.target import Target
 
 _SHARED_STEP, _TINY_STEP = 0.5, 1e-5  # In scales.
-_FLAT, _ROUNDING = (
-    1e-4,
-    1e-8,
-)  # Curvatures in scales: that given to a flat prior, and the least seen.
+_FLAT = 1e-4  # The curvature, in scales, given to a flat prior. Its square is the least seen.
 # How far the log of a prior's sd may depart from a line in the shared coordinates, or change when
-# it is measured on stencils of other widths.
-_BENT, _OTHER_WIDTHS = 0.25, (1 / 3, 3)
+# it is measured on stencils that are so many times wider or narrower.
+_BENT, _WIDER = 0.25, 3
 _RIDGE = 1e-10  # For a coordinate that no input depends on.
 
 
@@ -63,7 +60,7 @@ class Expansion:
             corner = log_prior(self._units[i] + self._units[j])
             precision[:, i, j] = precision[:, j, i] = up[:, i] + up[:, j] - corner - middle[:, 0]
         is_concave = (
-            np.linalg.eigvalsh(np.nan_to_num(precision, posinf=0, neginf=0))[:, 0] > _ROUNDING
+            np.linalg.eigvalsh(np.nan_to_num(precision, posinf=0, neginf=0))[:, 0] > _FLAT**2
         )
         is_concave &= np.isfinite(precision.sum(axis=(1, 2)))
         covariance = np.linalg.inv(np.where(is_concave[:, None, None], precision, self._units))
@@ -83,7 +80,7 @@ class Expansion:
         middle, terms = self._prior_at(still), self._terms(0, still)[places]
         root, mean = tables = [each[..., None] * np.eye(1 + len(still))[0] for each in middle]
         is_normal = np.ones(len(root), bool)
-        for factor in _OTHER_WIDTHS:
+        for factor in (1 / _WIDER, _WIDER):
             other = Expansion(self._target, self._position, factor * self._scales)._prior_at(still)
             is_normal &= (abs(other[0] - middle[0]).diagonal(0, 1, 2) < _BENT).all(axis=1)
         for n, step in enumerate(_SHARED_STEP * self._shared_units, 1):

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.panel.base import PanelKernels
 from pymc_mlsrk.adaptation.panel.expansion import Expansion, factors_at
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
-from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.mcmc.hamiltonian import LogDensity
+from pymc_mlsrk.mcmc.panel.by_subject import PanelDensity
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Surrogate
-from pymc_mlsrk.mcmc.proposals import WALK
+from pymc_mlsrk.posterior.density import State
 from pymc_mlsrk.posterior.target import Target
 
 #: From a position to the log posterior's slopes by subject and coordinate, or NaN.
 Scores = Callable[[np.ndarray], np.ndarray]
 
-# Beyond one for each shared coordinate. They average the curvature over the posterior.
-_PAIRS_PER_COORDINATE, _SPARE_PAIRS = 3, 10
+_SPARE_PAIRS = 10  # Beyond those that the coordinates need, to average over the posterior.
 _JITTER = 0.5  # In sds, around the chain's positions, so that a subject that stood still is fitted.
 _OUTLYING = 10.0  # Times a subject's median squared score, at which a point has half its weight.
 _RIDGE = 1e-9  # For a subject with too few usable points.
-_INDEPENDENT_SHARE = 0.8  # Random walks remain, for a subject whose law is far from normal.
 
 
 def scores_from_gradient(target: Target, density: LogDensity) -> Scores:
@@ -40,14 +38,9 @@ def scores_from_gradient(target: Target, density: LogDensity) -> Scores:
     return scores
 
 
-def _scores_from_filter(chain: PanelKernels, steps: np.ndarray) -> Scores:
-    """Return central differences of the filters' estimates, under the chain's present keys."""
-    panel, structure, keys = chain.panel, chain.panel.structure, chain.point.keys
-
-    def log_posteriors(position: np.ndarray) -> np.ndarray:
-        point = panel.evaluate(position, keys)
-        return point.estimates[:, 0, FINE] + point.outputs[structure.specific_terms].sum(axis=1)
-
+def _scores_from_filter(panel: PanelDensity, keys: Sequence[int], steps: np.ndarray) -> Scores:
+    """Return central differences of the filters' estimates, under some keys."""
+    structure, log_posteriors = panel.structure, functools.partial(panel.log_posteriors, keys=keys)
     still = np.zeros(len(structure.shared))
     moves = [structure.join(still, each * steps) for each in np.eye(steps.shape[1])]
 
@@ -118,49 +111,46 @@ def _regress(pulls: np.ndarray, own: np.ndarray, shared: np.ndarray) -> tuple[np
     return fitted[:, 0], curvature, (coupling * signal / (signal + errors + math.ulp(0))).mT
 
 
-def with_surrogate(
-    chain: PanelKernels, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
+def refitted_surrogate(
+    panel: PanelDensity,
+    state: State,
+    tuning: PanelTuning,
+    positions: np.ndarray,
+    scores: Scores | None,
+    rng: np.random.Generator,
 ) -> PanelTuning:
-    """Return the settings with a surrogate that is fitted around some positions."""
-    target, structure, normal = chain.target, chain.panel.structure, chain.normal
+    """Fit the surrogate around some positions: to any `scores`, or else to the filters' own."""
+    target, structure, normal = panel.target, panel.structure, panel.normal_at(state)
     if not structure.is_specific.any():
         return tuning
-    points, centre = _design(chain, tuning, positions, rng), positions.mean(axis=0)
-    centre = np.where(target.discrete, positions[-1], centre)
-    reach = np.minimum(chain.subject_scales, 1)[:, None] / np.linalg.norm(normal.whiten, axis=1)
+    points = _design(panel, tuning, positions, rng)
+    centre = np.where(target.discrete, positions[-1], positions.mean(axis=0))
+    reach = np.minimum(tuning.subject_scales, 1)[:, None] / np.linalg.norm(normal.whiten, axis=1)
     scales = structure.join(np.sqrt(tuning.covariance.diagonal()), reach)
-    if tuning.trajectories is None:
-        scores = _scores_from_filter(chain, reach)
-    else:
-        scores = scores_from_gradient(target, chain.approximate_posterior)
+    scores = scores or _scores_from_filter(panel, state.keys, reach)
     surrogate = fit_surrogate(target, centre, scales, points, scores)
 
     # A subject's scale is relative to its conditional law, so it changes as that law narrows.
-    fitted = Conditional(structure, surrogate)(chain.state.position[structure.shared])
+    fitted = Conditional(structure, surrogate)(state.position[structure.shared])
     shrinkage = np.log(normal.factor.diagonal(0, 1, 2) / fitted.factor.diagonal(0, 1, 2))
-    sizes = np.maximum(structure.is_specific.sum(axis=1), 1)
-    return replace(
-        tuning,
-        surrogate=surrogate,
-        subject_scales=np.minimum(chain.subject_scales * np.exp(shrinkage.sum(axis=1) / sizes), 1),
-        independent_share=_INDEPENDENT_SHARE,
-    )
+    factors = np.exp(shrinkage.sum(axis=1) / np.maximum(structure.is_specific.sum(axis=1), 1))
+    subject_scales = np.minimum(tuning.subject_scales * factors, 1)
+    return replace(tuning, surrogate=surrogate, subject_scales=subject_scales)
 
 
 def _design(
-    chain: PanelKernels, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
+    panel: PanelDensity, tuning: PanelTuning, positions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the points to fit, in pairs that differ only by mirroring the shared coordinates.
 
     With many subjects the shared coordinates hardly vary, so their effect on one subject is smaller
     than the quadratic's lack of fit. Within a pair that lack of fit cancels.
     """
-    structure, conditional = chain.panel.structure, chain.panel.conditional
-    size = structure.specific.shape[1]
-    pairs = len(structure.shared) + _PAIRS_PER_COORDINATE * size + _SPARE_PAIRS
-    spread = _JITTER * np.minimum(chain.subject_scales, 1)[:, None]
-    walk = _JITTER * min(chain.scales[WALK], 1) * np.linalg.cholesky(tuning.covariance)
-    is_continuous = ~chain.target.discrete[structure.shared]
+    structure, conditional = panel.structure, panel.conditional
+    pairs = len(structure.shared) + 3 * structure.specific.shape[1] + _SPARE_PAIRS
+    spread = _JITTER * np.minimum(tuning.subject_scales, 1)[:, None]
+    walk = _JITTER * min(tuning.walk_scale, 1) * np.linalg.cholesky(tuning.covariance)
+    is_continuous = ~panel.target.discrete[structure.shared]
     centre, points = positions[:, structure.shared].mean(axis=0), []
     for position in rng.choice(positions, pairs, replace=pairs > len(positions)):
         shared = position[structure.shared]

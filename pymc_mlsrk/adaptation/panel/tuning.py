@@ -26,7 +26,9 @@ class PanelTuning(Tuning):
     shared: np.ndarray  #: The places of the shared coordinates in a position.
     surrogate: Surrogate
     subject_scales: np.ndarray  #: Of each subject's random walk, relative to its conditional law.
-    independent_share: float  #: Of the subjects' proposals, those that are independent draws.
+    #: Of the subjects' proposals, those that are independent draws. Walks remain, for a subject
+    #: whose law is far from normal.
+    independent_share: float = 0.8
     warp: Warp | None = None
 
     def proposed(self, coordinates: np.ndarray) -> np.ndarray:

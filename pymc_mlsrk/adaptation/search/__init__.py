@@ -1,23 +1,6 @@
 """The search for the posterior's modes, and for a first estimate of their shape.
 
-`by_gradient.py` climbs the approximate posterior, and lets the particle filter vet what it finds.
-Where that cannot serve, `by_filter.py` climbs the particle filter's estimate without derivatives.
+There are two ways to climb: `ascent.py` follows the approximate posterior's gradient, and
+`trust_region.py` needs only the particle filter's values. `modes.py` runs either from several
+starts. `by_gradient.py` and `by_filter.py` turn what they find into a chain.
 """
-
-from __future__ import annotations
-
-from collections.abc import Generator
-from typing import TypeVar
-
-Found = TypeVar("Found")
-#: A search pauses after each piece of its work, so that its caller can show progress.
-Search = Generator[None, None, Found]
-
-
-def finished(search: Search[Found]) -> Found:
-    """Run a search to its end, and return what it found."""
-    while True:
-        try:
-            next(search)
-        except StopIteration as end:
-            return end.value

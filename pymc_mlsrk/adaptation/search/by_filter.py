@@ -1,143 +1,141 @@
-"""Climb the particle filter's estimate from several starts, and keep a chain at the best mode."""
+"""Find a chain in the posterior's bulk from the particle filter's values alone."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.filter_settings import for_search
-from pymc_mlsrk.adaptation.particle_count import TOO_NOISY, measure_variance
-from pymc_mlsrk.adaptation.search import Search
-from pymc_mlsrk.adaptation.search.ascent import Summit
-from pymc_mlsrk.adaptation.search.climb import climb
-from pymc_mlsrk.adaptation.search.rivals import Rival, is_beyond_valleys, is_within, meet_rivals
-from pymc_mlsrk.adaptation.search.starts import find_starts, prior_scales, ranked
+from pymc_mlsrk.adaptation.filter_settings import chooses_particles, first_choice
+from pymc_mlsrk.adaptation.panel.chain import PanelChain
+from pymc_mlsrk.adaptation.panel.subjects import SharedDensity, settle_subjects
+from pymc_mlsrk.adaptation.particle_count import MOST_CHANGE
+from pymc_mlsrk.adaptation.record import Estimated, Paused, Record
+from pymc_mlsrk.adaptation.search.modes import find_summits, meet_rivals
+from pymc_mlsrk.adaptation.search.starts import CANDIDATES, candidates, first_state, prior_scales
+from pymc_mlsrk.adaptation.search.summit import APART, Summit
+from pymc_mlsrk.adaptation.search.trust_region import TrustRegion
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
-from pymc_mlsrk.adaptation.tuning import Tuning
-from pymc_mlsrk.adaptation.warmup import Warmup
+from pymc_mlsrk.model.key import PARTICLE_COUNTS, FilterChoice, nearest_count
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
-Kind = TypeVar("Kind", bound=TunedChain)
-
-# Starts that are climbed: in any case where the first climb was in doubt, which is cheap beside the
-# particles that a poor fit would call for; and at most, if valleys part them from the summits.
-_DOUBTFUL_STARTS, _MOST_STARTS = 3, 4
-_VALLEY_STARTS = 24  # The best ones. A basin with a fifth of the prior has one 99 times in 100.
-_SHORT_STEPS = 0.01  # In the prior's scales.
-_HOPELESS = 50  # In log density: far more than a trial run gains after a climb that settled.
-_LONGEST_TRIAL = 3000  # Updates. Enough to rank starts; the warm-up that follows learns the rest.
-_UPDATES_PER_LOOK = 50  # Between checks for a mode already found, which cost a factorisation.
-_RANKED_UPDATES = 100  # A trial's last updates, over which its log density is averaged.
+_CLIMBS = 2, 5  # For each summit that is found, and at most. Each takes a hundred calls or more.
+_FIRST_REGION = 0.1  # In the prior's scales: small enough not to reach across a valley.
+_SHARE = 0.6  # Of warm-up's budget. The search ends once that is spent.
+_MOST_TURNS = 16  # Of a panel's subjects and its shared coordinates.
 
 
-def best_mode(
-    kind: type[Kind],
+def search_by_filter(
+    kind: type[TunedChain],
     target: Target,
     level: Level,
-    position: np.ndarray,
-    rng: np.random.Generator,
-    hint: Summit | None,
-) -> Search[Kind]:
-    """Climb from several starts, run a short chain from each summit, and keep the heaviest."""
-    density, starts = find_starts(target, level, position, rng)
-    density, starts = _under_best_guide(density, starts, rng)
-    tried: list[_Trial[Kind]] = []
-    for state, covariance in (yield from _climb_from(density, starts, hint, rng)):
-        if tried and (state.log_density < tried[0].height - _HOPELESS or _is_known(state, tried)):
-            continue
-        (guided, [first]) = _under_best_guide(density, [state], rng)
-        guide, particles = guided.choice
-        tuning = Tuning(state.position, covariance, particles, guide)
-        chain = kind(target, level, tuning, first, int(rng.integers(2**63)))
-        tried += filter(None, [(yield from _try_out(chain, tried, rng))])
-        tried.sort(key=lambda trial: -trial.log_mass)
-    best, *others = tried
-    shapes = ((each.chain.tuning, each.log_mass - best.log_mass) for each in others)
-    meet_rivals(best.chain, [Rival(t.centre, t.covariance, m) for t, m in shapes], best.draws, rng)
-    return best.chain
+    given: np.ndarray,
+    record: Record,
+    hints: Sequence[np.ndarray] = (),
+) -> Paused[TunedChain]:
+    """Return a chain at the heaviest summit. `hints` are more positions to start from."""
+    density, state = yield from first_state(target, level, given, record)
+    guided = Density(
+        target, level, (yield from first_choice(target, level, state.position, record))
+    )
+    if renewed := guided(state.position, *guided.draw_keys(record.rng, 1)):
+        density, state = guided, renewed
+    starts = [
+        state.position,
+        *hints,
+        *itertools.islice(candidates(target, given, record.rng), 1, CANDIDATES),
+    ]
+    root = _FIRST_REGION * np.diag(prior_scales(target, given))
+    chain = kind.at_summit(density, Summit.at(state.position, 0.0, root), record.rng)
+    chain.state = state
+    if isinstance(chain, PanelChain):
+        yield from _search_panel(chain, starts, record)
+        return chain
+
+    summits = yield from _summits(density, starts, state, root, record)
+    density, summits[0] = yield from _with_enough_particles(density, state, summits[0], record)
+    for summit in summits:
+        if (there := kind.at_summit(density, summit, record.rng)).renew_estimate(record.rng):
+            yield from meet_rivals(there, summit, summits, record)
+            return there
+    return chain  # The filter seldom survives, and warm-up will give it more particles.
 
 
-class _Trial(NamedTuple, Generic[Kind]):
-    """A short chain in one mode."""
+def _summits(
+    density: Estimated,
+    starts: Sequence[np.ndarray],
+    first: State,
+    root: np.ndarray,
+    record: Record,
+) -> Paused[list[Summit]]:
+    """Return the summits, given the state of the `first` start, under whose keys all compare."""
 
-    chain: Kind
-    draws: np.ndarray
-    height: float  #: The mean log density.
+    def height_at(position: np.ndarray) -> Paused[float]:
+        return (yield from record.run(density, position, first.keys)).log_density
 
-    @property
-    def log_mass(self) -> float:
-        return self.height + np.linalg.slogdet(self.chain.tuning.covariance)[1] / 2
+    def climb_from(start: np.ndarray, known: Sequence[Summit]) -> Paused[Summit | None]:
+        def is_known(centre: np.ndarray) -> bool:  # A region's centre wanders within the bulk.
+            return any(each.distance(centre) < APART + 2 * len(root) ** 0.5 for each in known)
 
+        state = yield from record.run(density, start, first.keys)
+        region = TrustRegion(density, state, root, record)
+        summit = yield from region.climb(lambda x: record.spent > _SHARE or is_known(x))
+        return None if is_known(summit.centre) else summit
 
-def _is_known(state: State, tried: Sequence[_Trial[Kind]]) -> bool:
-    tunings = (each.chain.tuning for each in tried)
-    return any(is_within(each.centre, each.covariance, state.position) for each in tunings)
-
-
-def _try_out(
-    chain: Kind, tried: Sequence[_Trial[Kind]], rng: np.random.Generator
-) -> Search[_Trial[Kind] | None]:
-    """Tune a chain, or give it up if it reaches the bulk of one that was tried."""
-    size = chain.target.size
-    # Enough updates to fit a centre and a covariance, and then to rank the chain.
-    trial, updates = Warmup(), min(50 * size + 15 * size**2, _LONGEST_TRIAL) + _RANKED_UPDATES
-    while (left := updates - len(trial.states)) > 0:
-        trial.advance(chain, min(left, _UPDATES_PER_LOOK), rng)
-        if _is_known(chain.state, tried):
-            return None
-        yield
-    height = np.mean([state.log_density for state in trial.states[-_RANKED_UPDATES:]])
-    return _Trial(chain, trial.recent(chain), float(height))
+    return (yield from find_summits(starts, height_at, climb_from, _CLIMBS, record))
 
 
-def _under_best_guide(
-    density: Density, states: list[State], rng: np.random.Generator
-) -> tuple[Density, list[State]]:
-    """Return the density whose guide looks best at the first state, and the states under it."""
-    better = for_search(density, states[0].position, rng)
-    if better is density:
-        return density, states
-    keys = better.draw_keys(rng, len(states))
-    renewed = [state for state in map(better, (s.position for s in states), keys) if state]
-    return (better, ranked(renewed, states[0].position)) if renewed else (density, states)
-
-
-def _climb_from(
-    density: Density, starts: list[State], hint: Summit | None, rng: np.random.Generator
-) -> Search[list[tuple[State, np.ndarray]]]:
-    """Find the summits that the best starts lead to, highest first, each with a covariance.
-
-    More than one start is climbed where the first had far to go, or ends with a noisy estimate,
-    which is a sign of a poor fit; and where a valley lies between a start and the summits.
-    """
-    hinted = hint and density(hint.position, starts[0].keys)
-    if hint and hinted and hinted.log_density > starts[0].log_density:
-        # Several starts have competed for the hint already.
-        summits, is_doubtful = [(yield from climb(density, hinted, rng, hint.root))], False
-    else:
-        summits = [(yield from climb(density, starts[0], rng))]
-        (first, _), (start, *starts) = summits[0], starts
-        is_noisy = measure_variance(density, first.position[None], rng) > TOO_NOISY
-        is_doubtful = is_noisy or first.log_density - start.log_density > _HOPELESS
-
-    for start in starts[:_VALLEY_STARTS]:
-
-        def height(position: np.ndarray, keys: Sequence[int] = start.keys) -> float:
-            state = density(np.where(density.target.discrete, np.rint(position), position), keys)
-            return state.log_density if state else -math.inf
-
-        tops = [state.position for state, _ in summits]
-        if is_doubtful and len(summits) < _DOUBTFUL_STARTS:
-            summits.append((yield from climb(density, start, rng)))
-        elif is_beyond_valleys(height, start.position, start.log_density, tops):
-            # Short first steps, or a line search would cross the valley to the known summit.
-            root = _SHORT_STEPS * np.diag(prior_scales(density.target, start.position))
-            summits.append((yield from climb(density, start, rng, root)))
-        if len(summits) == _MOST_STARTS:
+def _with_enough_particles(
+    density: Density, state: State, summit: Summit, record: Record
+) -> Paused[tuple[Density, Summit]]:
+    """Climb on with more particles, while the filter's noise keeps the trust region tempered."""
+    target, level, state = density.target, density.level, state._replace(position=summit.position)
+    region = TrustRegion(density, state, summit.root, record)
+    yield from region.climb(lambda _: True)
+    while region.is_noisy and chooses_particles(target) and record.spent < _SHARE:
+        guide, _ = yield from first_choice(target, level, summit.position, record)
+        count = MOST_CHANGE * density.choice.particles
+        if count > PARTICLE_COUNTS[-1]:
             break
-    return sorted(summits, key=lambda summit: -summit[0].log_density)
+        density = Density(target, level, FilterChoice(guide, nearest_count(guide, count)))
+        region = TrustRegion(density, region.state, region.root, record)
+        summit = yield from region.climb(lambda _: record.spent > _SHARE)
+    return density, summit
+
+
+def _search_panel(chain: PanelChain, starts: Sequence[np.ndarray], record: Record) -> Paused[None]:
+    """Climb in the shared coordinates with every subject at its prior's mode. Then take turns.
+
+    In a turn each subject walks towards its own data and its surrogate is fitted there. The shared
+    coordinates then climb again, with the subjects following.
+    """
+
+    def move_to(summit: Summit, density: SharedDensity) -> None:
+        chain.retune(replace(chain.present, centre=summit.centre, covariance=summit.covariance))
+        chain.state = chain.panel(density.whole(summit.centre), chain.state.keys) or chain.state
+
+    shared, root = chain.tuning.shared, np.linalg.cholesky(chain.tuning.covariance)
+    alike = SharedDensity(chain, np.zeros_like(chain.normal.mean), keeps_keys=False)
+    for summit in (
+        yield from _summits(alike, [x[shared] for x in starts], chain.state, root, record)
+    )[:1]:
+        move_to(summit, alike)
+    gains = [math.inf]
+    # With many subjects a turn goes only part of the way, so two in a row must gain little.
+    while (
+        max(gains[-2:]) > 2 * (2 + len(shared))
+        and len(gains) <= _MOST_TURNS
+        and record.spent < _SHARE
+    ):
+        yield from settle_subjects(chain, record)
+        residuals = chain.normal.residuals(chain.panel.structure.split(chain.state.position))
+        following = SharedDensity(chain, residuals, keeps_keys=True)
+        start = yield from record.run(following, chain.state.position[shared], chain.state.keys)
+        region = TrustRegion(following, start, np.linalg.cholesky(chain.tuning.covariance), record)
+        move_to((summit := (yield from region.climb(lambda _: record.spent > _SHARE))), following)
+        gains.append(summit.log_density - start.log_density)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal
 from pymc_mlsrk.posterior.density import Density, State
 
@@ -83,6 +84,12 @@ class PanelDensity:
         log_prior, listed = float(outputs[: self.target.term_count].sum()), keys.tolist()
         state = self.density.state_of(position, listed, log_prior, *estimates.sum(axis=0).tolist())
         return Point(position, keys, outputs, estimates, state or State.dead(position, listed))
+
+    def log_posteriors(self, position: np.ndarray, keys: Sequence[int]) -> np.ndarray:
+        """Return each subject's log density, given the shared coordinates."""
+        point = self.evaluate(position, np.array(keys))
+        priors = point.outputs[self.structure.specific_terms].sum(axis=1)
+        return point.estimates[:, 0, FINE] + priors
 
     def follow(
         self, position: np.ndarray, normal: Normal, shared: np.ndarray

@@ -47,7 +47,7 @@ def can_halve(level: int, grid: Grid) -> bool:
 
 def real_work(sde: SDE, counted: float) -> float:
     """Return a filter's counted work, with an allowance for any steps that call Python."""
-    return counted * (_CALLBACK_COST if sde.program.compiled.calls_python else 1)
+    return counted * (_CALLBACK_COST if sde.program.slow_because else 1)
 
 
 def describe_step(sde: SDE, level: int, fault: str, cure: str) -> str:

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_mlsrk.model.key import holds_keys
-from pymc_mlsrk.multilevel.estimation.estimator import Source, Term, effective_size
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
-from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.multilevel.storage.numbering import source_numbered
+from pymc_mlsrk.telescope import Source, Term, effective_size
 from pymc_mlsrk.weights import WeightedSample, pareto_k
 
 
@@ -33,16 +33,16 @@ class LevelDraws:
 
     @property
     def coupled(self) -> bool:
-        """Whether the draws estimate a difference: between two levels, or across a gap."""
+        """Whether the draws estimate a difference: from the level below, or the approximation."""
         return "log_weight_coarse" in self.stats
 
     @property
-    def is_gaussian(self) -> bool:
+    def is_approximate(self) -> bool:
         """Whether the draws are of the approximate posterior."""
         return self.stats.attrs.get("paths") == 0
 
     @property
-    def closes_gap(self) -> bool:
+    def corrects_approximation(self) -> bool:
         """Whether the draws correct the approximate posterior to the particle filter's."""
         return self.coupled and self.stats.attrs.get("paths") == 1
 
@@ -52,7 +52,8 @@ class LevelDraws:
         attrs = self.stats.attrs
         if attrs.get("kind") != "reweighted":
             return None
-        return Source(int(attrs["source"]), int(attrs["stride"]))
+        level = source_numbered(int(attrs["source"]))
+        return Source(level.number or 0, int(attrs["stride"]), level.is_approximate)
 
     def term(self, names: Sequence[str]) -> Term:
         """Return the level's part in the estimate of these variables."""
@@ -62,10 +63,10 @@ class LevelDraws:
     def _plain_term(self, names: Sequence[str]) -> Term:
         _, values = as_columns(self.draws, names)
         if not self.coupled:
-            label = Level(self.level, paths=0).label if self.is_gaussian else self.level
-            return Term(label, WeightedSample(values, np.zeros(values.shape[:2])))
+            sample = WeightedSample(values, np.zeros(values.shape[:2]))
+            return Term(self.level, sample, is_approximate=self.is_approximate)
         fine, coarse = (WeightedSample(values, each) for each in self.log_weights)
-        return Term(self.level, fine, coarse, self.source, self.closes_gap)
+        return Term(self.level, fine, coarse, self.source, self.corrects_approximation)
 
     @functools.cached_property
     def log_weights(self) -> list[np.ndarray]:

@@ -10,11 +10,11 @@ import numpy as np
 
 from pymc_mlsrk.adaptation.guide_choice import describe_shortfall
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
-from pymc_mlsrk.multilevel.estimation.estimator import shrink_factor
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.result import Run
 from pymc_mlsrk.sampling.health import describe_losses, describe_rejections, describe_variance
 from pymc_mlsrk.schemes import advise_implicit
+from pymc_mlsrk.telescope import Source, shrink_factor
 from pymc_mlsrk.weights import pareto_error, pareto_limit
 
 HIGH_R_HAT = 1.05  # The usual 1.01 is often exceeded by chance at an ESS of a few hundred.
@@ -44,11 +44,11 @@ def _has_heavy_tail(record: LevelDraws) -> bool:
     return not (record.weight_ess >= _NEARLY_EQUAL or record.pareto_k <= limit + error)
 
 
-def _describe_reweighting(record: LevelDraws, source: int) -> str | None:
+def _describe_reweighting(record: LevelDraws, source: Source) -> str | None:
     least = _LEAST_OVERLAP * math.exp(-2 * record.stats.attrs["noise"])
     if record.weight_ess >= max(least, _LEAST_REWEIGHTED) and not _has_heavy_tail(record):
         return None
-    whose = "the approximate posterior" if source < 0 else f"level {source}"
+    whose = "the approximate posterior" if source.is_approximate else f"level {source.level}"
     return (
         f"The weights on the draws of {whose} are poor: their ESS is "
         f"{record.weight_ess:.1%} of the draws and their Pareto k is {record.pareto_k:.2f}, so the "
@@ -62,7 +62,7 @@ def describe_weights(record: LevelDraws) -> str | None:
     if not record.coupled:
         return None
     if record.source:
-        return _describe_reweighting(record, record.source.level)
+        return _describe_reweighting(record, record.source)
     mixture = record.stats.attrs["coupling"] == "mixture"
     finer = f"This level and the one below are too far apart: start from level {record.level}."
     if mixture and not (_LOPSIDED < record.fine_share < 1 - _LOPSIDED):
@@ -98,7 +98,7 @@ def _describe_level(record: LevelDraws) -> Iterator[str | None]:
             f"The ESS is only {record.ess:.0f}, below {low}, so the error bars are unreliable. "
             "Raise draws."
         )
-    if record.is_gaussian:
+    if record.is_approximate:
         return
     yield describe_shortfall(attrs["guide"], attrs["shortfall"])
     yield describe_variance(attrs["noise"], attrs["particles"])

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import copy
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mlsrk.adaptation.filter_settings import quick_shortfall
+from pymc_mlsrk.adaptation.record import Record, finished
+from pymc_mlsrk.adaptation.tails import probe
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
 from pymc_mlsrk.multilevel.execution.segments import Segment
 from pymc_mlsrk.multilevel.execution.tasks import Task
+from pymc_mlsrk.multilevel.storage.numbering import stored_source
 from pymc_mlsrk.posterior.density import Density, State, density_at
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
-from pymc_mlsrk.sampling.tails import probe
 
 _KEY_BLOCK = 64  # Calls whose keys are drawn at once. A resumed run depends on it.
 _CALLS = 1000  # Sets the seeds of calls apart from those of any round of warm-up.
@@ -28,7 +31,8 @@ class _AtPositions(Task):
     @property
     def _seeds(self) -> list[int]:
         level, chain, phase, _, source, _ = self.id
-        return [self.seed, level.number or 0, level.paths, chain, _CALLS + (source or 0), -phase]
+        number = stored_source(source) if source else 0
+        return [self.seed, level.number or 0, level.paths, chain, _CALLS + number, -phase]
 
     def _density(self, target: Target, level: Level) -> Density:
         target = copy.copy(target)
@@ -74,13 +78,17 @@ class TailsTask(_AtPositions):
     usual_log_weight: float
 
     def perform(self, target: Target) -> Segment:
-        """Return a state for each probe, as `probe` makes it."""
+        """Return a state for each probe, whose `log_likelihood` and `log_fine` hold those two."""
         assert self.id.source is not None
+        record, states = Record(np.random.default_rng(self._seeds)), []
         source, finer = (
-            self._density(target, at) for at in (Level.labelled(self.id.source), self.id.level)
+            functools.partial(record.mean, self._density(target, level))
+            for level in (self.id.source, replace(self.id.level, paths=1))
         )
-        rng = np.random.default_rng(self._seeds)
-        states = [probe(source, finer, x, self.usual_log_weight, rng) for x in self.positions]
+        for position in self.positions:
+            own, fine = finished(probe(source, finer, position, self.usual_log_weight))
+            state = State.dead(position, [0] * len(target.series))
+            states.append(state._replace(log_prior=0.0, log_likelihood=own, log_fine=fine))
         return self._segment(states, self.tuning)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_mlsrk.adaptation.tails import hides_mass, probe_positions
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.forcing import Forcing
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
@@ -27,7 +28,6 @@ from pymc_mlsrk.multilevel.settings import ChainSettings
 from pymc_mlsrk.multilevel.storage.checkpoint import Checkpoint
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
-from pymc_mlsrk.sampling.tails import hides_mass, log_posteriors, probe_positions
 from pymc_mlsrk.weights import log_mean_exp
 
 _MOST_ROUNDS = 8  # Of warm-up. A level that has not settled by then is reported with the result.
@@ -57,14 +57,16 @@ class Ladder:
     position: np.ndarray  #: Where a warm-up from cold begins.
     settings: ChainSettings
     may_reweight: bool = True
-    #: Whether an earlier release began the checkpoint, so that another plan asked for its draws.
-    is_former: bool = False
+    first_level: int | None = None  #: One that is to be the first in the sum, while it is sound.
+    approximates_below: float = math.inf  #: From this level on, the Gaussian filter is not tried.
+    #: Whether another plan asked for the checkpoint's draws, so that none of them is hidden.
+    takes_all_stored: bool = False
     is_adaptive: bool = False  #: Whether a plan stops the levels by their estimated errors.
     deadline: float = math.inf
     plain: dict[int, ChainLevel] = field(default_factory=dict)
     coupled: dict[int, OpenLevel] = field(default_factory=dict)
     #: The corrections from the approximate posterior, which is their source, to the particles'.
-    gaps: dict[int, ReweightedLevel] = field(default_factory=dict)
+    from_approximate: dict[int, ReweightedLevel] = field(default_factory=dict)
     # All the levels that were ever opened, of which some may have been replaced.
     _with_chains: list[ChainLevel] = field(default_factory=list)
     _with_calls: list[ReweightedLevel] = field(default_factory=list)
@@ -181,8 +183,8 @@ class Ladder:
 
     def approximate(self, plain: ChainLevel) -> ChainLevel:
         """Open chains on a plain level's approximate posterior. They take its settings."""
-        level, settings = replace(plain.level, paths=0), plain.tuning.trajectories
-        settings = settings and replace(settings, gap_slope=0 * settings.gap_slope, share=1.0)
+        level, settings = replace(plain.level, is_approximate=True), plain.tuning.trajectories
+        settings = settings and replace(settings, correction=None, share=1.0)
         tuning = replace(plain.tuning, trajectories=settings)
         opened = ChainLevel(
             level=level,
@@ -194,10 +196,12 @@ class Ladder:
         self._with_chains.append(opened)
         return opened
 
-    def close_gap(self, source: ChainLevel) -> ReweightedLevel:
+    def correct_approximation(self, source: ChainLevel) -> ReweightedLevel:
         """Open the correction from an approximate posterior to the particle filter's."""
         level = self.level(source.number, coupled=False)
-        opened = self.gaps[source.number] = ReweightedLevel.of(source, self.target, level)
+        opened = self.from_approximate[source.number] = ReweightedLevel.of(
+            source, self.target, level
+        )
         self._with_calls.append(opened)
         return opened
 
@@ -211,8 +215,17 @@ class Ladder:
             level.wanted = max(level.wanted, count)
         self._draw([level for level in draws if level not in with_chains])
 
-    def take_stored(self, level: OpenLevel) -> None:
-        """Extend a level by all the draws that the checkpoint holds for it."""
+    def run_pilot(self, level: OpenLevel) -> None:
+        """Make the draws by which a level is first judged."""
+        self.extend({level: level.pilot_draws})
+        if (
+            isinstance(level, ChainLevel)
+            and not level.level.coupled
+            and (ess := self.record(level).ess) > 0
+        ):
+            level.autocorrelation = level.draws * self.chains / ess
+        if not self.takes_all_stored:
+            return
         stored, lengths = self.checkpoint.stored, [0] * self.chains
         for chain in range(self.chains):
             while segment := stored.get(level.task_id(chain, DRAWS, lengths[chain])):
@@ -247,7 +260,7 @@ class Ladder:
 
     def _probe_tails(self, level: ReweightedLevel, usual: float) -> tuple[np.ndarray, np.ndarray]:
         draws = np.vstack(list(level.joined("positions")))
-        positions = probe_positions(draws, self.target.discrete, level.tuning)
+        positions = probe_positions(self.target, draws)
         tasks = [
             TailsTask(level.task_id(chain, TAILS), self.seed, level.tuning, part, usual)
             for chain, part in enumerate(np.array_split(positions, self.chains))
@@ -255,15 +268,26 @@ class Ladder:
         ]
         segments = self._gather(tasks)
         level.fixed_work += len(positions) * level.work_per_draw
-        return log_posteriors([state for segment in segments for state in segment.states()])
+        priors, *logs = (
+            np.concatenate([each.stat(name) for each in segments])
+            for name in ("log_prior", "log_likelihood", "log_fine")
+        )
+        return priors + logs[0], priors + logs[1]
+
+    def keep_former_plan(self) -> None:
+        """Use all that another plan stored, and keep its first level: the plain one drawn last."""
+        self.takes_all_stored, self.is_adaptive, self.approximates_below = True, False, 0
+        drawn = (each.level for each in self.checkpoint.stored if each.phase == DRAWS)
+        self.first_level = [None, *(each.number for each in drawn if not each.coupled)][-1]
 
     def review_guide(self, level: ReweightedLevel) -> float:
         """Return by how much the source's guide falls short at a reweighted level, or zero."""
         positions = level.source_draws(0).positions[:FEWEST_DRAWS]
         task = GuideReviewTask(level.task_id(0, REVIEW), self.seed, level.tuning, positions)
-        [result] = self._gather([task])
-        level.fixed_work += _REVIEW_CALLS * level.work_per_draw
-        return result.snapshot.tuning.shortfall
+        if level.shortfall is None:
+            level.shortfall = self._gather([task])[0].snapshot.tuning.shortfall
+            level.fixed_work += _REVIEW_CALLS * level.work_per_draw
+        return level.shortfall
 
     def forcing(self, level: OpenLevel) -> list[Forcing]:
         """Return the dependence on time of each SDE that has any, at a plain level's draws."""

@@ -15,6 +15,7 @@ from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
 from pymc_mlsrk.multilevel.estimation.quantities import Quantities
 from pymc_mlsrk.multilevel.execution.segments import STATS, Segment, TaskId
 from pymc_mlsrk.multilevel.execution.tasks import Task
+from pymc_mlsrk.multilevel.storage.numbering import stored_paths
 from pymc_mlsrk.posterior.density import most_used
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
@@ -117,7 +118,7 @@ class OpenLevel(ABC):
         """Return the draws so far, as a result stores them, and whether a plan chose how many."""
         if self._record is None or self._record.stats.sizes["draw"] != self.draws:
             values, dims = quantities(self.joined("positions")), ("chain", "draw")
-            if not self.level.is_gaussian:
+            if not self.level.is_approximate:
                 values |= self._exact_values(target) | target.keys_by_name(self.joined("keys"))
             draws = quantities.labelled(values)
             stats = xr.Dataset(
@@ -125,7 +126,7 @@ class OpenLevel(ABC):
                 coords={dim: draws.variables[dim] for dim in dims},
                 attrs={
                     "level": self.level.number,
-                    "paths": self.level.paths,
+                    "paths": stored_paths(self.level),
                     "coupling": self.level.coupling,
                     **most_used(target, self.level, self.tuning.choice)._asdict(),
                     "shortfall": self.tuning.shortfall,

@@ -62,7 +62,7 @@ class Display(contextlib.AbstractContextManager["Display"]):
             self._tasks[level] = self._bars.add_task("", total=None)
         assert level.number is not None
         name = f"level {level.number}" + f" - {level.number - 1}" * level.coupled
-        name += ", Gaussian" * level.is_gaussian
+        name += ", Gaussian" * level.is_approximate
         description = name if total else f"{name}, warming up"
         self._bars.update(self._tasks[level], description=description, completed=done, total=total)
         if not total or time.monotonic() - self._drawn_at > 0.1:

@@ -4,7 +4,7 @@ That is the estimator of Franks, Jasra, Law and Vihola (2021). Call j of a chain
 filter, with fresh keys, at draw `j * stride` of the source's chain. Its fine and its coarse weight
 are its two likelihood estimates, each divided by the source's estimate.
 
-The source may be the approximate posterior (Vihola, Helske and Franks, 2020). Its *gap* is then
+The source may be the approximate posterior (Vihola, Helske and Franks, 2020). Its error is then
 corrected by a plain filter at the same level, whose coarse weights are all one.
 """
 
@@ -28,6 +28,7 @@ from pymc_mlsrk.multilevel.execution.open_level import (
 )
 from pymc_mlsrk.multilevel.execution.segments import DRAWS, STATS, Segment, TaskId
 from pymc_mlsrk.multilevel.execution.tasks import Task
+from pymc_mlsrk.multilevel.storage.numbering import stored_source
 from pymc_mlsrk.posterior.density import work_per_update
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
@@ -44,6 +45,7 @@ class ReweightedLevel(OpenLevel):
     source: ChainLevel
     #: The source's and the fine level's log posteriors at the probes of the tails, once made.
     tails: tuple[np.ndarray, np.ndarray] | None = None
+    shortfall: float | None = None  #: Of the source's guide at this level, once it is reviewed.
     _early: dict[tuple[int, int], Segment] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -95,7 +97,7 @@ class ReweightedLevel(OpenLevel):
 
     def task_id(self, chain: int, phase: int, first: int = 0) -> TaskId:
         """Return the place of a batch of calls."""
-        return TaskId(self.level, chain, phase, first, self.source.level.label, self.stride)
+        return TaskId(self.level, chain, phase, first, self.source.level, self.stride)
 
     def tasks(self, seed: int, stored: Mapping[TaskId, Segment]) -> Iterator[Task]:
         """Yield all the batches that are lacking, since none waits for another."""
@@ -117,7 +119,11 @@ class ReweightedLevel(OpenLevel):
             self.segments[chain].append(following)
 
     def _kind(self) -> dict[str, Any]:
-        return {"kind": "reweighted", "source": self.source.level.label, "stride": self.stride}
+        return {
+            "kind": "reweighted",
+            "source": stored_source(self.source.level),
+            "stride": self.stride,
+        }
 
     def _stats(self) -> dict[str, np.ndarray]:
         stats = super()._stats()

@@ -26,7 +26,7 @@ class TaskId(NamedTuple):
     chain: int
     phase: int
     first: int = 0  #: The number of its first draw.
-    source: int | None = None  #: The plain level whose draws are reweighted, if any,
+    source: Level | None = None  #: The plain level whose draws are reweighted, if any,
     stride: int = 1  #: and their spacing.
 
 
@@ -45,11 +45,6 @@ class Segment:
     def stat(self, name: str) -> np.ndarray:
         """Return one column of the stats."""
         return self.stats[:, STATS.index(name)]
-
-    def states(self) -> list[State]:
-        """Return the states that were packed."""
-        rows = zip(self.positions, self.keys, self.stats[:, 1:], strict=True)
-        return [State(position, keys, *stats) for position, keys, stats in rows]
 
     @classmethod
     def of(cls, before: State | None, states: Sequence[State], snapshot: Snapshot) -> Segment:

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum, Term
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.levels import Levels
+from pymc_mlsrk.telescope import TelescopingSum, Term
 
 #: With no `rmse`, the goal is this share of each posterior sd.
 DEFAULT_SHARE_OF_SD = 0.05
@@ -79,8 +79,10 @@ class Accuracy:
 
         Draws that are reweighted to a coarser level cannot show what only a finer one resolves.
         """
-        if self.levels.top <= max(self.levels.floor, self.levels.scouted):
+        if self.levels.layout.top <= max(self.levels.floor, self.levels.scouted):
             return False
-        ladder, top = self.levels.ladder, self.levels.top
-        errors = (each.error_at(top) for each in ladder.forcing(ladder.plain[self.levels.first]))
+        ladder, top = self.levels.ladder, self.levels.layout.top
+        errors = (
+            each.error_at(top) for each in ladder.forcing(ladder.plain[self.levels.layout.first])
+        )
         return all(error.is_resolved(self.negligible_shift(goal)) for error in errors)

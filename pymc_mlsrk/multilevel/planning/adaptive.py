@@ -11,13 +11,11 @@ from pymc_mlsrk.multilevel.execution.ladder import Ladder
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import Accuracy
 from pymc_mlsrk.multilevel.planning.levels import Layout, Levels
+from pymc_mlsrk.multilevel.planning.limits import WORK_PER_SECOND
 from pymc_mlsrk.multilevel.planning.model import Choice, Model
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
 from pymc_mlsrk.multilevel.planning.reach import Reach
 from pymc_mlsrk.multilevel.settings import Limits
-
-_WORTH_ANNOUNCING = 2  # The forecast of the time is repeated only when the work has doubled.
-_SECONDS_A_UNIT = 1e-9  # Of counted work, roughly.
 
 
 class AdaptivePlan:
@@ -39,7 +37,6 @@ class AdaptivePlan:
         weak_order: float,
     ) -> None:
         self._ladder, self._deadline = ladder, time.monotonic() + limits.max_seconds
-        ladder.is_adaptive = not ladder.is_former  # A run that had finished stays so.
         self._levels = Levels(ladder, limits.max_level)
         self._accuracy = Accuracy(self._levels, rmse, weak_order)
         # Repeated calls extend a checkpoint, so the time of one call puts nothing out of reach.
@@ -63,15 +60,13 @@ class AdaptivePlan:
         # Set after the first pilot, which must finish for there to be an answer.
         ladder.deadline = self._deadline
         if not accuracy.has_no_bias:
-            levels.couple(max(levels.first, 1))
-            if ladder.is_former:
-                levels.keep_stored_first()
+            levels.couple(max(levels.layout.first, 1))
         while True:
             goal = accuracy.goal()
             self._reach.check_any_ladder(goal)
-            can_go_on = not accuracy.has_no_bias and levels.top < levels.max_level
+            can_go_on = not accuracy.has_no_bias and levels.layout.top < levels.max_level
             if can_go_on and not accuracy.can_see_bias(goal):
-                levels.couple(levels.top + 1)
+                levels.couple(levels.layout.top + 1)
                 continue
             if not levels.move_towards(Model(accuracy, goal).cheapest().layout):
                 continue
@@ -83,16 +78,16 @@ class AdaptivePlan:
                 ladder.extend(wanted)
                 levels.recheck()
             elif can_go_on and not choice.is_fine_enough:
-                levels.couple(levels.top + 1)
+                levels.couple(levels.layout.top + 1)
             elif levels.guide_holds():
                 return
 
     def _announce(self, choice: Choice) -> None:
         done = self._ladder.work
-        if done + choice.work > _WORTH_ANNOUNCING * self._announced:
+        if done + choice.work > 2 * self._announced:  # Only a doubling is worth a new line.
             self._announced = done + choice.work
             # A trace's draws cost nothing here, so there may be no work yet to time.
-            pace = (time.monotonic() - self._began) / done if done else _SECONDS_A_UNIT
+            pace = (time.monotonic() - self._began) / done if done else 1 / WORK_PER_SECOND
             seconds = pace * choice.work
             levels = describe_levels(choice.layout, self._accuracy.weak_order)
             self._ladder.display.say(f"{levels} About {seconds:,.0f} s to go.")
@@ -120,5 +115,5 @@ def describe_levels(layout: Layout, weak_order: float) -> str:
         levels = f"Using levels {layout.first} to {layout.last}."
     return (
         levels
-        + " The draws come from the Gaussian filter, and are reweighted." * layout.is_gaussian
+        + " The draws come from the Gaussian filter, and are reweighted." * layout.is_approximate
     )

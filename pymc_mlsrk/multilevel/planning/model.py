@@ -19,12 +19,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.model.key import FilterChoice, counts_for
-from pymc_mlsrk.multilevel.estimation.estimator import extrapolate, squared_error
 from pymc_mlsrk.multilevel.execution.ladder import OTHER_CALLS
 from pymc_mlsrk.multilevel.execution.open_level import OpenLevel
 from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
@@ -32,25 +32,30 @@ from pymc_mlsrk.multilevel.planning.levels import Layout
 from pymc_mlsrk.multilevel.planning.plan import allocate
 from pymc_mlsrk.posterior.cost import work_of
 from pymc_mlsrk.posterior.density import work_per_update
+from pymc_mlsrk.telescope import extrapolate, squared_error
 
-# Guesses. A correction's variance is so many times that of the next finer one: strong rates of two
-# and of one, each the more cautious for the direction in which it is used.
-_COARSER_VARIANCE, _FINER_VARIANCE = 4, 1 / 2
-# The approximate posterior's autocorrelation time, its gap's variance, and its work to compile.
-_GAUSSIAN_SPAN, _GAP_VARIANCE, _COMPILING = 2.5, 0.1, 1e9
 
-# Standard errors by which an estimated bias must exceed its share before a ladder is ruled out.
-_CLEAR_ERRORS = 1.5
-# Squared standard errors within which an estimated bias may be chance, so that draws can lower it.
-_CHANCE = 3
-# Favours the present ladder, so that Monte Carlo error does not make the plan alternate.
-_INCUMBENT_DISCOUNT = 0.9
-_MARGIN = 1.1  # More draws than seem needed, so that the run does not stop on a lucky estimate.
-_GROWTH = 4  # A level grows at most so many times before its variance is measured again.
+@dataclass(frozen=True)
+class PlanOptions:
+    """The guesses for what has not been measured, and the margins on what has."""
 
-# Sound error bars. A chain grows by at least a factor, since less would hardly move R-hat, and to
-# at most so many pilots' lengths, after which it gets a warning.
-_WANTED_R_HAT, _GROWTH_FOR_MIXING, _LONGEST_FOR_MIXING = 1.03, 1.3, 32
+    approximate_span: float = 2.5  #: The autocorrelation time of chains with no filter's noise.
+    error_variance: float = 0.1  #: Of the approximation's error, where it is worth using.
+    compiling: float = 1e9  #: The work of compiling the Gaussian filter.
+    #: Standard errors by which an estimated bias must exceed its share to rule a ladder out.
+    clear_errors: float = 1.5
+    #: Squared standard errors within which a bias may be chance, so that draws can lower it.
+    chance: float = 3.0
+    #: On the draws that seem needed, so that a run does not stop on a lucky estimate; and on the
+    #: work of a change of ladder, so that Monte Carlo error does not make the plan alternate.
+    margin: float = 1.1
+    growth: int = 4  #: The most by which a level grows before its variance is measured again.
+    wanted_r_hat: float = 1.03  #: For sound error bars.
+    growth_for_mixing: float = 1.3  #: Less would hardly move R-hat.
+    longest_for_mixing: int = 32  #: In pilots' lengths, after which a chain gets a warning.
+
+
+OPTIONS = PlanOptions()
 
 
 class Need(NamedTuple):
@@ -91,26 +96,29 @@ class Model:
         allowed = [each for each in choices if each.is_fine_enough] or [
             each for each in choices if each.layout.last == finest
         ]
-        discounts = {self._levels.layout: _INCUMBENT_DISCOUNT}
+        discounts = {self._levels.layout: 1 / OPTIONS.margin}
         return min(allowed, key=lambda each: each.work * discounts.get(each.layout, 1))
 
     def _layouts(self) -> Iterator[Layout]:
         """Yield the ladders that need at most one new level at either end."""
         levels = self._levels
         if self._accuracy.has_no_bias:
-            ranges = [(levels.first,) * 3]
+            ranges = [(levels.layout.first,) * 3]
         else:
             lowest, floor = min(self._ladder.coupled), levels.floor
             ranges = [
                 (first, last, top)
-                for top in range(levels.top, min(levels.top + 1, levels.max_level) + 1)
+                for top in range(
+                    levels.layout.top, min(levels.layout.top + 1, levels.max_level) + 1
+                )
                 for last in range(max(lowest - 1, floor) if top > floor else top, top + 1)
                 for first in range(min(max(lowest - 2, floor), last), last + 1)
             ]
-        ranges = [each for each in ranges if each[0] == levels.kept_first] or ranges
-        for (first, last, top), is_gaussian in itertools.product(ranges, (False, True)):
-            if not is_gaussian or levels.may_start_from_gaussian(first):
-                yield Layout(first, last, top, is_gaussian)
+        if (wanted := self._ladder.first_level) is not None and wanted >= levels.floor:
+            ranges = [(wanted, last, top) for _, last, top in ranges if last >= wanted] or ranges
+        for (first, last, top), is_approximate in itertools.product(ranges, (False, True)):
+            if not is_approximate or levels.may_approximate(first):
+                yield Layout(first, last, top, is_approximate)
 
     def price(self, layout: Layout) -> Choice:
         """Allocate a ladder's draws, and total the work that remains."""
@@ -126,7 +134,9 @@ class Model:
         chains, budgets = self._ladder.chains, self._goal**2 - bias**2
         draws = np.maximum(fewest, made)
         if ((variances / draws[:, None]).sum(axis=0) > budgets * chains).any():
-            draws = np.maximum(draws, allocate(variances, costs, budgets * chains / _MARGIN, draws))
+            draws = np.maximum(
+                draws, allocate(variances, costs, budgets * chains / OPTIONS.margin, draws)
+            )
         draws[0] = max(draws[0], (draws * strides)[strides > 0].max(initial=0))
         return Choice(layout, needs, draws, float((draws - made) @ costs) * chains, is_fine_enough)
 
@@ -138,15 +148,15 @@ class Model:
         """
         if self._accuracy.has_no_bias:
             return np.zeros_like(self._goal), {}, True
-        top, allowed = self._levels.top, BIAS_SHARE * self._goal
+        top, allowed = self._levels.layout.top, BIAS_SHARE * self._goal
         terms = list(map(self._accuracy.term, self._levels.corrections()))
         size, ratio, parts = extrapolate(min(layout.last, top), terms, self._accuracy.weak_order)
         variance, apart = squared_error(parts), sum((f * term.mcse) ** 2 for f, term in parts)
         size, variance, apart = np.nan_to_num([size, variance, apart])
         if layout.last > top:
             size, variance, apart = size / ratio, variance / ratio**2, apart / ratio**2
-        is_fine_enough = bool((size - _CLEAR_ERRORS * np.sqrt(variance) <= allowed).all())
-        bias = np.minimum(np.sqrt(np.maximum(size**2 - _CHANCE * variance, 0)), allowed)
+        is_fine_enough = bool((size - OPTIONS.clear_errors * np.sqrt(variance) <= allowed).all())
+        bias = np.minimum(np.sqrt(np.maximum(size**2 - OPTIONS.chance * variance, 0)), allowed)
         rest = (size + np.sqrt(variance)) ** 2 - bias**2 if is_fine_enough else variance
         scale = np.divide(rest, apart, out=np.ones_like(rest), where=apart > 0)
         weights = {term.level: scale * factor**2 for factor, term in parts}
@@ -177,11 +187,11 @@ class Model:
         """Return the draws at which a level's error bars are sound."""
         record = self._ladder.record(level)
         ess = level.least_ess(is_finest=level.number == layout.last)
-        is_mixed = record.source or not record.r_hat > _WANTED_R_HAT
+        is_mixed = record.source or not record.r_hat > OPTIONS.wanted_r_hat
         if level.number > layout.last or (is_mixed and not record.ess < ess):
             return level.draws
-        growth = max(_GROWTH_FOR_MIXING, _MARGIN * ess / max(record.ess, 1))
-        return min(level.draws * growth, _LONGEST_FOR_MIXING * level.pilot_draws)
+        growth = max(OPTIONS.growth_for_mixing, OPTIONS.margin * ess / max(record.ess, 1))
+        return min(level.draws * growth, OPTIONS.longest_for_mixing * level.pilot_draws)
 
     def _guessed(self, similar: OpenLevel, number: int, layout: Layout, *, coupled: bool) -> Need:
         """Return the term of a level that is not open, from one of the same kind."""
@@ -201,24 +211,25 @@ class Model:
             return self._measured(coupled[number], layout, base)
         similar = coupled[min(coupled, key=lambda each: abs(each - number))]
         need = self._guessed(similar, number, layout, coupled=True)
-        rate = _COARSER_VARIANCE if number < similar.number else _FINER_VARIANCE
+        # Strong rates of two and of one: each is the more cautious in its direction.
+        rate = 4 if number < similar.number else 1 / 2
         factor = rate ** abs(number - similar.number)
-        if layout.is_gaussian and not similar.drawn_by.level.is_gaussian:
+        if layout.is_approximate and not similar.drawn_by.level.is_approximate:
             factor *= math.exp(-similar.tuning.estimator_variance)  # The source's own noise goes.
         return need._replace(variance=factor * need.variance)
 
     def _first_terms(self, layout: Layout) -> list[Need]:
-        """Return the first level's term; or the approximate posterior's, and that of its gap."""
+        """Return the first level's term; or the approximate posterior's, and that of its error."""
         ladder, number = self._ladder, layout.first
-        if layout.is_gaussian and number in ladder.gaps:
-            gap = ladder.gaps[number]
-            return [self._measured(each, layout, gap.source) for each in (gap.source, gap)]
-        similar = ladder.plain.get(number) or ladder.plain[self._levels.first]
+        if layout.is_approximate and number in ladder.from_approximate:
+            source = (corrected := ladder.from_approximate[number]).source
+            return [self._measured(each, layout, source) for each in (source, corrected)]
+        similar = ladder.plain.get(number) or ladder.plain[self._levels.layout.first]
         if number in ladder.plain:
             chains = self._measured(similar, layout, similar)
         else:
             chains = self._guessed(similar, number, layout, coupled=False)
-        if not layout.is_gaussian:
+        if not layout.is_approximate:
             return [chains]
 
         target, tuning, level = ladder.target, similar.tuning, ladder.level(number, coupled=False)
@@ -226,15 +237,17 @@ class Model:
         # Its sigma points cost about as much as the fewest particles do.
         fewest_particles = [FilterChoice("off", counts_for("off")[0])] * len(target.series)
         cost = work_of(target.series, number, fewest_particles) + tuning.trajectory_work
-        opening = _COMPILING * (not target.has_gradients) / ladder.chains
+        opening = OPTIONS.compiling * (not target.has_gradients) / ladder.chains
         if chains.level is None:  # The chains' pilot comes first, for its settings and as a check.
             opening += (similar.pilot_draws - chains.made) * chains.cost
-        fewest = _GAUSSIAN_SPAN * similar.least_ess(is_finest=True) / ladder.chains
-        noise = math.expm1(tuning.estimator_variance + _GAP_VARIANCE)
+        fewest = OPTIONS.approximate_span * similar.least_ess(is_finest=True) / ladder.chains
+        noise = math.expm1(tuning.estimator_variance + OPTIONS.error_variance)
         call = work_per_update(target, level, tuning.choice)
         return [
-            Need(None, _GAUSSIAN_SPAN * variance, cost, fewest, -opening / cost),
-            Need(None, noise * variance, call, fewest * (1 + noise) / _GAUSSIAN_SPAN, 0, 2),
+            Need(None, OPTIONS.approximate_span * variance, cost, fewest, -opening / cost),
+            Need(
+                None, noise * variance, call, fewest * (1 + noise) / OPTIONS.approximate_span, 0, 2
+            ),
         ]
 
     def next_draws(self, choice: Choice, most: int) -> dict[OpenLevel, int]:
@@ -247,7 +260,7 @@ class Model:
         for source in [each.drawn_by for each in wanted if each.number <= choice.layout.last]:
             wanted.setdefault(source, self._fewest(source, choice.layout))
         limited = {
-            level: math.ceil(min(draws, _GROWTH * level.draws, most // level.stride))
+            level: math.ceil(min(draws, OPTIONS.growth * level.draws, most // level.stride))
             for level, draws in wanted.items()
         }
         return {level: draws for level, draws in limited.items() if draws > level.draws}

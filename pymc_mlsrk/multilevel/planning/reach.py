@@ -14,7 +14,7 @@ from pymc_mlsrk.multilevel.planning.model import Choice
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
 from pymc_mlsrk.posterior.density import work_per_update
 
-_MOST_NUMBERS = 10**8  # In one level's draws: 800 MB, of which the result makes a few copies.
+_MOST_NUMBERS = 100_000_000  # In one level's draws: 800 MB, of which the result makes a few copies.
 _NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rmse itself.
 # Times the rmse asked for. More draws would hardly lower an error with such a bias.
 _HOPELESS_BIAS = 3
@@ -40,7 +40,7 @@ class Reach:
 
     def check_any_ladder(self, goal: np.ndarray) -> None:
         """Give up if the first term alone is far beyond the limits, even at the cheapest level."""
-        ladder, base = self._ladder, self._ladder.plain[self._levels.first]
+        ladder, base = self._ladder, self._ladder.plain[self._levels.layout.first]
         cheapest = ladder.level(self._levels.floor, coupled=False)
         costs = np.array([work_per_update(ladder.target, cheapest, base.tuning.choice)])
         with np.errstate(over="ignore"):
@@ -77,7 +77,7 @@ class Reach:
 
     def _reachable(self) -> np.ndarray:
         """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
-        accuracy, last = self._accuracy, self._levels.last
+        accuracy, last = self._accuracy, self._levels.layout.last
         levels = self._levels.outcome()[0]
         variances = [accuracy.term(level).variance for level in levels]
         costs = [level.work_per_draw for level in levels]

@@ -34,7 +34,7 @@ def draws_clear(
 
 def _reproduces(target: Target, stored: Mapping[TaskId, Segment], tolerance: float) -> bool:
     """Return whether the model gives stored likelihood estimates, but for the data's last bits."""
-    filtered = [each for each in stored if each.phase == DRAWS and not each.level.is_gaussian]
+    filtered = [each for each in stored if each.phase == DRAWS and not each.level.is_approximate]
     if not filtered:
         return False
     finest = max(filtered, key=lambda each: each.level.number or 0)  # It sees most of a covariate.

@@ -17,8 +17,8 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc_mlsrk import compat
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimation.draws import LevelDraws
-from pymc_mlsrk.multilevel.estimation.estimator import TelescopingSum
 from pymc_mlsrk.multilevel.estimation.quantities import named_dataset
+from pymc_mlsrk.telescope import TelescopingSum
 from pymc_mlsrk.version import __version__
 from pymc_mlsrk.weights import systematic_resample
 
@@ -138,7 +138,7 @@ def read_result(trace: compat.Trace) -> Run:
             [record(f"{prefix}_{n}") for n in settings[f"{prefix}s"]]
             for prefix in ("level", "check")
         )
-        approximate = record(_APPROXIMATE) if levels[0].closes_gap else None
+        approximate = record(_APPROXIMATE) if levels[0].corrects_approximation else None
     except KeyError as missing:
         raise ValueError(
             f"The result lacks its group {missing}: save and load it with all its groups."

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk import legacy
+from pymc_mlsrk.adaptation.correction import Correction
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
 from pymc_mlsrk.adaptation.trajectories import Trajectories
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
@@ -20,10 +21,15 @@ from pymc_mlsrk.mcmc.panel.conditional import Surrogate
 from pymc_mlsrk.mcmc.warp import Warp
 from pymc_mlsrk.multilevel.execution.segments import STATS, Segment, TaskId
 from pymc_mlsrk.multilevel.storage.marks import as_stored
+from pymc_mlsrk.multilevel.storage.numbering import (
+    level_with,
+    source_numbered,
+    stored_paths,
+    stored_source,
+)
 from pymc_mlsrk.posterior.density import State
-from pymc_mlsrk.posterior.level import Level
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _INPUT = "input_"
 
 #: The stored names of a tuning's numbers, and their fields.
@@ -39,11 +45,12 @@ _TUNING = {
     "shortfall": "shortfall",
 }
 _SURROGATE = ("centre", "prior_root", "prior_mean", "stretch", "pull", "curvature")
-_METRIC = ("centre", "root", "gap_slope")
+_METRIC = ("centre", "root")
+_CORRECTION = ("places", "centre", "slope", "curvature")
 _TRAJECTORIES = ("gradient_work", "step_size", "duration", "share", "moves_subjects", "is_exact")
 _MODES = ("centres", "roots")
 _WARP = ("centre", "scale", "tilt")
-_PLACE = ("chain", "phase", "first", "source", "stride")
+_PLACE = ("chain", "phase", "first", "stride")
 _ESTIMATES = ("log_prior", "log_likelihood", "log_fine", "log_coarse", "lost_fine", "lost_coarse")
 _STATE, _COLUMNS = ("position", "keys", *_ESTIMATES), ("accepted", *_ESTIMATES)
 
@@ -61,7 +68,8 @@ def _write_tuning(tuning: Tuning) -> dict[str, Any]:
     stored |= {name: getattr(tuning, field) for name, field in _TUNING.items()}
     settings = tuning.trajectories
     stored["trajectories"] = settings and _named(settings, ("levels", *_METRIC, *_TRAJECTORIES)) | {
-        "warp": settings.warp and _named(settings.warp, _WARP)
+        "warp": settings.warp and _named(settings.warp, _WARP),
+        "correction": settings.correction and _named(settings.correction, _CORRECTION),
     }
     stored["modes"] = tuning.modes and _named(tuning.modes, _MODES)
     stored["missed_mode"] = tuning.missed_mode
@@ -81,6 +89,9 @@ def _read_warp(stored: Mapping[str, Any]) -> Warp | None:
 def _read_trajectories(stored: Mapping[str, Any]) -> Trajectories:
     fields = _arrays(stored, _METRIC) | {name: stored[name] for name in _TRAJECTORIES}
     fields["root"] = fields["root"].reshape([len(stored["centre"])] * 2)
+    # Up to format 4 there was a line, `gap_slope`. A kernel is as valid without it.
+    if correction := stored.get("correction"):
+        fields["correction"] = Correction(**_arrays(correction, _CORRECTION))
     return Trajectories(tuple(stored["levels"]), warp=_read_warp(stored), **fields)
 
 
@@ -123,7 +134,12 @@ def encode(
         arrays[f"{number}_stats"] = np.column_stack([segment.stat(name) for name in _COLUMNS])
         entries.append(
             {
-                "address": {"level": level.number, "paths": level.paths, **_named(task_id, _PLACE)},
+                "address": {
+                    "level": level.number,
+                    "paths": stored_paths(level),
+                    "source": task_id.source and stored_source(task_id.source),
+                    **_named(task_id, _PLACE),
+                },
                 "tuning": _write_tuning(tuning),
                 "state": _named(state, _STATE),
                 "seed": seed,
@@ -152,9 +168,10 @@ def decode(header: dict[str, Any], arrays: Any) -> dict[TaskId, Segment]:
     for number, stored in enumerate(header["stretches"]):
         entry = legacy.upgraded_checkpoint_entry(stored)
         place = entry["address"]
-        level = Level(place["level"], place["paths"], header["identity"]["coupling"])
+        source = None if place["source"] is None else source_numbered(place["source"])
+        level = level_with(place["level"], place["paths"], header["identity"]["coupling"])
         state = State(**entry["state"] | _arrays(entry["state"], ("position",)))
-        segments[TaskId(level, **{name: place[name] for name in _PLACE})] = Segment(
+        segments[TaskId(level, source=source, **{name: place[name] for name in _PLACE})] = Segment(
             arrays[f"{number}_positions"],
             arrays[f"{number}_keys"],
             arrays[f"{number}_stats"][:, columns],

@@ -5,7 +5,7 @@ With E_l the posterior mean at level l, it estimates the telescoping sum
     E_last = E_first + sum over first < l <= last of (E_l - E_(l-1)),
 
 whose differences are called corrections. E_first may itself be the approximate posterior's mean,
-plus a correction for its gap.
+plus a correction for that approximation's error.
 """
 
 from __future__ import annotations
@@ -50,8 +50,9 @@ def _long_run_variance(series: np.ndarray) -> np.ndarray:
 class Source(NamedTuple):
     """Where a reweighted level's draws are from: draw j is draw `j * stride` of a plain level."""
 
-    level: int  #: The plain level's `label`.
+    level: int
     stride: int  #: A power of two, so that the levels' draws fall into common blocks.
+    is_approximate: bool = False  #: Whether they are of that level's approximate posterior.
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Term:
     fine: WeightedSample
     coarse: WeightedSample | None = None
     source: Source | None = None  #: None unless the level reweights.
-    closes_gap: bool = False  #: Whether its coarse side is the approximate posterior at its level.
+    #: Whether its coarse side, or else its only one, is the approximate posterior at its level.
+    is_approximate: bool = False
     #: Its effective sample size, if a plan stopped its draws once their error looked small.
     stopped_at: float = math.inf
 
@@ -117,12 +119,16 @@ def squared_error(parts: Sequence[tuple[Any, Term]]) -> np.ndarray:
 
     Terms are independent unless they share draws: a plain level, and those that reweight it.
     """
-    sources = {term.source.level for _, term in parts if term.source}
-    groups: dict[int, list[tuple[Any, Term]]] = {}
+
+    def origin(term: Term) -> tuple[int, bool]:
+        return (term.source or term).level, (term.source or term).is_approximate
+
+    sources = {origin(term) for _, term in parts if term.source}
+    groups: dict[tuple[int, bool], list[tuple[Any, Term]]] = {}
     errors = []
     for factor, term in parts:
-        if term.source or (term.coarse is None and term.level in sources):
-            groups.setdefault((term.source or term).level, []).append((factor, term))
+        if term.source or (term.coarse is None and origin(term) in sources):
+            groups.setdefault(origin(term), []).append((factor, term))
         else:
             errors.append((factor * term.mcse) ** 2)
     return np.sum([*errors, *map(_shared_error, groups.values())], axis=0)
@@ -229,7 +235,7 @@ class TelescopingSum:
     def corrections(self) -> list[Term]:
         """All the coupled terms, by level."""
         coupled = (
-            term for term in (*self.terms, *self.checks) if term.coarse and not term.closes_gap
+            term for term in (*self.terms, *self.checks) if term.coarse and not term.is_approximate
         )
         return sorted(coupled, key=lambda term: term.level)
 
