@@ -43,7 +43,7 @@ class Estimated(Protocol):
     def draw_keys(self, rng: np.random.Generator, count: int) -> Sequence[Sequence[int]]:
         """Return so many sets of keys."""
 
-    def __call__(self, position: np.ndarray, keys: Sequence[int]) -> State | None:
+    def __call__(self, position: np.ndarray, /, keys: Sequence[int]) -> State | None:
         """Return the state, or None where the density is zero."""
 
 

@@ -42,15 +42,17 @@ DEFAULT_LENGTH = 1000
 class WarmupOptions:
     """A *span* is one autocorrelation time of the chain."""
 
-    least_spans: int = 40  #: With two more for each coordinate: enough to estimate a covariance.
+    #: Enough to estimate a covariance, with two more for each coordinate. Without the gradients
+    #: that trajectories give, it takes five times as many for each.
+    least_spans: int = 40
     tune_per_span: int = 8  #: So that a default warm-up is an eighth of its run.
     windows: int = 5  #: The first two have a sixteenth of the spans each.
     shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
     #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
     #: the chain's filter. It is in proportion to `tune`, down to a quarter.
     work: float = 4e10
-    calls: int = 1200
-    last_share: float = 0.1  #: Of the budget, and of the tuning draws: for the final checks.
+    calls: int = 800
+    last_share: float = 0.1  #: Of the budget: for the final checks.
     patience: int = 30  #: Updates with no new key, after which the estimate is taken for a fluke.
     #: Robbins and Monro's gain is `2 / (updates + delay)**decay`. A decay just over 1/2 settles,
     #: yet forgets fast. The delay keeps one update from changing a scale by more than a third.
@@ -98,13 +100,14 @@ class Warmup:
         """Do all of warm-up, from a position that may be a poor one."""
         chain = yield from self.search(target, level, position)
         began = self.record.spent
-        spans: float = OPTIONS.least_spans + 2 * len(chain.tuning.centre)
+        spans: float = OPTIONS.least_spans
+        spans += (2 if chain.tuning.trajectories else 10) * len(chain.tuning.centre)
         spans = max(spans, self._tune / OPTIONS.tune_per_span)
 
         def done() -> float:
             of_budget = (self.record.spent - began) / max(1 - OPTIONS.last_share - began, 1 / 10)
             share = max(self.spans / spans, chain.updates / self._most_updates)
-            self.progress = (1 - OPTIONS.last_share) * min(share, 1)
+            self.progress = 0.98 * min(share, 1)  # The rest is for the final checks.
             return max(share, of_budget)
 
         for end in 2.0 ** np.arange(1 - OPTIONS.windows, 1):

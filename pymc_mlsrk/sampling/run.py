@@ -39,11 +39,6 @@ class PacedWarmup:
         self.warmup, self._work, self._tune, self._is_alone = warmup, work, tune, is_alone
         self._draws, self.is_done = 0, False
 
-    def has_draws_left(self) -> bool:
-        """Count a tuning draw that has nothing to do; return whether it is among those planned."""
-        self._draws += 1
-        return self._draws <= self._tune
-
     def advance(self, notices: Notices, *, to_the_end: bool = False) -> list[Info]:
         """Do a tuning draw's share of the schedule, or of the budget if that comes first."""
         warmup, record = self.warmup, self.warmup.record

@@ -20,7 +20,7 @@ from pymc_mlsrk.filtering.records import COARSE, FINE
 from pymc_mlsrk.posterior.density import Density, State
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
-from pymc_mlsrk.telescope import Source, Term, extrapolate, squared_error
+from pymc_mlsrk.telescope import Term, extrapolate, squared_error
 from pymc_mlsrk.weights import WeightedSample, kish_ess, relative
 
 
@@ -96,7 +96,7 @@ class Reweighting:
             fine, coarse = (
                 WeightedSample(values, logs[None, :, series, n]) for n in (FINE, COARSE)
             )
-            own = Term(above, fine, coarse, Source(0, 1))
+            own = Term(above, fine, coarse)
             by_call[..., places] += np.nan_to_num(own.value + own.influence()).reshape(
                 len(logs), 2, -1
             )

@@ -234,11 +234,7 @@ class MLSRK(compat.StepWithSetup):
         if not self.draws:
             self._warmup = self._warmup or self._begin_warmup(point)
             infos = self._tune(self._warmup, to_the_end=not self.tune)
-        elif (
-            self.tune
-            and self._chain
-            and not (self._is_alone and self._warmup and self._warmup.has_draws_left())
-        ):
+        elif self.tune and self._chain:
             infos = [self._chain.update()]
         if (chain := self._chain) is None:
             stats = {n: math.nan if t is np.float64 else 0 for n, t in self.stats_dtypes[0].items()}

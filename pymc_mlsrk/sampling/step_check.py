@@ -37,7 +37,9 @@ class CheckOptions:
     errors_to_pass: float = 1.5  #: Standard errors, by which every shift must be below `matters`.
     #: Those by which one must be above half of it. Many variables then raise no false alarm.
     errors_to_warn: float = 3.0
-    first_calls: int = 24  #: At the next level. A fifth as many effective ones give an error bar.
+    quiet: float = 0.25  #: An estimator variance that leaves the weights 60% of their worth.
+    #: Effective calls for a verdict. With fewer, the rare ones that carry a shift may be missing.
+    fewest_calls: int = 16
 
 
 OPTIONS = CheckOptions()
@@ -57,7 +59,7 @@ def check_budget(work_per_draw: float, draws: int) -> float:
 
 
 class StepCheck:
-    """A sequential test of a chain's level against the next two. It leaves the chain as it was.
+    """A sequential test of a chain's level against finer ones. It leaves the chain as it was.
 
     Parameters
     ----------
@@ -90,7 +92,10 @@ class StepCheck:
                 self.is_decided = True
                 return forcing.describe(levels[-1], OPTIONS.matters)
         is_cut_off = yield from self._is_cut_off(finer[-1])
-        too_long, in_doubt = yield from self._compare([Reweighting(self._chain, n) for n in finer])
+        # Two levels can agree by chance, but a noisy filter needs all its calls for one.
+        compared = finer[: 2 if self._chain.tuning.estimator_variance < OPTIONS.quiet else 1]
+        levels = [Reweighting(self._chain, above) for above in compared]
+        too_long, in_doubt = yield from self._compare(levels)
         self.is_decided = bool(is_cut_off or too_long.any() or not in_doubt)
         if is_cut_off or too_long.any():
             return self._describe(too_long, is_cut_off)
@@ -132,14 +137,14 @@ class StepCheck:
         return (yield from finds_hidden_mass(own, other, positions, OPTIONS.matters / 2))
 
     def _compare(self, levels: Sequence[Reweighting]) -> Paused[tuple[np.ndarray, bool]]:
-        """Return which shifts matter, and whether one may be twice as large as that unnoticed.
+        """Return which shifts matter, and whether another seems to, or may be twice as large.
 
         The calls double until the test decides. Each level gets the same work.
         """
         order = min(series.sde.weak_order for series in self._chain.target.series)
-        calls, made = OPTIONS.first_calls, 0
+        calls, made = 2 * OPTIONS.fewest_calls, 0
         while True:
-            while made < calls and (self._record.spent < 1 or made < 8):
+            while made < calls and (self._record.spent < 1 or made < OPTIONS.fewest_calls):
                 state = self._states[int(self._rng.integers(len(self._states)))]
                 for level in levels[: 1 + made % 2]:
                     level.call_at(state, self._rng)
@@ -154,7 +159,8 @@ class StepCheck:
             if levels[0].effective_calls(FINE) == 0:  # Every finer filter died.
                 highest = math.inf
             if too_long.any() or is_last or highest < OPTIONS.matters:
-                return too_long, highest > 2 * OPTIONS.matters
+                largest = max(self.shifts.sizes.max(), highest / 2)
+                return too_long, bool(largest > OPTIONS.matters)
 
     def _describe(self, too_long: np.ndarray, is_cut_off: bool) -> str:
         assert self.shifts is not None
@@ -169,7 +175,7 @@ class StepCheck:
             else "a shorter one reaches parameters that this one rules out, as at a scheme's limit "
             "of stability"
         )
-        needed = math.ceil(math.log(max(sizes[worst] / OPTIONS.advised, 2), ratios[worst]))
+        needed = round(math.log(max(sizes[worst] / OPTIONS.advised, 2), ratios[worst]))
         # One level doubles the limit of stability, which seldom uncovers a whole tail.
         advised = self._named(needed + 2 * is_cut_off)
         stiff = advise_implicit(s.sde.numerics.scheme.name for s in self._chain.target.series)
@@ -186,7 +192,7 @@ class StepCheck:
 def _bounds(shifts: Shifts, effective: float, is_last: bool) -> tuple[np.ndarray, float]:
     """Return which shifts clearly matter, and how large the largest may be."""
     sizes, errors, _ = shifts
-    if effective < OPTIONS.first_calls / 5:
+    if effective < OPTIONS.fewest_calls / (2 if is_last else 1):
         return np.zeros(sizes.shape, bool), math.inf
     # The errors rest on few effective calls at first, so Student's quantiles replace the normal's.
     chances = special.ndtr([OPTIONS.errors_to_pass, OPTIONS.errors_to_warn])

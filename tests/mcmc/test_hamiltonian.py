@@ -138,7 +138,7 @@ def test_divergences_are_reported_by_pymc_or_else_by_us(monkeypatch, caplog):
 
 def test_the_search_takes_tuning_draws_and_a_short_warm_up_is_made_up(monkeypatch):
     many.keep_trajectories(monkeypatch)
-    models.set_options(monkeypatch, warmup, work=1e9)
+    models.set_options(monkeypatch, warmup, work=3e8)
     model = many.regression(guide="off")
     trace = models.sample(model, 300, chains=1, tune=40, discard_tuned_samples=False)
     assert trace.warmup_sample_stats["kernel"][0, [0, -1]].values.tolist() == [-1, 1]

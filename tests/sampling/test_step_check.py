@@ -59,7 +59,7 @@ def test_a_posterior_that_is_cut_off_is_reported_once_with_a_level_that_clears_i
 
 @pytest.mark.parametrize("tune", [0, 1000])
 def test_the_shift_is_the_exact_one_and_the_level_advised_will_do(monkeypatch, checks, tune):
-    models.set_options(monkeypatch, step_check, first_calls=512, share=10)  # More than is needed.
+    models.set_options(monkeypatch, step_check, fewest_calls=256, share=10)  # More than is needed.
     level = advised_level(models.ou(scheme="euler", level=1), tune=tune)
     coarse, limit = models.posterior(models.ou, "euler", 1), models.posterior(models.ou)
     exact, (sizes, errors, _) = abs(limit.mean - coarse.mean) / coarse.sd, checks[0].shifts

@@ -35,9 +35,7 @@ class SharedDensity:
 
     def draw_keys(self, rng: np.random.Generator, count: int) -> Sequence[Sequence[int]]:
         """Return the chain's keys, if it keeps them, or fresh ones."""
-        return (
-            [self._kept] * count if self._kept else self._panel.density.draw_keys(record.rng, count)
-        )
+        return [self._kept] * count if self._kept else self._panel.density.draw_keys(rng, count)
 
     def whole(self, shared: np.ndarray) -> np.ndarray:
         """Return the whole position."""
@@ -45,7 +43,7 @@ class SharedDensity:
         specific = self._panel.conditional(shared).specific(self._residuals)
         return self._panel.structure.join(shared, specific)
 
-    def __call__(self, shared: np.ndarray, keys: Sequence[int]) -> State | None:
+    def __call__(self, shared: np.ndarray, /, keys: Sequence[int]) -> State | None:
         """Return the state, or None where the density is zero."""
         panel = self._panel
         with np.errstate(all="ignore"):

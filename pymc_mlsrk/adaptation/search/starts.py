@@ -31,7 +31,8 @@ class NoStartError(SamplingError):
 def prior_scales(target: Target, given: np.ndarray) -> np.ndarray:
     """Return about each coordinate's prior sd; under a flat prior, a guess that a climb mends."""
     with np.errstate(invalid="ignore"):
-        widths = np.ptp(np.nanquantile(target.prior_draws, [1 / 6, 5 / 6], axis=0), axis=0) / 2
+        low, high = (np.nanquantile(target.prior_draws, q, axis=0) for q in (1 / 6, 5 / 6))
+        widths = (high - low) / 2
     return np.where((widths > 0) & np.isfinite(widths), widths, np.maximum(abs(given) / 10, 1))
 
 

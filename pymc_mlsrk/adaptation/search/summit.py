@@ -27,7 +27,7 @@ class Summit(NamedTuple):
     @classmethod
     def at(cls, position: np.ndarray, log_density: float, root: np.ndarray) -> Summit:
         """Return the summit whose normal law is of the whole position."""
-        log_volume = np.log(abs(np.linalg.qr(root, mode="r").diagonal())).sum()
+        log_volume = np.log(abs(np.linalg.qr(root).R.diagonal())).sum()
         return cls(position, log_density, position, root, log_volume)
 
     @property

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -156,7 +157,7 @@ class TrustRegion:
         most = max(min(2 * (size + 2) ** 2, MOST_POINTS), fresh)  # Four for each coefficient.
         used = np.flatnonzero(squares <= squares[-fresh:].max())[-most:]
         points, squares = points[used], squares[used]
-        groups = np.array([id(states[n].keys) for n in used])
+        groups = np.cumsum([0, *(states[m].keys != states[n].keys for m, n in pairwise(used))])
         heights = np.fmax([self._height(states[n]) for n in used], -np.finfo(float).max / 2)
 
         falls = np.array([heights[groups == each].max() for each in groups]) - heights

@@ -46,6 +46,11 @@ class Segment:
         """Return one column of the stats."""
         return self.stats[:, STATS.index(name)]
 
+    def states(self) -> list[State]:
+        """Return the states that were packed."""
+        rows = zip(self.positions, self.keys, self.stats[:, 1:], strict=True)
+        return [State(position, keys, *stats) for position, keys, stats in rows]
+
     @classmethod
     def of(cls, before: State | None, states: Sequence[State], snapshot: Snapshot) -> Segment:
         """Pack some states. A state that is the same object as the one before was a rejection."""
