@@ -133,10 +133,10 @@ def accuracy(points=30, particles=2000):
         ]
         parameters, rng = list(map(Parameters(model).of_draw, draws)), np.random.default_rng(0)
         logs = paired_estimates(find_series(model), parameters, particles, rng)
-        gaps = logs.mean(axis=1) - [approximate(*draw.values())[0] for draw in draws]
+        errors = logs.mean(axis=1) - [approximate(*draw.values())[0] for draw in draws]
         noises = logs.var(axis=1, ddof=1) / 2
-        spread = max(np.var(gaps, ddof=1) - np.mean(noises), 0) ** 0.5
-        row = {"case": name, "mean gap": np.mean(gaps), "its sd": spread}
+        spread = max(np.var(errors, ddof=1) - np.mean(noises), 0) ** 0.5
+        row = {"case": name, "mean error": np.mean(errors), "its sd": spread}
         yield row | {"filter's error": np.mean(noises) ** 0.5, "warning": said}
 
 

@@ -5,10 +5,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import softmax
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation.guide_choice import Comparison
 from pymc_mlsrk.compat import groups_of
 from tests import models
 from tests.exact import Grid, grid_log_likelihood, scalar_step
@@ -157,3 +158,18 @@ def test_a_model_on_the_general_path_is_not_guided():
     with pytest.warns(ml.MLSRKWarning, match="general path"):
         auto, off = (models.fixed_ou(**options, guide=guide) for guide in ("auto", "off"))
     assert models.one_estimate(auto) == models.one_estimate(off)
+
+
+def test_a_hidden_markov_models_guide_is_not_put_on_trial(monkeypatch):
+    monkeypatch.delattr(Comparison, "choose")
+    model = models.fixed_ou(
+        rate=0.0,
+        sigma=0.0,
+        observation=lambda x, t, regime: pm.Normal.dist(regime, 0.5),
+        regimes=ml.Regimes([[0, 0.3], [0.2, 0]], initial=[1, 0]),
+    )
+    belief = np.array([1.0, 0])
+    for y in models.OU_DATA:
+        belief = belief @ linalg.expm([[-0.3, 0.3], [0.2, -0.2]]) * stats.norm.pdf(y, [0, 1], 0.5)
+    exact = np.log(belief.sum())
+    assert models.one_estimate(model) == pytest.approx(exact, abs=1e-8)

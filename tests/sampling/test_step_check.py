@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -158,3 +159,20 @@ def test_a_next_level_with_too_many_steps_is_reported_as_unchecked(monkeypatch):
     monkeypatch.setattr("pymc_mlsrk.model.inputs.grid.MAX_STEPS", 25 * 8)
     with pytest.warns(ml.MLSRKWarning, match="could not tell.*next level is too large"):
         sample(models.ou())
+
+
+def test_fast_regimes_raise_no_false_alarm():
+    """Their levels' estimates differ in variance, which the mean of a log would take for a bias."""
+    with pm.Model() as model:
+        wild = pm.LogNormal("wild", 0, 0.5)
+        models.declare_ou(
+            0.0,
+            diffusion=lambda x, t, regime: pm.math.stack([0.3, wild])[regime],
+            regimes=ml.Regimes([[0, 20], [30, 0]]),
+            observation=lambda x, t: pm.DiracDelta.dist(x),
+            times=np.arange(1.0, 11),
+            observed=np.random.default_rng(1).normal(0, 0.7, 10).cumsum(),
+        )
+    with warnings.catch_warnings(record=True, action="always") as said:
+        sample(model, 100)
+    assert not any("too long: " in str(each.message) for each in said)
