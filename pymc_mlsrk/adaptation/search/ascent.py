@@ -88,7 +88,7 @@ def ascend(
         least = max(abs(values).max() * OPTIONS.resolved, OPTIONS.most_widening**-2)
         flat_axis = None if values[0] > least else root @ axes[:, 0]
         change = axes / np.sqrt(np.where(abs(values) > least, abs(values), min(least, 1)))
-        root, is_level = root @ change, math.hypot(*gradient @ change) ** 2 < tolerance
+        root, is_level = root @ change, math.hypot(*gradient @ change) < math.sqrt(tolerance)
         if _is_neck(root[first_root.any(axis=1)]):
             root, is_level = first_root, False
             break
