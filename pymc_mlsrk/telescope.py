@@ -16,9 +16,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 
+from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.weights import WeightedSample
 
 # The kurtosis of a correction's influence values: the median on three linear models, where it ran
@@ -31,20 +31,9 @@ _WINDOW_ERROR = 12
 _MOST_CAUTION = 4
 
 
-def effective_size(series: np.ndarray) -> float:
-    """Return the effective sample size for the mean of an array of chains."""
-    if not np.isfinite(series).all() or series.shape[1] < 4:
-        return np.nan
-    if np.ptp(series) == 0:
-        return series.size
-    # Scaled, since ArviZ takes a series with a tiny range for a constant.
-    return min(float(az.ess(series / np.ptp(series), method="mean")), series.size)
-
-
 def _long_run_variance(series: np.ndarray) -> np.ndarray:
     """Return the asymptotic variance, `n Var(mean)`, of values by chain, draw and quantity."""
-    sizes = [effective_size(each) for each in np.moveaxis(series, 2, 0)]
-    return series.var(axis=(0, 1)) * math.prod(series.shape[:2]) / np.array(sizes)
+    return series.var(axis=(0, 1)) * math.prod(series.shape[:2]) / effective_sizes(series)
 
 
 class Source(NamedTuple):

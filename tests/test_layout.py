@@ -16,6 +16,7 @@ LAYERS = [
     "errors",
     "memory",
     "weights",
+    "autocorrelation",
     "telescope",
     "native",
     "linear",
@@ -43,7 +44,7 @@ LAYERS = [
 FIRST_USE = {
     "pytensor": "compiler",
     "pymc": "model",
-    "arviz": "telescope",
+    "arviz": "compat",
     "matplotlib": "results",
 }
 

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-from scipy.special import gammaln, logsumexp
 
 from pymc_mlsrk.adaptation.tuning import positive_definite
+from pymc_mlsrk.mcmc.student import Student
 from pymc_mlsrk.weights import kish_ess, normalised
 
 #: Fewer draws leave too short a tail to find its Pareto k.
 FEWEST_DRAWS = 100
-# Share, degrees of freedom and scale of two Student t's. The first is close to a normal posterior.
-# The second is defensive (Hesterberg, 1995): it bounds the weights in tails that the first misses.
-_SHARES, _DEGREES, _SCALES = np.array([[0.85, 0.15], [10.0, 3.0], [1.0, 1.6]])
+# The first part is close to a normal posterior, and the second is defensive.
+_PARTS = {"degrees": (10.0, 3.0), "scales": (1.0, 1.6), "shares": (0.85, 0.15)}
 _CELL_VARIANCE = 1 / 12  # A discrete value stands for the unit interval around it.
 _DRAWS_A_COORDINATE = 10  # Effective draws for a refit. Fewer give a degenerate covariance.
 
@@ -37,19 +34,10 @@ class Proposal:
         Discrete coordinates are rounded. The density is that before rounding, which is right for
         a target that is constant over the unit interval around each integer.
         """
-        size, part = len(self._centre), rng.choice(len(_SHARES), count, p=_SHARES)
-        stretch = _SCALES[part] * np.sqrt(_DEGREES[part] / rng.chisquare(_DEGREES[part]))
-        standard = rng.standard_normal((count, size)) * stretch[:, None]
-        squares = (standard**2).sum(axis=1, keepdims=True) / _SCALES**2
-        log_parts = (
-            gammaln((_DEGREES + size) / 2)
-            - gammaln(_DEGREES / 2)
-            - size / 2 * np.log(math.pi * _DEGREES * _SCALES**2)
-            - (_DEGREES + size) / 2 * np.log1p(squares / _DEGREES)
-        )
-        log_density = (
-            logsumexp(log_parts, axis=1, b=_SHARES) - np.log(self._factor.diagonal()).sum()
-        )
+        student = Student(size := len(self._centre), **_PARTS)
+        standard = student.stretches((count, 1), rng) * rng.standard_normal((count, size))
+        log_scale = np.log(self._factor.diagonal()).sum()
+        log_density = student.log_density((standard**2).sum(axis=1)) - log_scale
         positions = self._centre + standard @ self._factor.T
         return np.where(self._discrete, np.rint(positions), positions), log_density
 

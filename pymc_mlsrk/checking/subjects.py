@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import gammaln
 
 from pymc_mlsrk import compat
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
@@ -26,6 +25,7 @@ from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.records import FINE
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Normal
+from pymc_mlsrk.mcmc.student import Student
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, nearest_count
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.sampling.health import describe_losses
@@ -52,23 +52,6 @@ class Weights(NamedTuple):
     lost: np.ndarray  #: The share of particles lost.
 
 
-def _log_student(
-    normal: Normal, specific: np.ndarray, is_specific: np.ndarray, degrees: float
-) -> np.ndarray:
-    """Return, by draw and subject, the log density of a Student t with a normal's shape."""
-    sizes, squares = (
-        is_specific.sum(axis=1),
-        (normal.residuals(specific) ** 2).sum(axis=-1, where=is_specific),
-    )
-    return (
-        gammaln((degrees + sizes) / 2)
-        - gammaln(degrees / 2)
-        - sizes / 2 * math.log(math.pi * degrees)
-        - (np.log(normal.factor.diagonal(0, 1, 2)) * is_specific).sum(axis=1)
-        - (degrees + sizes) / 2 * np.log1p(squares / degrees)
-    )
-
-
 def _draw_specific(
     chain: PanelChain,
     posterior: Posterior,
@@ -87,14 +70,19 @@ def _draw_specific(
         chain.panel.structure,
         chain.panel.structure.is_specific,
     )
-    stretches = np.sqrt(degrees / rng.chisquare(degrees, (len(parts), count, len(is_specific), 1)))
+    student = Student(is_specific.sum(axis=1), degrees)
+    stretches = student.stretches((len(parts), count, len(is_specific), 1), rng)
     residuals = (
         rng.standard_normal((len(parts), count, *is_specific.shape)) * is_specific * stretches
     )
     specific = np.concatenate(
         [part.specific(each) for part, each in zip(parts, residuals, strict=True)]
     )
-    densities = [_log_student(part, specific, is_specific, degrees) for part in parts]
+    densities = [
+        student.log_density((part.residuals(specific) ** 2).sum(axis=-1, where=is_specific))
+        - (np.log(part.factor.diagonal(0, 1, 2)) * is_specific).sum(axis=1)
+        for part in parts
+    ]
     logs = -log_mean_exp(densities, axis=0)
     positions = [chain.panel.structure.join(shared, each) for each in specific]
     for row, position in zip(logs, positions, strict=True):

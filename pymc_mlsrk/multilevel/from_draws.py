@@ -17,13 +17,13 @@ from pymc_mlsrk.adaptation.search.by_gradient import PoorApproximationError, add
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.adaptation.warmup import Warmup
+from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
 from pymc_mlsrk.model.series import parameters_of, sde_variables
 from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target, free_variables
-from pymc_mlsrk.telescope import effective_size
 
 _VARIANCE_PROBES = 16  # Positions, which give the estimator's variance to about a quarter.
 _SETTLING = 40  # Updates, in which the step size of trajectories settles.
@@ -77,7 +77,7 @@ def chain_for_draws(
     flat = positions.reshape(-1, positions.shape[2])
     # A guide that any chain has turned down may be failing.
     density = min(densities, key=lambda d: (GUIDES.index(d.choice.guide), -d.choice.particles))
-    ess = min(map(effective_size, np.moveaxis(positions, 2, 0)))
+    ess = effective_sizes(positions).min()
     chain, record = kind_of_chain(density.target).at_draws(density, flat, rng), Record(rng)
     tuning = replace(chain.tuning, autocorrelation=thinning * len(flat) / ess)
     best = finished(chain.with_best_count(tuning, rng.choice(flat, _VARIANCE_PROBES), record))

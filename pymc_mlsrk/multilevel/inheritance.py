@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_mlsrk import compat, legacy
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.model.halving.moments import evenly_spaced
 from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.multilevel.execution.chain_level import ChainLevel
@@ -33,7 +34,6 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.positions import check_draws, positions_of
 from pymc_mlsrk.posterior.target import Target, is_key
 from pymc_mlsrk.sampling.stats import may_be_stale
-from pymc_mlsrk.telescope import effective_size
 
 _PROBES = 8  # Draws of each chain to evaluate again. A changed model shows at nearly all of them.
 _ROUNDING = 1e-3  # In log density: more than single precision loses, and too little to matter.
@@ -175,7 +175,7 @@ class Inheritance:
             # Another step method moved the chain after each estimate was stored. Stored and fresh
             # estimates then differ, but have the same distribution, so compare their means.
             changes = estimates - stored
-            error = changes.std() / math.sqrt(effective_size(changes[None]))
+            error = changes.std() / math.sqrt(effective_sizes(changes[None, :, None])[0])
             if not abs(changes.mean()) <= _ROUNDING + _CLEAR_ERRORS * error:
                 raise _UnusableError("this model does not give the likelihood that the trace holds")
             return fresh

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import fft
 
 from pymc_mlsrk.adaptation.filter_settings import chooses_particles, quick_shortfall
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
@@ -22,9 +21,11 @@ from pymc_mlsrk.adaptation.panel.subjects import other_mode
 from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.adaptation.warmup import Warmup
+from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.checking.progress import Bar
 from pymc_mlsrk.mcmc.base import Info
 from pymc_mlsrk.mcmc.panel.conditional import Conditional
+from pymc_mlsrk.mcmc.student import Student
 from pymc_mlsrk.model.key import KEY_LIMIT, choice_in, with_choice
 from pymc_mlsrk.multilevel.driver import Problem
 from pymc_mlsrk.multilevel.from_draws import (
@@ -75,16 +76,9 @@ class Draw:
 
 
 def autocorrelation_time(positions: np.ndarray) -> float:
-    """Return the slowest coordinate's, from the autocorrelations before the first negative one.
-
-    `positions` are by chain, draw and coordinate. ArviZ would take a second for a large panel.
-    """
-    offsets, length = positions - positions.mean(axis=1, keepdims=True), positions.shape[1]
-    power = (abs(fft.rfft(offsets, 2 * length, axis=1)) ** 2).mean(axis=0)
-    covariances = fft.irfft(power, axis=0)[:length]
-    correlations = covariances[1:] / np.maximum(covariances[0], math.ulp(0))
-    is_counted = np.logical_and.accumulate(correlations > 0)
-    return 1 + 2 * float(correlations.sum(axis=0, where=is_counted).max())
+    """Return the slowest coordinate's, within the chains, which no move can bring together."""
+    offsets = positions - positions.mean(axis=1, keepdims=True)
+    return float(np.fmax(math.prod(positions.shape[:2]) / effective_sizes(offsets).min(), 1))
 
 
 class ResampleMove:
@@ -189,11 +183,12 @@ class ResampleMove:
         assert isinstance(self._searched, PanelChain)
         conditional: Conditional = self._searched.panel.conditional
         shared, is_drawn = position[structure.shared], structure.is_specific & self._is_new[:, None]
-        normal, residuals = conditional(shared), np.zeros(is_drawn.shape)
-        residuals[is_drawn] = self._rng.standard_t(_FREEDOM, is_drawn.sum())
+        normal, student = conditional(shared), Student(is_drawn.sum(axis=1), _FREEDOM)
+        stretches = student.stretches((len(is_drawn), 1), self._rng)
+        residuals = self._rng.standard_normal(is_drawn.shape) * is_drawn * stretches
         specific = np.where(is_drawn, normal.specific(residuals), structure.split(position))
         log_scale = np.log(normal.factor.diagonal(0, 1, 2)[is_drawn]).sum()
-        log_density = -(_FREEDOM + 1) / 2 * np.log1p(residuals**2 / _FREEDOM).sum()
+        log_density = student.log_density((residuals**2).sum(axis=1)).sum()
         return structure.join(shared, specific), log_density - log_scale
 
     def _check_filters(self, positions: np.ndarray) -> None:

@@ -64,7 +64,8 @@ def test_the_trust_region_ends_as_the_normal_law(noise, factor):
 
 def test_the_correction_is_the_approximations_error_if_that_is_a_quadratic(monkeypatch):
     mean, variance = many.moments()
-    slope, curvature = np.array([1, -1, 0, 0.5, 0]) / variance**0.5, np.diag(0.5 / variance)
+    # The curvature is less than the priors', so that the spoilt posterior is proper.
+    slope, curvature = np.array([1, -1, 0, 0.5, 0]), np.diag([0, 0.8, 0.8, 0.8, 0.8])
 
     def error(x):
         return slope @ (x - mean) - (x - mean) @ curvature @ (x - mean) / 2

@@ -12,12 +12,11 @@ from pymc_mlsrk.mcmc.base import Info, Kernel, Randoms, accepts
 from pymc_mlsrk.mcmc.panel.by_subject import PanelDensity, Point
 from pymc_mlsrk.mcmc.panel.conditional import Normal
 from pymc_mlsrk.mcmc.proposals import WALK, WALK_STEP
+from pymc_mlsrk.mcmc.student import Student
 from pymc_mlsrk.posterior.density import State
 
-_FREEDOM = 8.0  # Of the Student t from which a subject's independent proposal is drawn.
-# A few independent proposals are much wider, or a subject in a far tail could hardly leave it
-# (a defensive mixture; Hesterberg, 1995).
-_WIDE_SHARE, _WIDER = 0.08, 5.0
+# A few independent proposals are much wider, or a subject in a far tail could hardly leave it.
+_PARTS = {"degrees": (8.0, 8.0), "scales": (1.0, 5.0), "shares": (0.92, 0.08)}
 _STREAM = 1
 
 
@@ -47,6 +46,7 @@ class SubjectUpdates(Kernel):
     def __init__(self, panel: PanelDensity, scales: np.ndarray, independent_share: float) -> None:
         self._panel, self._scales, self._independent_share = panel, scales, independent_share
         self._sizes = panel.structure.is_specific.sum(axis=1)
+        self._independent = Student(self._sizes, **_PARTS)
 
     def __call__(self, state: State, randoms: Randoms) -> tuple[State, Info]:
         """Make a proposal for each subject. The record says whether any was accepted."""
@@ -88,22 +88,11 @@ class SubjectUpdates(Kernel):
         residuals = normal.residuals(current)
         normals = rng.standard_normal(is_specific.shape) * is_specific
         walks = rng.random(len(sizes)) >= self._independent_share
-        stretches = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, len(sizes)))
-        stretches *= np.where(rng.random(len(sizes)) < _WIDE_SHARE, _WIDER, 1)
+        stretches = self._independent.stretches(len(sizes), rng)
         steps = WALK_STEP * self._scales / np.sqrt(np.maximum(sizes, 1))
         proposed = residuals * walks[:, None] + normals * np.where(walks, steps, stretches)[:, None]
-        before, after = self._log_independent(np.array([residuals, proposed]))
+        before, after = self._independent.log_density(np.square([residuals, proposed]).sum(axis=-1))
         return walks, normal.specific(proposed), np.where(walks, 0, before - after)
-
-    def _log_independent(self, residuals: np.ndarray) -> np.ndarray:
-        """Return each subject's log density of the independent proposal, up to a constant."""
-        squares, sizes = (residuals * residuals).sum(axis=-1), self._sizes
-        usual, wide = (
-            np.log(share / width**sizes)
-            - (sizes + _FREEDOM) / 2 * np.log(_FREEDOM + squares / width**2)
-            for share, width in ((1 - _WIDE_SHARE, 1.0), (_WIDE_SHARE, _WIDER))
-        )
-        return np.logaddexp(usual, wide)
 
     def _draw_path(self, point: Point, rng: np.random.Generator) -> int:
         """Return the path, of a coupled filter's, whose estimates decide this update.

@@ -11,10 +11,11 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.model.key import holds_keys
 from pymc_mlsrk.multilevel.estimation.quantities import as_columns
 from pymc_mlsrk.multilevel.storage.numbering import source_numbered
-from pymc_mlsrk.telescope import Source, Term, effective_size
+from pymc_mlsrk.telescope import Source, Term
 from pymc_mlsrk.weights import WeightedSample, pareto_k
 
 
@@ -101,7 +102,7 @@ class LevelDraws:
     @functools.cached_property
     def ess(self) -> float:
         """The smallest effective sample size; at a reweighted level, that of the weighted draws."""
-        least = float(np.min([effective_size(each) for each in self._series]))  # Keeps a NaN.
+        least = float(effective_sizes(np.moveaxis(self._series, 0, 2)).min())  # Keeps a NaN.
         return least * (self.weight_ess if self.source else 1)
 
     @functools.cached_property

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,20 +55,6 @@ class Allowance:
                 "(raise that, or give checkpoint= and repeat the call)"
             )
         return None
-
-    def least_mcse(
-        self, variances: Sequence[np.ndarray], costs: Sequence[float], chains: int
-    ) -> np.ndarray:
-        """Return each quantity's least Monte Carlo error within the limits, on one core.
-
-        `variances` is by level and quantity. With the draws shared as in `allocate`, a total work W
-        gives a squared error of `(sum_l sqrt(V_l C_l))^2 / W`.
-        """
-        table, work = np.array(variances), np.array(costs)[:, None]
-        weight = np.sqrt(table * work).sum(axis=0)
-        by_time = weight**2 / (self.seconds * WORK_PER_SECOND)
-        by_memory = weight * np.sqrt(table / work).max(axis=0) / (max(self.draws, 1) * chains)
-        return np.sqrt(np.maximum(by_time, by_memory))
 
 
 def rounded_up(value: float) -> float:

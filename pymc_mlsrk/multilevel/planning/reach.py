@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from pymc_mlsrk.multilevel.estimation.health import LOW_REWEIGHTED_ESS
-from pymc_mlsrk.multilevel.planning.accuracy import BIAS_SHARE, Accuracy
-from pymc_mlsrk.multilevel.planning.limits import Allowance, rounded_up
-from pymc_mlsrk.multilevel.planning.model import Choice
+from pymc_mlsrk.multilevel.planning.accuracy import Accuracy
+from pymc_mlsrk.multilevel.planning.limits import WORK_PER_SECOND, Allowance, rounded_up
+from pymc_mlsrk.multilevel.planning.model import Choice, Model
 from pymc_mlsrk.multilevel.planning.plan import OutOfReachError
 from pymc_mlsrk.posterior.density import work_per_update
 
@@ -20,6 +20,7 @@ _NEAR_ENOUGH = 1.02  # Of the goal: a smaller miss is within the error of the rm
 _HOPELESS_BIAS = 3
 _CLEAR_ERRORS = 3  # Standard errors taken off a correction before its size may stop a run.
 _ADVICE_MARGIN = 1.4  # On the rmse said to be within reach: a pilot may see half the variance.
+_TIGHTER = 1.2  # The factor between the goals that are tried for that advice.
 
 
 class Reach:
@@ -75,40 +76,27 @@ class Reach:
                     "scheme of higher order)"
                 )
 
-    def _reachable(self) -> np.ndarray:
-        """Estimate each quantity's least rmse within the limits, with finer levels if they help."""
-        accuracy, last = self._accuracy, self._levels.layout.last
-        levels = self._levels.outcome()[0]
-        variances = [accuracy.term(level).variance for level in levels]
-        costs = [level.work_per_draw for level in levels]
-        if accuracy.has_no_bias:
-            return self._allowance.least_mcse(variances, costs, self._ladder.chains)
-        bias, best, nearest = (
-            np.nan_to_num(accuracy.telescope().bias),
-            np.inf,
-            self._levels.corrections()[-1],
-        )
-        for number in range(last + 1, self._levels.max_level + 2):
-            mcse = self._allowance.least_mcse(variances, costs, self._ladder.chains)
-            best = np.fmin(best, np.maximum(np.hypot(mcse, bias), bias / BIAS_SHARE))
-            # A level doubles the cost and, at the slowest usual rate, halves the variance.
-            growth = 2.0 ** (number - nearest.number)
-            variances.append(accuracy.term(nearest).variance / growth)
-            costs.append(nearest.work_per_draw * growth)
-            bias = bias / 2**accuracy.weak_order
-        return np.asarray(best)
+    def _reachable(self, goal: np.ndarray) -> np.ndarray:
+        """Tighten the rmse reached so far towards a goal, while the cheapest plan for it fits."""
+        reached = np.nan_to_num(self._accuracy.telescope().rmse, posinf=0) * np.isfinite(goal)
+        if isinstance(self._accuracy.rmse, float):  # It must suit every quantity.
+            reached = np.full_like(reached, reached.max())
+        while (reached > goal).any():
+            choice = Model(self._accuracy, np.maximum(reached / _TIGHTER, goal)).cheapest()
+            is_in_time = choice.work <= self._seconds * WORK_PER_SECOND
+            if not (choice.is_fine_enough and is_in_time and choice.draws.max() <= self.most_draws):
+                break
+            reached = reached / _TIGHTER
+        return reached
 
     def advice(self) -> str:
         """Say what to ask for in place of a goal that is out of reach."""
-        goal, reachable = self._accuracy.goal(), self._reachable()
-        usable = np.isfinite(goal) & np.isfinite(reachable) & (reachable > 0)
-        if not usable.any():
+        reachable = self._reachable(goal := self._accuracy.goal())
+        if not reachable.any():
             return "Ask for a larger rmse"
-        # A single rmse must suit every quantity. Otherwise name the quantity furthest from its
-        # goal.
-        shared = isinstance(self._accuracy.rmse, float)
-        worst = int(np.where(usable, reachable / (1 if shared else goal), 0).argmax())
-        whose = "" if shared else f" for {self._accuracy.label(worst)}"
+        worst = int((np.log(reachable + math.ulp(0)) - np.log(goal)).argmax())
+        is_shared = isinstance(self._accuracy.rmse, float)
+        whose = "" if is_shared else f" for {self._accuracy.label(worst)}"
         return (
             f"About rmse={rounded_up(_ADVICE_MARGIN * reachable[worst]):g}{whose} is within reach"
         )
