@@ -80,11 +80,6 @@ class JointChain(TunedChain):
         assert tuning.trajectories is not None
         return tuning.trajectories.whitening()
 
-    @property
-    def can_hop(self) -> bool:
-        """Whether the modes can be mapped onto each other, as they cannot in whole numbers."""
-        return not self.target.discrete.any()
-
     def with_best_count(
         self, tuning: Tuning, positions: np.ndarray, record: Record
     ) -> Paused[Tuning]:

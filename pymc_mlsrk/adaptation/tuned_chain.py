@@ -115,11 +115,6 @@ class TunedChain(Chain, ABC):
         return self.snapshot().tuning
 
     @property
-    def can_hop(self) -> bool:
-        """Whether its kernel can move between a tuning's `modes`."""
-        return False
-
-    @property
     def updates_per_draw(self) -> float:
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation

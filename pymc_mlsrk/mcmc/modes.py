@@ -25,6 +25,14 @@ class Modes:
     centres: np.ndarray
     roots: np.ndarray  #: Cholesky factors of the covariances.
 
+    @classmethod
+    def around(cls, centres: np.ndarray, covariances: np.ndarray, discrete: np.ndarray) -> Modes:
+        """Return modes between which a hop takes whole numbers to whole numbers, by a shift."""
+        roots = np.linalg.cholesky(
+            covariances[[0] * len(centres)] if discrete.any() else covariances
+        )
+        return cls(np.where(discrete, np.rint(centres), centres), roots)
+
     def __len__(self) -> int:
         return len(self.centres)
 
@@ -44,6 +52,8 @@ class Modes:
 
     def stretch(self, source: int, destination: int) -> np.ndarray:
         """Return the linear part of `carry`."""
+        if np.array_equal(self.roots[source], self.roots[destination]):
+            return np.eye(self.centres.shape[1])  # With no rounding error.
         return self.roots[destination] @ self._inverses[source]
 
     def carry(self, position: np.ndarray, source: int, destination: int) -> np.ndarray:

@@ -9,6 +9,7 @@ A *shift* is the change in a posterior mean or sd, in sds.
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -61,11 +62,13 @@ class Reweighting:
         level, self._source = Level(paths=2, above=above), chain.density
         tuning = for_corrections(chain.target, level, chain.tuning)
         self.density = Density(chain.target, level, tuning.choice, counts=tuning.counts)
-        self.positions: list[np.ndarray] = []
+        # In the chain's order, so that the error allows for its autocorrelation.
+        self._draws: list[int] = []
+        self._positions: list[np.ndarray] = []
         self._log_weights: list[np.ndarray] = []  # By call, series and path.
 
-    def call_at(self, state: State, rng: np.random.Generator) -> None:
-        """Run the filter with fresh keys at a state."""
+    def call_at(self, draw: int, state: State, rng: np.random.Generator) -> None:
+        """Run the filter with fresh keys at the state of the chain's draw with some number."""
         target, [keys] = self.density.target, self.density.draw_keys(rng, 1)
         parameters = target.parameters_at(state.position)
         if target.structure is None:
@@ -75,8 +78,9 @@ class Reweighting:
             every = np.ones(len(keys), bool)
             own = self._source.likelihood.by_series(parameters, state.keys, every)[:, 0, :1].copy()
             weights = self.density.likelihood.by_series(parameters, keys, every)[:, 0, :2] - own
-        self.positions.append(state.position)
-        self._log_weights.append(np.where(weights < np.inf, weights, -np.inf))
+        self._draws.insert(place := bisect.bisect(self._draws, draw), draw)
+        self._positions.insert(place, state.position)
+        self._log_weights.insert(place, np.where(weights < np.inf, weights, -np.inf))
 
     def effective_calls(self, path: int) -> float:
         """Return what the calls are worth under one path's weights, for the median series."""
@@ -88,7 +92,7 @@ class Reweighting:
         A panel's weights would vary as much as all its filters together. So each subject's step is
         shortened alone, and the corrections are added up, which is right to first order.
         """
-        scores = (self.positions - centre) / sds
+        scores = (self._positions - centre) / sds
         moments, above = np.stack([scores, scores**2 / 2], axis=1), self.density.level.above
         by_call, logs = np.zeros_like(moments), np.array(self._log_weights)
         for series, places in enumerate(quantities.moved_by):

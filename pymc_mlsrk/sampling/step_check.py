@@ -34,6 +34,9 @@ class CheckOptions:
     short_run_work: float = 1e9
     matters: float = 1 / 3  #: A 95% interval then misses twice as often on one side.
     advised: float = 0.1  #: About the Monte Carlo error of a default run's quantiles.
+    #: The least levels advised for a posterior that is cut off. One doubles the limit of stability,
+    #: which seldom uncovers a whole tail.
+    past_a_cut: int = 4
     errors_to_pass: float = 1.5  #: Standard errors, by which every shift must be below `matters`.
     #: Those by which one must be above half of it. Many variables then raise no false alarm.
     errors_to_warn: float = 3.0
@@ -145,9 +148,9 @@ class StepCheck:
         calls, made = 2 * OPTIONS.fewest_calls, 0
         while True:
             while made < calls and (self._record.spent < 1 or made < OPTIONS.fewest_calls):
-                state = self._states[int(self._rng.integers(len(self._states)))]
+                draw = int(self._rng.integers(len(self._states)))
                 for level in levels[: 1 + made % 2]:
-                    level.call_at(state, self._rng)
+                    level.call_at(draw, self._states[draw], self._rng)
                     self._record.charge(level.density.work)
                     yield None
                 made += 1
@@ -176,8 +179,7 @@ class StepCheck:
             "of stability"
         )
         needed = round(math.log(max(sizes[worst] / OPTIONS.advised, 2), ratios[worst]))
-        # One level doubles the limit of stability, which seldom uncovers a whole tail.
-        advised = self._named(needed + 2 * is_cut_off)
+        advised = self._named(max(needed, OPTIONS.past_a_cut * is_cut_off))
         stiff = advise_implicit(s.sde.numerics.scheme.name for s in self._chain.target.series)
         return f"The time step is too long: {fault}. Set at least {advised}, or {_REFINE}{stiff}"
 

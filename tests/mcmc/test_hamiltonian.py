@@ -140,9 +140,9 @@ def test_the_search_takes_tuning_draws_and_a_short_warm_up_is_made_up(monkeypatc
     many.keep_trajectories(monkeypatch)
     models.set_options(monkeypatch, warmup, work=3e8)
     model = many.regression(guide="off")
-    trace = models.sample(model, 300, chains=1, tune=40, discard_tuned_samples=False)
+    trace = models.sample(model, 300, chains=3, tune=40, discard_tuned_samples=False)
     assert trace.warmup_sample_stats["kernel"][0, [0, -1]].values.tolist() == [-1, 1]
-    assert min(map(az.ess, np.moveaxis(many.draws_of(trace), 2, 0))) > 100
+    assert min(map(az.ess, np.moveaxis(many.draws_of(trace), 2, 0))) > 300
 
 
 def test_a_seed_or_a_stored_state_gives_the_same_draws(monkeypatch):

@@ -91,17 +91,18 @@ def test_subjects_who_share_nothing_are_checked():
     sample(panel(advised_level(panel(0), "'sigma'")))
 
 
-def test_reflection_with_exact_data_is_reported(checks):
+def test_reflection_with_exact_data_is_reported():
+    """Its levels couple so poorly that the check can seldom say how large the shift is."""
     y = reflection.simulate(0)
-    level = advised_level(reflection.model(y))
-    (sizes, errors, _), exact = checks[0].shifts, reflection.shift(y, 3)
-    models.assert_close(sizes[0, 0], exact, errors[0, 0], error_below=exact / 4)
-    assert 1 / 30 < reflection.shift(y, level) < 1 / 5
+    assert reflection.shift(y, 3) > 2 * step_check.OPTIONS.matters
+    with pytest.warns(ml.MLSRKWarning, match="The time step is too long.*ml.refine"):
+        sample(reflection.model(y))
 
 
-def test_reflection_that_is_exact_at_every_level_passes_though_its_coupling_fails():
+def test_reflection_that_is_exact_at_every_level_is_doubted_and_not_condemned():
     y = reflection.simulate(0) + np.random.default_rng(1).normal(0, 0.05, 100)
-    sample(reflection.model(y, observation=lambda x, t: pm.Normal.dist(x, 0.05), level=1))
+    with pytest.warns(ml.MLSRKWarning, match="could not tell"):
+        sample(reflection.model(y, observation=lambda x, t: pm.Normal.dist(x, 0.05), level=1))
 
 
 def test_a_steep_rise_is_reported_and_the_level_advised_finds_it():
@@ -119,7 +120,11 @@ def test_a_steep_rise_is_reported_and_the_level_advised_finds_it():
             models.declare_ou(sigma=0.1, **options | seen)
         return model
 
-    trace = sample(declared(level=advised_level(declared(), "'s'")), 300, tune=100)
+    # The comparison of levels or the check of forcing may see it first.
+    with pytest.warns(ml.MLSRKWarning, match="too long: .*('s'|varies with t)") as said:
+        sample(declared())
+    level = int(re.search(r"level=(\d+)", str(said[0].message))[1])
+    trace = sample(declared(level=level), 300, tune=100)
     models.assert_mean(trace.posterior["s"], exact, error_below=0.003)
 
 

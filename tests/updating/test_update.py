@@ -1,6 +1,7 @@
 """`update` against exact posteriors, and what it says when the model is not the trace's."""
 
 import functools
+import re
 
 import arviz as az
 import numpy as np
@@ -88,7 +89,10 @@ def test_the_default_dt_may_shift():
         patch.setattr(ml.MLSRK, "_check_step", lambda *_: None)
         old = models.sample(ou(18, y, **settings), 1500)
         patch.setattr("pymc_mlsrk.updating.update.StepCheck.warning", lambda *_: None)
-        trace = update(old, ou(21, y, **settings), REWEIGHTED)
+        trace = ml.update(old, model=ou(21, y, **settings), **models.QUIET)
+    # The old step cuts off a little of the new posterior, so the weights may rightly be refused.
+    method = trace.posterior.attrs["mlsrk_update"]
+    assert re.search(f"{REWEIGHTED}|weights|leave out", method)
     models.assert_posterior(trace, exact(21, y, dt=0.4, **settings))
 
 

@@ -87,9 +87,9 @@ def meet_rivals(
     least = own.log_mass + math.log(OPTIONS.worth_hops)
     rivals = [each for each in summits if each is not own and each.log_mass > least]
     tuning, missed = chain.tuning, sorted(rivals, key=lambda each: -each.log_mass)
-    if rivals and chain.can_hop:
+    if rivals and chain.is_joint:
         centres, covariances = zip(*((s.centre, s.covariance) for s in (own, *missed)), strict=True)
-        modes = Modes(np.array(centres), np.linalg.cholesky(covariances))
+        modes = Modes.around(np.array(centres), np.array(covariances), chain.target.discrete)
         tuning = replace(tuning, modes=modes)
         for number, rival in enumerate(tuple(missed), 1):
             rate = yield from _hop_rate(chain, modes, number, record)

@@ -80,7 +80,7 @@ class TrustRegion:
     @property
     def is_noisy(self) -> bool:
         """Whether the filter is too noisy at the centre for a chain to move there."""
-        return self.temperature**2 > TOO_NOISY
+        return self.temperature > math.sqrt(TOO_NOISY)
 
     def _renew_key(self) -> Paused[float]:
         """Take a fresh key and measure the temperature; return the log density at the centre."""
