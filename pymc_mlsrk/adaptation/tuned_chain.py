@@ -20,7 +20,6 @@ from pymc_mlsrk.mcmc.chain import Chain
 from pymc_mlsrk.mcmc.hamiltonian import HAMILTONIAN, Dynamics, Site, Whitening
 from pymc_mlsrk.mcmc.proposals import CRANK_NICOLSON, WALK, Mixture
 from pymc_mlsrk.model.key import FilterChoice
-from pymc_mlsrk.model.series import stepping_levels
 from pymc_mlsrk.posterior.approximate import ApproximatePosterior
 from pymc_mlsrk.posterior.density import Density, State, density_at
 from pymc_mlsrk.posterior.gaussian_filter import is_approximate
@@ -28,8 +27,9 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 _RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
-# The degrees of freedom of the Crank-Nicolson proposal's Student t. Heavier tails cost little in a
-# few dimensions and are wasted in many, so where they are needed they follow the dimension.
+# The most degrees of freedom of the Crank-Nicolson proposal's Student t, which follow the dimension.
+# Heavy tails reach a shelf beside the mode, or a far fit by a step that overshoots. They cost little
+# in a few dimensions, and are wasted in many.
 _FREEDOM = 6.0
 # A draw costs PyMC about as much as a small filter call, so cheap updates share that cost, up to
 # this much work and this many updates.
@@ -221,29 +221,17 @@ class TunedChain(Chain, ABC):
     def proposal(self, tuning: Tuning, alternate_scale: float = 1.0) -> Mixture:
         """Return the mixture of proposals that has the tuning's shape, and follows the `scales`."""
         discrete = tuning.proposed(self.target.discrete)
-        freedom = float(np.clip(np.sum(~discrete), 2, _FREEDOM))
+        # Under the paper's weight, far modes belong to neither level's posterior, and trap a chain.
+        least = _FREEDOM if self.level.selection == Selection.MAX else 2
         return Mixture(
             tuning.centre,
             tuning.covariance,
             discrete,
             self.scales,
             share=tuning.crank_nicolson_share,
-            freedom=freedom if self._needs_far_modes() else _FREEDOM,
+            freedom=float(np.clip(np.sum(~discrete), least, _FREEDOM)),
             alternate_scale=alternate_scale,
         )
-
-    def _needs_far_modes(self) -> bool:
-        """Return whether proposals need heavy tails, which can cost a fifth of the speed.
-
-        A time step that overshoots can fit the data at a second, distant set of parameters. Such
-        a mode counts at a coarse level, and in all the driver's levels, whose sum is wrong unless
-        they visit the same modes. Under `coupling="max"` the distant modes belong to neither
-        level's posterior, and only trap a chain.
-        """
-        levels = stepping_levels(self.target.series)
-        if self.level.number is None:  # With two steps in a gap, a stable drift can overshoot.
-            return any(level <= 1 for level in levels)
-        return bool(levels) and self.level.selection != Selection.MAX
 
     def _density_for(self, tuning: Tuning) -> Density:
         self.density = density_at(

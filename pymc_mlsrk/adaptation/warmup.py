@@ -46,10 +46,6 @@ class WarmupOptions:
     #: that trajectories give, it takes five times as many for each.
     least_spans: int = 40
     tune_per_span: int = 8  #: So that a default warm-up is an eighth of its run.
-    #: A chain that has yet to meet a far part of the posterior seems to mix fast. So cheap updates
-    #: fill the time that PyMC takes for a tuning draw, as far as so much work and so many updates.
-    cheap_work: float = 1e5
-    most_cheap_updates: int = 2
     windows: int = 5  #: The first two have a sixteenth of the spans each.
     shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
     #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
@@ -107,12 +103,10 @@ class Warmup:
         spans: float = OPTIONS.least_spans
         spans += (2 if chain.tuning.trajectories else 10) * len(chain.tuning.centre)
         spans = max(spans, self._tune / OPTIONS.tune_per_span)
-        cheap = self._tune * min(OPTIONS.cheap_work / chain.work, OPTIONS.most_cheap_updates)
 
         def done() -> float:
             of_budget = (self.record.spent - began) / max(1 - OPTIONS.last_share - began, 1 / 10)
-            share = min(self.spans / spans, chain.updates / max(cheap, 1))
-            share = max(share, chain.updates / self._most_updates)
+            share = max(self.spans / spans, chain.updates / self._most_updates)
             self.progress = 0.98 * min(share, 1)  # The rest is for the final checks.
             return max(share, of_budget)
 
