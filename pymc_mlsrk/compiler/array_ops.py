@@ -128,10 +128,10 @@ def _blockwise(node: Any, strict: bool) -> Operation | None:
     if name == "LogSumExp" and core.axis is not None:
         return functools.partial(logsumexp, axis=tuple(batch + n for n in core.axis))
     if name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
-        table, *indices = node.inputs
+        indices = node.inputs[1:]
         has_slice = any(isinstance(i, slice) for i in getattr(core, "idx_list", ()))
         are_whole = all("int" in getattr(each, "dtype", "") for each in indices)
-        if are_whole and not has_slice and len(indices) == table.ndim - batch:
+        if are_whole and not has_slice:
             return functools.partial(_pick, batch)
     return None
 

@@ -44,6 +44,8 @@ def test_truths_count_in_a_sum_with_a_float_as_in_compiled_code():
 def test_a_batch_agrees_with_one_member_at_a_time():
     x, i = pt.tensor(dtype="float64", shape=(3,)), pt.lscalar()
     outputs = [pt.stack([x[i], x[0], 2.0]), pt.concatenate([x, x**2]), pt.alloc(x[1], 2, 3)]
+    table = pt.as_tensor(np.arange(6.0).reshape(3, 2))
+    outputs += [table[i], (table * x[0])[i], table[pt.stack([i, 0])]]  # Whole rows.
     xs, indices = np.random.default_rng(0).normal(size=(4, 3)), np.array([0, 2, -1, 1])
     expected = zip(*map(reference([x, i], outputs), xs, indices), strict=True)
     function = batched(outputs, [x, i], [])
