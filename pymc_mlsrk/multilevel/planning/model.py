@@ -16,6 +16,7 @@ ladder with the least work. What has not been measured is guessed from its neare
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -85,19 +86,21 @@ class Model:
     def __init__(self, accuracy: Accuracy, goal: np.ndarray) -> None:
         self._accuracy, self._goal = accuracy, goal
         self._levels, self._ladder = accuracy.levels, accuracy.levels.ladder
+        self._bias = functools.cache(self._estimate_bias)
 
     def cheapest(self) -> Choice:
         """Return the ladder with the least work, among those whose bias is within its share.
 
         If there is none, it is among those that end at the finest level there can be next.
         """
-        choices = [self.price(layout) for layout in self._layouts()]
-        finest = max(each.layout.last for each in choices)
-        allowed = [each for each in choices if each.is_fine_enough] or [
-            each for each in choices if each.layout.last == finest
+        layouts = list(self._layouts())
+        finest = max(each.last for each in layouts)
+        allowed = [each for each in layouts if self._bias(each.last, each.top)[2]] or [
+            each for each in layouts if each.last == finest
         ]
         discounts = {self._levels.layout: 1 / OPTIONS.margin}
-        return min(allowed, key=lambda each: each.work * discounts.get(each.layout, 1))
+        choices = map(self.price, allowed)
+        return min(choices, key=lambda each: each.work * discounts.get(each.layout, 1))
 
     def _layouts(self) -> Iterator[Layout]:
         """Yield the ladders that need at most one new level at either end."""
@@ -122,7 +125,7 @@ class Model:
 
     def price(self, layout: Layout) -> Choice:
         """Allocate a ladder's draws, and total the work that remains."""
-        bias, weights, is_fine_enough = self._bias(layout)
+        bias, weights, is_fine_enough = self._bias(layout.last, layout.top)
         needs, sharing = self._first_terms(layout), self._sharing(layout)
         needs = [each._replace(variance=sharing * each.variance) for each in needs]
         for number in sorted({*range(layout.first + 1, layout.last + 1), *weights}):
@@ -140,7 +143,7 @@ class Model:
         draws[0] = max(draws[0], (draws * strides)[strides > 0].max(initial=0))
         return Choice(layout, needs, draws, float((draws - made) @ costs) * chains, is_fine_enough)
 
-    def _bias(self, layout: Layout) -> tuple[np.ndarray, dict[int, np.ndarray], bool]:
+    def _estimate_bias(self, last: int, top: int) -> tuple[np.ndarray, dict[int, np.ndarray], bool]:
         """Return the part of a ladder's bias that no draws can lower, and what makes up the rest.
 
         The rest is the corrections' squared errors, each times a weight. Last comes whether the
@@ -148,21 +151,21 @@ class Model:
         """
         if self._accuracy.has_no_bias:
             return np.zeros_like(self._goal), {}, True
-        top, allowed = self._levels.layout.top, BIAS_SHARE * self._goal
+        opened, allowed = self._levels.layout.top, BIAS_SHARE * self._goal
         terms = list(map(self._accuracy.term, self._levels.corrections()))
-        size, ratio, parts = extrapolate(min(layout.last, top), terms, self._accuracy.weak_order)
+        size, ratio, parts = extrapolate(min(last, opened), terms, self._accuracy.weak_order)
         variance, apart = squared_error(parts), sum((f * term.mcse) ** 2 for f, term in parts)
         size, variance, apart = np.nan_to_num([size, variance, apart])
-        if layout.last > top:
+        if last > opened:
             size, variance, apart = size / ratio, variance / ratio**2, apart / ratio**2
         is_fine_enough = bool((size - OPTIONS.clear_errors * np.sqrt(variance) <= allowed).all())
         bias = np.minimum(np.sqrt(np.maximum(size**2 - OPTIONS.chance * variance, 0)), allowed)
         rest = (size + np.sqrt(variance)) ** 2 - bias**2 if is_fine_enough else variance
         scale = np.divide(rest, apart, out=np.ones_like(rest), where=apart > 0)
         weights = {term.level: scale * factor**2 for factor, term in parts}
-        if layout.top > top:  # The new correction takes over the extrapolation.
-            weights[top] = scale * (layout.last < top)
-            weights[layout.top] = scale * ((layout.last < layout.top) + 1 / (ratio - 1)) ** 2
+        if top > opened:  # The new correction takes over the extrapolation.
+            weights[opened] = scale * (last < opened)
+            weights[top] = scale * ((last < top) + 1 / (ratio - 1)) ** 2
         return bias, weights, is_fine_enough
 
     def _sharing(self, layout: Layout) -> np.ndarray:
