@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,9 +28,9 @@ from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 _RENEWALS = 10  # Tries for a finite estimate. A filter that dies so often cannot be used.
-# The most degrees of freedom of the Crank-Nicolson proposal's Student t, which follow the dimension.
-# Heavy tails reach a shelf beside the mode, or a far fit by a step that overshoots. They cost little
-# in a few dimensions, and are wasted in many.
+# The most degrees of freedom of the Crank-Nicolson proposal's Student t, which follow the
+# dimension. Heavy tails reach a shelf beside the mode, or a far fit by a step that overshoots. They
+# cost little in a few dimensions, and are wasted in many.
 _FREEDOM = 6.0
 # A draw costs PyMC about as much as a small filter call, so cheap updates share that cost, up to
 # this much work and this many updates.
@@ -54,9 +55,12 @@ class TunedChain(Chain, ABC):
         state: State,
         seed: int,
         updates: int = 0,
+        density: Density | None = None,
     ) -> None:
         self.target, self.level = target, level
-        super().__init__(self._density_for(tuning), self._adopt(tuning), state, seed, updates)
+        super().__init__(
+            self._density_for(tuning, density), self._adopt(tuning), state, seed, updates
+        )
 
     @staticmethod
     @abstractmethod
@@ -92,7 +96,9 @@ class TunedChain(Chain, ABC):
         """Return a chain at a summit, which has no estimate yet."""
         position = np.where(density.discrete, np.rint(summit.position), summit.position)
         tuning, state = cls.tuning_at(density, summit), State.dead(position, [])
-        return cls(density.target, density.level, tuning, state, int(rng.integers(2**63)))
+        return cls(
+            density.target, density.level, tuning, state, int(rng.integers(2**63)), 0, density
+        )
 
     @classmethod
     def at_draws(cls, density: Density, draws: np.ndarray, rng: np.random.Generator) -> Self:
@@ -119,7 +125,8 @@ class TunedChain(Chain, ABC):
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation
         cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, 2 * span)
-        return round(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
+        # Rounded down where one more update would be a large part of the cost.
+        return math.floor(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
 
     @property
     def work(self) -> float:
@@ -190,9 +197,7 @@ class TunedChain(Chain, ABC):
 
     def retune(self, tuning: Tuning) -> None:
         """Change the settings. After a new filter, the state needs a new estimate."""
-        if (tuning.choice, tuning.counts) != (self.density.choice, self.density.counts):
-            self._density_for(tuning)
-        self.use(self.density, self._adopt(tuning))
+        self.use(self._density_for(tuning, self.density), self._adopt(tuning))
 
     def switch(self, wanted: Tuning, otherwise: Tuning, rng: np.random.Generator) -> None:
         """Change the settings, unless every particle of the wanted filter dies at the state."""
@@ -233,11 +238,13 @@ class TunedChain(Chain, ABC):
             alternate_scale=alternate_scale,
         )
 
-    def _density_for(self, tuning: Tuning) -> Density:
-        self.density = density_at(
-            self.target, self.level, tuning.choice, tuning.log_balance, tuning.counts
-        )
-        return self.density
+    def _density_for(self, tuning: Tuning, known: Density | None) -> Density:
+        """Adopt the `known` density if it will do, since a large panel's takes long to set up."""
+        settings = tuning.choice, tuning.log_balance, tuning.counts
+        if known is None or (known.choice, known.log_balance, known.counts) != settings:
+            known = density_at(self.target, self.level, *settings)
+        self.density = known
+        return known
 
     def _adopt(self, tuning: Tuning) -> Kernel:
         self.tuning = tuning

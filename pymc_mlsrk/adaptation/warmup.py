@@ -46,6 +46,7 @@ class WarmupOptions:
     #: that trajectories give, it takes five times as many for each.
     least_spans: int = 40
     tune_per_span: int = 8  #: So that a default warm-up is an eighth of its run.
+    trajectory_span: float = 1.5  #: In accepted trajectories: the usual one in the benchmarks.
     windows: int = 5  #: The first two have a sixteenth of the spans each.
     shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
     #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
@@ -200,7 +201,11 @@ class Warmup:
             chain.renew_estimate(self._rng)
         self.record.calls.append(Call(chain.state, chain.density.choice, info))
         self.record.charge(work)
-        self.spans += 1 / min(chain.tuning.autocorrelation, mixing.OPTIONS.longest_autocorrelation)
+        span = min(chain.tuning.autocorrelation, mixing.OPTIONS.longest_autocorrelation)
+        # A short window overstates the span, while an accepted trajectory is nearly a fresh draw.
+        self.spans += 1 / (
+            min(span, OPTIONS.trajectory_span) if trajectory and info.accepted else span
+        )
         return info
 
     def _updates(self) -> list[Call]:

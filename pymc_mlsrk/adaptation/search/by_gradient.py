@@ -22,7 +22,6 @@ from pymc_mlsrk.adaptation.search.summit import APART, Summit
 from pymc_mlsrk.adaptation.trajectories import Trajectories
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
 from pymc_mlsrk.posterior.approximate import ApproximatePosterior
-from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
@@ -105,7 +104,8 @@ def search_by_gradient(
         raise PoorApproximationError("posterior has no finite density and gradient at any start")
 
     choice = yield from first_choice(target, level, found[0].position, record)
-    density, summits, heights = Density(target, level, choice), [], []
+    density = kind.density_with(target, level, [choice] * len(target.series))
+    summits, heights = [], []
     for summit in found[:POINTS]:
         height = yield from record.mean(density, summit.position, REPEATS)
         summits.append(summit._replace(log_density=height))
