@@ -90,10 +90,10 @@ class StepCheck:
         if len(np.unique(self._draws(), axis=0)) < 4 and not target.discrete.all():
             return f"{_UNDECIDED} the chain hardly moved. Raise tune, or {_REFINE}"
         for forcing in target.forcing_at(self._draws()):
-            levels = [forcing.sde.numerics.level + above for above in finer]
-            if not any(forcing.error_at(n).is_resolved(OPTIONS.matters) for n in levels):
+            numbers = [forcing.sde.numerics.level + above for above in finer]
+            if not any(forcing.error_at(n).is_resolved(OPTIONS.matters) for n in numbers):
                 self.is_decided = True
-                return forcing.describe(levels[-1], OPTIONS.matters)
+                return forcing.describe(numbers[-1], OPTIONS.matters)
         is_cut_off = yield from self._is_cut_off(finer[-1])
         # Two levels can agree by chance, but a noisy filter needs all its calls for one.
         compared = finer[: 2 if self._chain.tuning.estimator_variance < OPTIONS.quiet else 1]
