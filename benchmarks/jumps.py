@@ -5,7 +5,6 @@ It needs the data in `../shared/cases`, and `outbreak` needs pypomp.
 
 import time
 import warnings
-from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -54,9 +53,7 @@ def fits():
 
 
 def volatility():
-    """One short chain, without the check of the time step, which alone takes over 15 minutes."""
-    with mock.patch.object(ml.MLSRK, "_check_step", return_value=None):
-        yield bare_fit(jump_cases.volatility_with_jumps, draws=100, chains=1)
+    yield bare_fit(jump_cases.volatility_with_jumps, draws=100, chains=1)
 
 
 def outbreak(particles=1024):

@@ -131,12 +131,12 @@ def test_the_gap_of_a_wavy_drift_changes_little_with_its_height(family, most):
             }
         )
     )
-    gaps = [
+    errors = [
         wavy_on_a_grid(y, height, lambda y, x: law.logpdf(y, x, 0.2))
         - approximate(np.full(8, height))[0]
         for height in (1.0, 1.5, 2.0)
     ]
-    assert np.ptp(gaps) < most  # With a normal law and linearised noise, it is above 10.
+    assert np.ptp(errors) < most  # With a normal law and linearised noise, it is above 10.
 
 
 def test_noise_meets_the_drifts_curvature_within_a_step():

@@ -1,5 +1,7 @@
 """Trajectories on the approximate posterior must leave the true one invariant."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -165,7 +167,9 @@ def test_a_seed_or_a_stored_state_gives_the_same_draws(monkeypatch):
 def test_a_run_of_the_driver_resumes_to_the_same_draws(monkeypatch, tmp_path):
     many.keep_trajectories(monkeypatch)
     model, plan = many.regression(guide="off", scheme="euler"), {"levels": (2, 3), "chains": 2}
-    models.multilevel(model, **plan, draws=130, checkpoint=tmp_path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*R-hat is")  # This part is too short on purpose.
+        models.multilevel(model, **plan, draws=130, checkpoint=tmp_path)
     longer = models.multilevel(model, **plan, draws=300, checkpoint=tmp_path)
     models.assert_same_run(longer, models.multilevel(model, **plan, draws=300))
     assert any(b'"step_size"' in np.load(f)["header"].tobytes() for f in tmp_path.glob("*.npz"))

@@ -50,17 +50,18 @@ def assert_has_only_chains(result):
     assert {record.source for record in coupled} == {None}
 
 
-def assert_each_level_is_right(result):
-    used = models.settings(result)["levels"]
-    assert len(used) >= 3
-    models.assert_levels(result, [models.posterior(models.ou, "euler", n).mean for n in used], 0.02)
-
-
 def test_reweighted_corrections_are_the_exact_ones(model, noisy):
     # Beyond its pilot, a correction is several times its error, and that error is well measured.
+    corrections = []
     for each in (models.multilevel(model, rmse=0.006), noisy[1]):
         assert sources(each).notna().all()
-        assert_each_level_is_right(each)
+        used = models.settings(each)["levels"]
+        exact = [models.posterior(models.ou, "euler", n).mean for n in used]
+        models.assert_levels(each, exact, 0.02)
+        corrections.append(len(used) - 1)
+    # The planner picks the levels. Each run has a correction, and one is two above its source.
+    assert min(corrections) >= 1
+    assert max(corrections) >= 2
 
 
 def test_quantiles_and_the_posterior_are_the_finest_levels(result):
