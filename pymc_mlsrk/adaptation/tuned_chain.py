@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -125,8 +124,7 @@ class TunedChain(Chain, ABC):
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation
         cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, 2 * span)
-        # Rounded down where one more update would be a large part of the cost.
-        return math.floor(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
+        return round(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
 
     @property
     def work(self) -> float:
