@@ -78,8 +78,9 @@ def finds_hidden_mass(
 ) -> Paused[bool]:
     """Probe each ray as far out as the other posterior has mass, and judge as `hides_mass`."""
     logs = np.full((2, len(positions)), -np.inf)
-    for n in range(_BULK):
-        logs[:, n] = (yield from source(positions[n], 1)), (yield from other(positions[n], 1))
+    # Every probe is judged against the bulk, so one noisy estimate there would raise false alarms.
+    for n, position in enumerate(positions[:_BULK]):
+        logs[:, n] = (yield from source(position, REPEATS)), (yield from other(position, REPEATS))
     if not (is_finite := np.isfinite(logs).all(axis=0)).any():
         return False
     usual = float(np.median(logs[1, is_finite] - logs[0, is_finite]))

@@ -253,7 +253,7 @@ def _reweight(
         describe_losses(lost, (series.sde.numerics.scheme.name for series in target.series)),
     ]
     if stepping_levels(target.series):
-        record = Record(rng, check_budget(chain.updates_per_draw * chain.work, count))
+        record = Record(rng, check_budget(chain.updates_per_draw * chain.work, len(every)))
         messages.append(
             finished(StepCheck(chain, [each.state for each in every], record).warning())
         )

@@ -7,6 +7,8 @@ import pytest
 from scipy import special
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.adaptation.record import finished
+from pymc_mlsrk.adaptation.tails import finds_hidden_mass
 from pymc_mlsrk.compat import groups_of
 from tests import many_parameters as many
 from tests import models
@@ -51,6 +53,28 @@ def test_blind_proposals_take_over_in_a_tail_that_the_approximation_cuts_off(mon
     trace = models.sample(many.regression(), 1500, chains=1)
     assert (trace.sample_stats["kernel"] == 1).all()
     many.assert_exact(trace)
+
+
+def test_the_probes_tell_a_tail_that_is_cut_off_from_the_filters_noise():
+    """A Student t with unit sd, seen with the noise at which a chain runs."""
+    rng, positions = np.random.default_rng(0), np.array([0, -1, 0.5, 1, 3, 4.5, 7, -3, -4.5, -7])
+
+    def height(lift, wall=np.inf):
+        def estimate(x, repeats):
+            yield
+            noise = np.log(np.exp(rng.normal(-0.5, 1, repeats)).mean())
+            return -np.inf if x > wall else -3 * np.log1p(x**2 / 3) + lift * (x > 2) + noise
+
+        return estimate
+
+    def alarms(source, other):
+        return np.mean(
+            [finished(finds_hidden_mass(source, other, positions, 1 / 6)) for _ in range(3000)]
+        )
+
+    # Each of a run's chains may probe, so a false alarm must be rare. The errors are 0.0006, 0.004.
+    assert alarms(height(1), height(1)) < 0.003
+    assert alarms(height(0, wall=2), height(3.5)) > 0.93
 
 
 def test_laplace_reports_a_jump_that_the_gaussian_filter_takes_for_volatility():

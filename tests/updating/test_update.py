@@ -182,6 +182,7 @@ def chain_of_updates(seed, draws):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*its check could not tell")  # A few of 500 noisy checks do.
 def test_twenty_updates_are_as_accurate_as_a_fresh_fit_and_their_errors_are_honest():
     grid, errors, reported = exact(80), [], []
     for seed in range(24):
