@@ -50,7 +50,7 @@ def test_blind_proposals_take_over_in_a_tail_that_the_approximation_cuts_off(mon
 
     many.spoil(monkeypatch, with_wall)
     many.keep_trajectories(monkeypatch)
-    trace = models.sample(many.regression(), 1500, chains=1)
+    trace = models.sample(many.regression(), 4000, chains=1)
     assert (trace.sample_stats["kernel"] == 1).all()
     many.assert_exact(trace)
 
