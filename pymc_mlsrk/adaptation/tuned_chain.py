@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -124,7 +125,8 @@ class TunedChain(Chain, ABC):
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation
         cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, 2 * span)
-        return round(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
+        # Rounded down: the slowest of many noisy estimates is too slow, and a trajectory is dear.
+        return math.floor(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
 
     @property
     def work(self) -> float:

@@ -45,8 +45,7 @@ class WarmupOptions:
     #: Enough to estimate a covariance, with two more for each coordinate. Without the gradients
     #: that trajectories give, it takes five times as many for each.
     least_spans: int = 40
-    #: So that a default warm-up is an eighth of its run, or half of that with trajectories.
-    tune_per_span: int = 8
+    tune_per_span: int = 8  #: So that a default warm-up is an eighth of its run.
     windows: int = 5  #: The first two have a sixteenth of the spans each.
     shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
     #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
@@ -101,11 +100,9 @@ class Warmup:
         """Do all of warm-up, from a position that may be a poor one."""
         chain = yield from self.search(target, level, position)
         began = self.record.spent
-        size, for_tune = len(chain.tuning.centre), self._tune / OPTIONS.tune_per_span
-        if chain.tuning.trajectories:
-            spans = max(OPTIONS.least_spans + 2 * size, for_tune / 2)
-        else:
-            spans = max(OPTIONS.least_spans + 10 * size, for_tune)
+        spans: float = OPTIONS.least_spans
+        spans += (2 if chain.tuning.trajectories else 10) * len(chain.tuning.centre)
+        spans = max(spans, self._tune / OPTIONS.tune_per_span)
 
         def done() -> float:
             of_budget = (self.record.spent - began) / max(1 - OPTIONS.last_share - began, 1 / 10)
