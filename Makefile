@@ -11,7 +11,7 @@ BENCH = $(BENCH_VENV)/bin/python -m
 # pypomp and the current JAX need Python 3.12.
 BENCH_PYTHON ?= $(shell sh .ci/find-python)
 
-.PHONY: demo test test-arm test-lowest studies lint docs bench bench-schemes bench-ladder bench-real paper
+.PHONY: demo test test-arm test-lowest studies lint docs bench bench-schemes bench-ladder bench-real bench-hard paper
 
 demo: $(VENV)/with-examples
 	$(RUN) examples.nile
@@ -64,7 +64,9 @@ bench-ladder: $(VENV)/with-test
 
 bench-real: $(VENV)/with-examples
 	$(RUN) benchmarks.real_data
-	$(RUN) benchmarks.cholera
+
+bench-hard: $(BENCH_VENV)/with-bench
+	$(BENCH) benchmarks.hard $(FLAGS)
 
 paper: $(VENV)/with-examples
 	$(RUN) benchmarks.paper $(FLAGS)

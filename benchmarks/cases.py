@@ -115,12 +115,13 @@ def ten_year_rate(**options):
     return dict(zip(("intercept", "slope", "scale", "power"), values, strict=True))
 
 
-def stock_index(**options):
+def stock_index(first_variance=None, **options):
     """Heston's model of the S&P 500, in trading days, at the estimates of Kim (2025)."""
     prices = pd.read_csv(FOLDER / "spx.csv")["close"].to_numpy()
     mu, rho = pm.Normal("mu", 0, 1e-3), pm.Uniform("rho", -1, 1)
-    medians = {"kappa": 0.03, "theta": 1e-4, "xi": 2e-3, "v0": 1e-4}
-    kappa, theta, xi, v0 = (pm.LogNormal(name, np.log(m), 1) for name, m in medians.items())
+    medians = {"kappa": 0.03, "theta": 1e-4, "xi": 2e-3}
+    kappa, theta, xi = (pm.LogNormal(name, np.log(m), 1) for name, m in medians.items())
+    v0 = first_variance or pm.LogNormal("v0", np.log(1e-4), 1)
     ml.ObservedSDE(
         "y",
         drift=lambda x, t: [mu - x[1] / 2, kappa * (theta - x[1])],
@@ -135,7 +136,7 @@ def stock_index(**options):
         **options,
     )
     values = (3.857704e-4, -0.7231781, 3.220282e-2, 1.064001e-4, 2.265493e-3, 2.82e-5)
-    return dict(zip(("mu", "rho", *medians), values, strict=True))
+    return dict(zip(("mu", "rho", *medians, "v0"), values, strict=True))
 
 
 def building(**options):

@@ -1,4 +1,4 @@
-"""Jumps and regimes: `python -m benchmarks.jumps [fits] [volatility] [outbreak] [coupling]`.
+"""Jumps and regimes: `python -m benchmarks.jumps [fits] [outbreak] [coupling]`.
 
 It needs the data in `../shared/cases`, and `outbreak` needs pypomp.
 """
@@ -47,13 +47,8 @@ def bare_fit(case, draws=1000, chains=2, **options):
 
 def fits():
     yield bare_fit(jump_cases.merton)
-    yield bare_fit(jump_cases.two_regimes)
     yield bare_fit(jump_cases.two_regimes, level=0)
     yield bare_fit(jump_cases.boarding_school)
-
-
-def volatility():
-    yield bare_fit(jump_cases.volatility_with_jumps, draws=100, chains=1)
 
 
 def outbreak(particles=1024):
@@ -98,4 +93,4 @@ def coupling(levels=range(5, 10), keys=400):
 
 
 if __name__ == "__main__":
-    run_parts([fits, volatility, outbreak, coupling])
+    run_parts([fits, outbreak, coupling])

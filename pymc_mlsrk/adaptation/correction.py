@@ -1,13 +1,14 @@
 """Measure the approximation's error, and correct the Gaussian filter by a quadratic fitted to it.
 
 The error is the particle filter's log-likelihood less the Gaussian filter's. Each trajectory gives
-one estimate of it, at its end, whether or not that is accepted.
+one estimate of it, at its end, whether or not that is accepted. So where the Gaussian filter has a
+false ridge, the trajectories that run along it teach the correction to hold the later ones in.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,10 +17,13 @@ import numpy as np
 from pymc_mlsrk.adaptation.quadratic import MOST_POINTS, fit_quadratic
 from pymc_mlsrk.adaptation.record import Call
 from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
-from pymc_mlsrk.model.key import FilterChoice
 
-_WIDEST_ERROR = 6.0  # In median absolute deviations, so that one dying filter cannot tilt a fit.
+# In median absolute deviations. Beyond it a weight falls as the distance grows, so that neither a
+# dying filter nor a point far below the bulk can tilt a fit.
+_USUAL_ERROR = 4.0
 _MOST_CONVEX = 0.3  # Of the posterior's own curvature. With more, trajectories can run away.
+_FIT_WORK = 0.5  # Times the cube of the points, as timed.
+_CALLS_A_FIT = 3  # The work that a fit may take, if it has over the usual points.
 
 
 @dataclass(frozen=True)
@@ -38,31 +42,50 @@ class Correction:
         return (self.slope + slope) @ offset / 2, gradient
 
 
+def points_worth_fitting(call_work: float) -> int:
+    """Return how many of the latest errors to fit: more, the dearer a filter call is."""
+    return max(MOST_POINTS, round((_CALLS_A_FIT * call_work / _FIT_WORK) ** (1 / 3)))
+
+
+class Measured(NamedTuple):
+    """One estimate of the error. Those in one group are off by the same constant."""
+
+    position: np.ndarray
+    error: float
+    group: Hashable
+
+
+def measured_along(updates: Sequence[Call]) -> list[Measured]:
+    """Return what a chain's trajectories have measured.
+
+    A filter's log is low by half its variance, so each choice of filter is a group. So is the start
+    and the end of a trajectory that keeps its keys, in which most of the noise cancels.
+    """
+    found = []
+    for n, (_, choice, info) in enumerate(updates):
+        if not (info and (made := trajectory_in(info)) and (end := made.path.end)):
+            continue
+        if math.isnan(made.start_error):
+            found.append(Measured(end.site.position, made.end_error, choice))
+        else:
+            half = (made.end_error - made.start_error) / 2
+            found += [Measured(made.start.position, -half, n), Measured(end.site.position, half, n)]
+    return found
+
+
 class Errors(NamedTuple):
-    """Estimates of the error. Those in one group are off by the same constant."""
+    """Many estimates, as arrays."""
 
     positions: np.ndarray
     values: np.ndarray
     groups: np.ndarray
 
     @classmethod
-    def along(cls, updates: Sequence[Call]) -> Errors:
-        """Collect the latest from a chain's updates.
-
-        A filter's log is low by half its variance, so each choice of filter is a group. So is the
-        start and the end of a trajectory that keeps its keys, in which most of the noise cancels.
-        """
-        rows: list[tuple[np.ndarray, float, int]] = []
-        filters: dict[FilterChoice, int] = {}
-        for n, (_, choice, info) in enumerate(updates):
-            if not (info and (made := trajectory_in(info)) and (end := made.path.end)):
-                continue
-            if math.isnan(made.start_error):
-                rows.append((end.site.position, made.end_error, filters.setdefault(choice, n)))
-            else:
-                half = (made.end_error - made.start_error) / 2
-                rows += [(made.start.position, -half, n), (end.site.position, half, n)]
-        positions, values, groups = zip(*rows[-MOST_POINTS:], strict=True) if rows else ((),) * 3
+    def of(cls, measured: Sequence[Measured]) -> Errors:
+        """Gather some estimates, and number their groups."""
+        numbers: dict[Hashable, int] = {}
+        groups = [numbers.setdefault(each.group, len(numbers)) for each in measured]
+        positions, values = [each.position for each in measured], [each.error for each in measured]
         return cls(np.array(positions), np.array(values), np.array(groups))
 
     @property
@@ -77,16 +100,34 @@ class Errors(NamedTuple):
     def _finite(self) -> Errors:
         return Errors(*(each[np.isfinite(self.values)] for each in self))
 
-    def fitted(self, places: np.ndarray, root: np.ndarray) -> Correction | None:
-        """Return the quadratic in some coordinates, given a root of their covariance."""
+    def fitted(self, places: np.ndarray, root: np.ndarray, *, is_whole: bool) -> Correction | None:
+        """Return the quadratic in some coordinates, given a root of their covariance.
+
+        The fit is shrunk towards no error. If the error `is_whole`, being all of the
+        log-likelihood, it is shrunk towards the curvature that the covariance implies.
+        """
         if not (places.size and 0 < self.variance < math.inf):
             return None
         positions, values, groups = self._finite()
-        values = values - np.median(values)
-        widest = _WIDEST_ERROR * np.median(abs(values))
-        centre, whiten = positions[:, places].mean(axis=0), np.linalg.inv(root)
+        centre, whiten = np.median(positions[:, places], axis=0), np.linalg.inv(root)
         points = (positions[:, places] - centre) @ whiten.T
-        fit = fit_quadratic(points, np.clip(values, -widest, widest), groups)
+        values = values + is_whole * (points**2).sum(axis=1) / 2
+        distances = abs(values - np.median(values))
+        usual = _USUAL_ERROR * np.median(distances) or 1.0
+        fit = fit_quadratic(points, values, groups, 1 / np.hypot(1, distances / usual))
         curvatures, axes = np.linalg.eigh(fit.curvature)
-        bounded = (axes * np.maximum(curvatures, -_MOST_CONVEX)) @ axes.T
+        bounded = (axes * np.maximum(curvatures + is_whole, -_MOST_CONVEX)) @ axes.T
         return Correction(places, centre, fit.slope @ whiten, whiten.T @ bounded @ whiten)
+
+    def misfit(self, root: np.ndarray, *, is_whole: bool) -> float:
+        """Return the median distance of each half of the errors from the fit to the other half."""
+        is_odd, misses = np.arange(len(self.values)) % 2 == 1, []
+        for is_fitted in (is_odd, ~is_odd):
+            half, (positions, values, _) = (
+                Errors(*(each[picked] for each in self)) for picked in (is_fitted, ~is_fitted)
+            )
+            if (fit := half.fitted(np.arange(len(root)), root, is_whole=is_whole)) is None:
+                return math.inf
+            left = values - [fit(position)[0] for position in positions]
+            misses += list(abs(left - np.nanmedian(left)))
+        return float(np.median(np.nan_to_num(misses, nan=math.inf)))

@@ -20,6 +20,8 @@ class MixingOptions:
     #: The blind proposals' work, beside that of the trajectories: while both are being measured,
     trial_work: float = 0.2
     safety_work: float = 0.05  #: and afterwards, as a way out of a trap.
+    longest_stay: float = 5.0  #: In mean stays at a position. By chance, one in 150 is longer.
+    fewest_moves: int = 10  #: Accepted blind proposals, without which they cannot be judged better.
     #: For each coordinate, the factor by which trajectories may seem dearer and still be kept.
     #: Blind proposals stick in the tails, so they mix more slowly than their mean squared jump
     #: says: 1.5 times with 6 coordinates, and 4 or 5 times with 13.
@@ -59,6 +61,14 @@ def with_best_proposal(tuning: Tuning, positions: np.ndarray, names: np.ndarray)
     )
 
 
+def work_against_sticking(positions: np.ndarray) -> float:
+    """Return the blind proposals' work, which grows with the time that a chain spent stuck."""
+    moves = np.flatnonzero(np.diff(positions, axis=0).any(axis=1))
+    stays = np.diff([-1, *moves, len(positions) - 1])
+    stuck = np.maximum(stays - OPTIONS.longest_stay * stays.mean(), 0).sum() / len(positions)
+    return OPTIONS.safety_work + stuck
+
+
 def with_blind_work(tuning: Tuning, blind_work: float, filter_work: float) -> Tuning:
     """Return the settings under which blind proposals take so much of the trajectories' work."""
     settings = tuning.trajectories
@@ -74,7 +84,8 @@ def with_best_kernel(
     settings, is_trajectory = tuning.trajectories, names == HAMILTONIAN
     assert settings is not None
     shared = with_blind_work(tuning, blind_work, filter_work)
-    if is_trajectory.all() or not is_trajectory.any():
+    blind_moves = np.diff(positions, axis=0)[~is_trajectory].any(axis=1).sum()
+    if blind_moves < OPTIONS.fewest_moves or not is_trajectory.any():
         return shared
     own, blind = (tuning.squared_jumps(positions, each) for each in (is_trajectory, ~is_trajectory))
     doubt = max(OPTIONS.benefit_of_doubt * len(tuning.centre), OPTIONS.least_doubt)

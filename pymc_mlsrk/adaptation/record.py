@@ -57,17 +57,22 @@ class Call(NamedTuple):
 
 @dataclass
 class Record:
-    """Every call so far, and the share of a budget of work that has been `spent`."""
+    """Every call so far, and their work."""
 
     rng: np.random.Generator  #: The source of all the random numbers that go into the calls.
     budget: float = math.inf
-    spent: float = 0.0
+    work: float = 0.0
     calls: list[Call] = field(default_factory=list)
     first_typical: int = 0  #: The calls before this one were made on the way to the bulk.
 
+    @property
+    def spent(self) -> float:
+        """The share of the budget that the work has taken."""
+        return self.work / self.budget
+
     def charge(self, work: float) -> None:
         """Count some work."""
-        self.spent += work / self.budget
+        self.work += work
 
     def run(self, density: Estimated, position: np.ndarray, keys: Sequence[int]) -> Paused[State]:
         """Evaluate a density, with any whole numbers rounded, and keep the call."""

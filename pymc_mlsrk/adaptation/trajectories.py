@@ -29,7 +29,9 @@ _SLOW = 0.95  # The quantile of the coordinates' spreads that sets the duration.
 class Trajectories:
     """How a chain makes trajectories. The shape is of the coordinates that `proposed` picks."""
 
-    levels: tuple[int, ...]  #: Of each SDE's Gaussian filter. They may be coarser than the chain's.
+    #: Of each SDE's Gaussian filter. They may be coarser than the chain's. With none, trajectories
+    #: follow the prior and the correction alone.
+    levels: tuple[int, ...]
     gradient_work: float
     centre: np.ndarray
     root: np.ndarray  #: Of the inverse mass matrix.

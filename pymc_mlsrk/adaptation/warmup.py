@@ -14,15 +14,19 @@ import numpy as np
 
 from pymc_mlsrk.adaptation import mixing
 from pymc_mlsrk.adaptation.chains import kind_of_chain
-from pymc_mlsrk.adaptation.correction import Errors
+from pymc_mlsrk.adaptation.correction import Errors, Measured, measured_along, points_worth_fitting
 from pymc_mlsrk.adaptation.filter_settings import with_best_guide
 from pymc_mlsrk.adaptation.guide_choice import POINTS
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
 from pymc_mlsrk.adaptation.panel.subjects import other_mode
 from pymc_mlsrk.adaptation.particle_count import MOST_CHANGE
 from pymc_mlsrk.adaptation.record import Call, Paused, Record
-from pymc_mlsrk.adaptation.search.by_filter import search_by_filter
-from pymc_mlsrk.adaptation.search.by_gradient import PoorApproximationError, search_by_gradient
+from pymc_mlsrk.adaptation.search.by_correction import add_corrected_trajectories
+from pymc_mlsrk.adaptation.search.by_filter import SEARCH_SHARE, search_by_filter
+from pymc_mlsrk.adaptation.search.by_gradient import (
+    PoorApproximationError,
+    search_by_gradient,
+)
 from pymc_mlsrk.adaptation.tails import cuts_off_a_tail
 from pymc_mlsrk.adaptation.trajectories import TARGET_ACCEPT
 from pymc_mlsrk.adaptation.tuned_chain import TunedChain
@@ -49,9 +53,9 @@ class WarmupOptions:
     windows: int = 5  #: The first two have a sixteenth of the spans each.
     shortest_window: int = 16  #: Updates. So many trajectories give their error's sd to a fifth.
     #: The budget at the default `tune`: under a minute of counted work, or else so many calls of
-    #: the chain's filter. It is in proportion to `tune`, down to a quarter.
+    #: the chain's filter after the search. It is in proportion to `tune`, down to a quarter.
     work: float = 4e10
-    calls: int = 800
+    calls: int = 1000
     last_share: float = 0.1  #: Of the budget: for the final checks.
     patience: int = 30  #: Updates with no new key, after which the estimate is taken for a fluke.
     #: Robbins and Monro's gain is `2 / (updates + delay)**decay`. A decay just over 1/2 settles,
@@ -94,17 +98,19 @@ class Warmup:
         self.chain: TunedChain | None = None  #: None during a search.
         self.spans = 0.0  #: Those that the windows have covered.
         self.progress = 0.0  #: The share of the schedule that is done, not counting the search.
-        self._rejections = 0
+        self._rejections, self._searched = 0, 0.0
+        self._measured: list[Measured] = []  # The errors that are known before any trajectory.
 
     def run(self, target: Target, level: Level, position: np.ndarray) -> Paused[TunedChain]:
         """Do all of warm-up, from a position that may be a poor one."""
         chain = yield from self.search(target, level, position)
-        began = self.record.spent
+        searched = self.record.work
         spans: float = OPTIONS.least_spans
         spans += (2 if chain.tuning.trajectories else 10) * len(chain.tuning.centre)
         spans = max(spans, self._tune / OPTIONS.tune_per_span)
 
         def done() -> float:
+            began = searched / self.record.budget
             of_budget = (self.record.spent - began) / max(1 - OPTIONS.last_share - began, 1 / 10)
             share = max(self.spans / spans, chain.updates / self._most_updates)
             self.progress = 0.98 * min(share, 1)  # The rest is for the final checks.
@@ -133,22 +139,31 @@ class Warmup:
                 return chain
             except PoorApproximationError as error:
                 self.chain, self.spans, failure = None, 0.0, error
+                self.record.budget += self.record.work / SEARCH_SHARE  # That search starts afresh.
         hints = failure.summits if failure else ()
         chain = yield from search_by_filter(kind, target, level, position, self.record, hints)
         span = 2 + len(chain.tuning.centre)  # A guess, until the first window has measured it.
         reason = failure and str(failure)
         chain.retune(replace(chain.present, why_no_trajectories=reason, autocorrelation=span))
         yield from self._begin(chain)
+        if failure and chain.is_joint:
+            yield from self.review_guide(chain)  # The first was chosen far from the bulk.
+            yield from self._settle_particles(chain, POINTS // 2)
+            self._measured = yield from add_corrected_trajectories(chain, self.record)
+            if self._measured:
+                self._give_blind_proposals_a_trial(chain)
         return chain
 
     def _begin(self, chain: TunedChain) -> Paused[None]:
         self.chain, self.record.first_typical = chain, len(self.record.calls)
+        self._searched = self.record.work
         yield from self.retune_particles(chain, POINTS // 2)
 
     def _set_budget(self, target: Target, call: float) -> None:
         slowness = max(real_work(series.sde, 1.0) for series in target.series)
         length = max(self._tune / DEFAULT_LENGTH, 1 / 4)
-        self.record.budget = length * max(OPTIONS.work / slowness, OPTIONS.calls * call)
+        of_calls = self._searched + length * OPTIONS.calls * call
+        self.record.budget = max(length * OPTIONS.work / slowness, of_calls)
 
     def try_trajectories(self, chain: TunedChain) -> Paused[None]:
         """Make a few trajectories, and raise `PoorApproximationError` if their error is hopeless.
@@ -158,7 +173,7 @@ class Warmup:
         start, first = chain.state.position, chain.updates
         for _ in range(OPTIONS.shortest_window):
             yield self.adapt(chain, chain.updates - first)
-        variance = Errors.along(self._updates()).variance
+        variance = Errors.of(measured_along(self._updates())).variance
         subjects = 0 if chain.is_joint else len(chain.target.series)
         if not variance - chain.tuning.estimator_variance < max(
             OPTIONS.hopeless_error**2, subjects
@@ -168,10 +183,12 @@ class Warmup:
             )
         is_exact = chain.may_need_no_correction and variance < np.finfo(float).eps ** (3 / 4)
         chain.adjust_trajectories(is_exact=is_exact, moves_subjects=variance < 1)
-        chain.retune(
-            mixing.with_blind_work(chain.present, mixing.OPTIONS.trial_work, chain.density.work)
-        )
+        self._give_blind_proposals_a_trial(chain)
         self.refit(chain)
+
+    def _give_blind_proposals_a_trial(self, chain: TunedChain) -> None:
+        share = mixing.OPTIONS.trial_work
+        chain.retune(mixing.with_blind_work(chain.present, share, chain.density.work))
 
     def adapt(self, chain: TunedChain, age: int) -> Info:
         """Make one update and adapt the scale of its proposal, by a gain that falls with `age`."""
@@ -185,6 +202,8 @@ class Warmup:
         if trajectory := trajectory_in(info):
             # Near one, the acceptance says little of the step size, so the gain is raised.
             gain *= math.sqrt((1 - TARGET_ACCEPT) / (1 - self._target_accept))
+            # One rough place, where the chain sticks, must not set the step size for all.
+            gain /= math.sqrt(1 + self._rejections)
             change = gain * (trajectory.path.first_acceptance - self._target_accept)
             # Beyond a quarter of the period, the kicks resonate with the rotation.
             chain.scales[name] = min(chain.scales[name] * math.exp(change), math.pi / 2)
@@ -228,11 +247,12 @@ class Warmup:
         if (settings := tuning.trajectories) is not None:
             modes, places = tuning.modes, tuning.proposed(np.arange(chain.target.size))
             own = [c for c in self._updates() if not (modes and modes.owner(c.state.position))]
-            correction = (
-                None if settings.is_exact else Errors.along(own).fitted(places, settings.root)
-            )
+            if not settings.is_exact:
+                measured = self._measured + measured_along(own)
+                errors = Errors.of(measured[-points_worth_fitting(chain.density.work) :])
+                correction = errors.fitted(places, settings.root, is_whole=not settings.levels)
+                tuning = replace(tuning, trajectories=replace(settings, correction=correction))
             made = (trajectory_in(call.update) for call in own[len(own) // 4 :] if call.update)
-            tuning = replace(tuning, trajectories=replace(settings, correction=correction))
             tuning = chain.with_metric(tuning, [each.start for each in made if each])
         chain.retune(tuning)
 
@@ -261,14 +281,17 @@ class Warmup:
             blind_work = 0.0
             if not chain.needs_no_correction:
                 is_cut_off = yield from self._cuts_off_a_tail(chain, chain.tuning.folded(draws))
-                blind_work = 1.0 if is_cut_off else mixing.OPTIONS.safety_work
+                blind_work = 1.0 if is_cut_off else mixing.work_against_sticking(draws)
             moves = self._moves(chain.tuning)
             chain.retune(
                 mixing.with_best_kernel(chain.present, *moves, chain.density.work, blind_work)
             )
+        yield from self._settle_particles(chain, POINTS)
+
+    def _settle_particles(self, chain: TunedChain, count: int) -> Paused[None]:
         for _ in range(MOST_CHANGE):  # A count that has changed much may still be far off.
             before = chain.tuning.particles
-            yield from self.retune_particles(chain, POINTS)
+            yield from self.retune_particles(chain, count)
             if 1 / 2 < chain.tuning.particles / before < 2 or self.record.spent > 1:
                 break
 

@@ -15,7 +15,9 @@ Rule = Callable[[Expr, list[Expr]], Expr]
 
 STEPWISE = {"floor", "trunc", "rint", "count_below", "count_up_to", "lookup"}
 _LOGICAL = {"<", "<=", "==", "!=", "&", "|", "~"}
-_FLAT, _KINKED = STEPWISE | _LOGICAL, {"abs", "fmod"}
+#: Of values that only scale a sum of exponentials, and so cancel.
+_SCALES = {"largest", "unchanging"}
+_FLAT, _KINKED = STEPWISE | _LOGICAL | _SCALES, {"abs", "fmod"}
 #: Operations that can make a finite value of an infinite argument, as in exp(-inf) and 1 / inf.
 SATURATING = {"/", "rsqrt", "pow", "exp", "expm1", "tanh", "erf", "erfc", "atan", "atan2", "fmod"}
 #: Operations whose slope can be infinite or undefined where their value is finite.

@@ -108,6 +108,7 @@ def symbol(text: str, *, varying: bool = False) -> Expr:
 
 
 ZERO, ONE = as_expr(0), as_expr(1)
+_OVER_LANES = ("sum", "largest")  # These take all the SIMD lanes, and leave one value.
 
 
 def apply(op: str, *arguments: Any) -> Expr:
@@ -117,8 +118,8 @@ def apply(op: str, *arguments: Any) -> Expr:
         with np.errstate(all="ignore"):
             return as_expr(FOLD[op](*(arg.value for arg in args)))
     simpler = _RULES[op](*args) if op in _RULES else None
-    # A sum is over the SIMD lanes, and leaves one value.
-    return simpler or _make(op, args, None, op != "sum" and any(arg.varying for arg in args))
+    is_varying = op not in _OVER_LANES and any(arg.varying for arg in args)
+    return simpler or _make(op, args, None, is_varying)
 
 
 def _factored(a: Expr) -> tuple[Expr, Expr]:

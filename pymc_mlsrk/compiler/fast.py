@@ -23,6 +23,7 @@ from pymc_mlsrk.compiler.expression import (
     symbol,
     where,
 )
+from pymc_mlsrk.compiler.graphs import Graph
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_function
@@ -168,6 +169,15 @@ def noise_rates(equations: Equations, layout: Layout) -> np.ndarray:
     midpoint = {_MIDPOINT: system.t + 0.5 * symbol("h")}
     rates = np.array([substitute(column, midpoint) for column in columns], dtype=object)
     return rates.reshape(-1, system.states).T
+
+
+def at_midstep(
+    equations: Equations, layout: Layout, graphs: Sequence[Graph], more: Any = None
+) -> list[np.ndarray]:
+    """Return graphs at a step's first state and middle time, given any `more` of their inputs."""
+    middle = symbol("t") + 0.5 * symbol("h")
+    inputs = {equations.x: rows_of("x", equations.states), equations.t: middle}
+    return Scalariser(inputs | {equations.midpoint: middle} | (more or {}), layout).unroll(graphs)
 
 
 def move_source(equations: Equations, scheme: Scheme, layout: Layout) -> tuple[str, int]:

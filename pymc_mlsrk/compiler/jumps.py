@@ -27,7 +27,6 @@ from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of
 from pymc_mlsrk.compiler.guide import Derivation
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.noise import has_no_noise
-from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_inline
 from pymc_mlsrk.compiler.squares import Squares, as_squares
 from pymc_mlsrk.guiding.model import Inline
@@ -37,7 +36,6 @@ from pymc_mlsrk.schemes.base import Scheme
 
 _MOST_STEERED = 2  # Kinds. A plan sums over every combination of their counts.
 _MOST_VIEWS = 8  # A forecast's algebra is unrolled, and grows as their cube.
-_MIDPOINT = symbol("t") + 0.5 * symbol("h")
 
 
 def _function(name: str, numbers: str, *outputs: Any) -> Function:
@@ -84,9 +82,7 @@ class JumpDerivation:
         _, self._rates, self._kinds = zip(*found, strict=True)
 
     def _unroll(self, graphs: Sequence[Graph], more: Any = None) -> list[np.ndarray]:
-        given = self._equations
-        inputs = {given.x: self._x, given.t: _MIDPOINT, given.midpoint: _MIDPOINT} | (more or {})
-        return Scalariser(inputs, self._layout).unroll(graphs)
+        return fast.at_midstep(self._equations, self._layout, graphs, more)
 
     def _with_draws(self, size: Graph, given: dict[Graph, Any]) -> np.ndarray:
         """Return a graph that holds random variables, as a function of one stream."""

@@ -38,7 +38,7 @@ def seen_in_logarithms(equations: Equations) -> set[int]:
     return {n for n, state in enumerate(fast.rows_of("x", equations.states)) if state in inside}
 
 
-def _divided(value: Expr, state: Expr) -> Expr:
+def divided(value: Expr, state: Expr) -> Expr:
     """Return `value / state`, cancelled if the state is a factor of every term.
 
     Geometric Brownian motion then needs no exponential, and other models fewer divisions.
@@ -76,9 +76,9 @@ class Logarithms:
         """
         moved, spread = list(mean), spread.copy()
         for n in self._logged:
-            growth = _divided(mean[n], self._x[n])
+            growth = divided(mean[n], self._x[n])
             growth = where(apply("<", _LEAST_GROWTH, growth), growth, _LEAST_GROWTH)
-            spread[n] = [_divided(entry, self._x[n]) / growth for entry in spread[n]]
+            spread[n] = [divided(entry, self._x[n]) / growth for entry in spread[n]]
             variance = sum(spread[n] * spread[n], ZERO)
             variance = where(apply("<", variance, _MOST_VARIANCE), variance, _MOST_VARIANCE)
             moved[n] = apply("log", growth) - 0.5 * variance

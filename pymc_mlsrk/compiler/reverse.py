@@ -57,7 +57,7 @@ def adjoints(
     known_finite = _finite_parts(finite)
     totals = _Totals(lanes)
     for output, seed in seeds:
-        totals.add(output, seed)
+        totals.add(output, seed, by_lane=seed.varying and not output.varying)
 
     found = {}
     for expr in reversed(order):

@@ -19,7 +19,8 @@ from pymc_mlsrk.compiler.scalarise import Scalariser
 from pymc_mlsrk.compiler.source import write_function
 from pymc_mlsrk.compiler.stationary import stationary_dynamics
 
-_FROM_NORMALS: dict[type, Any] = {
+#: The families whose draws are simple functions of standard normals.
+FROM_NORMALS: dict[type, Any] = {
     random.NormalRV: lambda z, mu, sigma: mu + sigma * z,
     random.LogNormalRV: lambda z, mu, sigma: pt.exp(mu + sigma * z),
     random.HalfNormalRV: lambda z, low, sigma: low + sigma * abs(z),
@@ -40,12 +41,12 @@ def first_state(equations: Equations, layout: Layout) -> tuple[list[Expr], list[
         draw = node.outputs[-1]
         if not any(map(is_random, node.outputs)):
             return None
-        if type(node.op) not in _FROM_NORMALS:
+        if type(node.op) not in FROM_NORMALS:
             raise UnsupportedError(f"x0 drawn from {node.op}")
         z = pt.tensor(dtype="float64", shape=shape_of(draw))
         rows = rows_of("z", math.prod(z.type.shape), sum(each.size for each in normals.values()))
         normals[z] = np.reshape(np.array(rows), z.type.shape)
-        return _FROM_NORMALS[type(node.op)](z, *node.op.dist_params(node))
+        return FROM_NORMALS[type(node.op)](z, *node.op.dist_params(node))
 
     [x0] = rewrite_each([equations.x0], from_normals)
     # A fixed start is all parameters, zeros too, so that every such model shares one function.

@@ -20,6 +20,18 @@ def independent_parts(density: Expr, y: Sequence[Expr]) -> list[tuple[tuple[int,
     return [(tuple(sorted(channels)), part) for channels, part in parts.items()]
 
 
+def by_directions(
+    parts: Sequence[tuple[tuple[int, ...], Expr]], x: Sequence[Expr]
+) -> list[tuple[tuple[int, ...], Expr]]:
+    """Join the parts that see the same directions, so that one quadrature serves them all."""
+    joined: dict[frozenset[tuple[Expr, ...]], tuple[tuple[int, ...], Expr]] = {}
+    for channels, part in parts:
+        directions = frozenset(directions_of(part, x))
+        others, total = joined.get(directions, ((), ZERO))
+        joined[directions] = (*others, *channels), total + part
+    return list(joined.values())
+
+
 def _terms(total: Expr) -> Iterator[Expr]:
     pending = [total]
     while pending:

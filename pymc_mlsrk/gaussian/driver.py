@@ -62,14 +62,17 @@ class _Filter:
     ) -> None:
         self._stages, self._tape, self._sizes = stages, tape, sizes
         self._data, self._moving, self._flows = data, moving, flows
+        #: A block that begins with the log-likelihood: within a series, the first regime's law.
         self.state = Variable(tape.constants(0.0))
+        self._laws = [self.state, *(Variable(tape.integer(0)) for _ in stages.regimes[1:])]
         self._p, self._next_event = Variable(tape.integer(0)), Variable(tape.integer(0))
         self._slack = Variable(tape.integer(0).as_float())
+        self._changes = Variable(tape.integer(0))  # The flow of any changes of regime that are due.
 
-    def _advance(self, stage: Stage, c: Lanes, p: Lanes | None = None) -> None:
-        self.state.set(
-            self._tape.run(stage, self.state.get(), self._p.get() if p is None else p, c)
-        )
+    def _advance(self, stage: Stage, c: Lanes) -> None:
+        """Run one stage on every regime's law."""
+        for law in self._laws:
+            law.set(self._tape.run(stage, law.get(), self._p.get(), c))
 
     def follow_all(self, lines: Buffer) -> None:
         """Run the series that run alone."""
@@ -86,6 +89,15 @@ class _Filter:
             self.cross_interval(*numbers)
         with when(kind == Kind.ROW):
             self.meet_row(*numbers[:3])
+        if split := self._stages.split:
+            with when(kind == Kind.GAP):
+                self._advance(split, self._tape.constants(numbers[0]))
+        if switching := self._stages.switching:
+            with when(kind == Kind.END):
+                self._changes.set(self._tape.integer(0))
+                for law in self._laws[1:]:
+                    blocks = self.state.get(), law.get(), law.get()
+                    self.state.set(self._tape.run(switching.either, *blocks))
 
     def differentiate(self, bars: Buffer) -> None:
         """Play the tape backwards from the log-likelihood, unless that is nowhere finite."""
@@ -103,12 +115,14 @@ class _Filter:
     def begin_series(self, subject: Lanes, t0: Lanes, slack: Lanes) -> None:
         stages, tape, sizes = self._stages, self._tape, self._sizes
         self._p.set(p := self._parameters_of(subject))
+        before = self.state.get()
         if stages.start_coefficients is None:
-            self.state.set(tape.run(stages.start, self._read_by_start(), p, self.state.get()))
+            for law, regime in zip(self._laws, stages.regimes, strict=True):
+                law.set(tape.run(regime.start, self._read_by_start(), p, before))
         else:
             coefficients = tape.run(stages.start_coefficients, p, p, tape.constants(t0, 0.0))
             flow = tape.run(self._flow_functions(has_end=False), p, coefficients, p)
-            self.state.set(tape.run(stages.start, flow, coefficients, self.state.get()))
+            self.state.set(tape.run(stages.regimes[0].start, flow, coefficients, before))
         if stages.clock is not None:
             self._slack.set(slack)
             self._next_event.set(whole(subject) * sizes.moving)
@@ -170,25 +184,46 @@ class _Filter:
 
     def _step(self, clock: Lanes, numbers: Lanes) -> None:
         stages, tape, p = self._stages, self._tape, self._p.get()
-        if stages.step_coefficients is None:
-            self._advance(stages.step, clock)
+        if stages.step_coefficients is not None:
+            coefficients = tape.run(stages.step_coefficients, p, p, clock)
+            flow = self._flow(lambda: coefficients, clock, numbers)
+            self.state.set(tape.run(stages.regimes[0].step, self.state.get(), flow, coefficients))
             return
-        coefficients, flow = (
-            tape.run(stages.step_coefficients, p, p, clock),
-            Variable(tape.integer(0)),
-        )
-        number = whole(first(numbers))
+        if switching := stages.switching:
+            self._switch()
+            flow = self._flow(lambda: tape.run(switching.generator, p, p, p), clock, numbers)
+            self._changes.set(flow)
+        for law, regime in zip(self._laws, stages.regimes, strict=True):
+            law.set(tape.run(regime.step, law.get(), p, clock))
+
+    def _switch(self) -> None:
+        """Make the last step's changes of regime, if those are still due.
+
+        They wait, since a row must weigh the regimes' laws before those are merged. Whatever ran
+        last has left the laws one after another.
+        """
+        assert self._stages.switching is not None
+        with when((flow := self._changes.get()) != 0):
+            laws = self._tape.run(self._stages.switching.switch, self.state.get(), flow, flow)
+            for n, law in enumerate(self._laws):
+                law.set(laws + n * self._stages.law_size)
+            self._changes.set(self._tape.integer(0))
+
+    def _flow(self, coefficients: Callable[[], Lanes], clock: Lanes, numbers: Lanes) -> Lanes:
+        """Return a step's flow, which is found anew unless one has been filed under its number."""
+        tape, flow, number = self._tape, Variable(self._tape.integer(0)), whole(first(numbers))
         with when(number != UNSHARED):
             flow.set(self._flows[number])
         # A flow is filed under its first lane's number, and follows those of all its lanes.
         with when(flow.get() != 0):
             flow.set(where(in_any(tape.values[flow.get() - 1] != numbers), 0, flow.get()))
         with when(flow.get() == 0):
+            given = coefficients()
             tape.constants(numbers)
-            flow.set(tape.run(self._flow_of_a_step, p, coefficients, clock))
+            flow.set(tape.run(self._flow_of_a_step, self._p.get(), given, clock))
             with when(number != UNSHARED):
                 self._flows[number] = flow.get()
-        self._advance(stages.step, coefficients, flow.get())
+        return flow.get()
 
     def _flow_functions(self, *, has_end: bool) -> Functions:
         assert self._stages.flow is not None
@@ -199,17 +234,24 @@ class _Filter:
         return self._flow_functions(has_end=True)
 
     def meet_row(self, t: Lanes, number: Lanes, row: Lanes) -> None:
-        tape, channels = self._tape, self._stages.channels
+        channels = self._stages.channels
         y = [_gather(self._data, row * channels, n) for n in range(channels)]
-        for stage in self._stages.updates:
-            if (search := stage.search) is None:
-                self._advance(stage, tape.constants(t, number, *y))
-                continue
-            seen = [y[n] == y[n] for n in search.channels] or [t == t]
-            with when(functools.reduce(operator.or_, seen)):
-                context, solution = tape.constants(t, number, *y), tape.reserve(search.unknowns)
-                solve(tape, search, (self.state.get(), self._p.get(), context), solution)
-                self._advance(stage, context)
+        if len({regime.updates for regime in self._stages.regimes}) > 1:  # It sees the new regime.
+            self._switch()
+        for law, regime in zip(self._laws, self._stages.regimes, strict=True):
+            for stage in regime.updates:
+                self._update(law, stage, t, number, y)
+
+    def _update(self, law: Variable, stage: Stage, t: Lanes, number: Lanes, y: list[Lanes]) -> None:
+        tape, p = self._tape, self._p.get()
+        if (search := stage.search) is None:
+            law.set(tape.run(stage, law.get(), p, tape.constants(t, number, *y)))
+            return
+        seen = [y[n] == y[n] for n in search.channels] or [t == t]
+        with when(functools.reduce(operator.or_, seen)):
+            context, solution = tape.constants(t, number, *y), tape.reserve(search.unknowns)
+            solve(tape, search, (law.get(), p, context), solution)
+            law.set(tape.run(stage, law.get(), p, context))
 
 
 class _Iterated(_Filter):
@@ -218,7 +260,7 @@ class _Iterated(_Filter):
     def follow_all(self, lines: Buffer) -> None:
         tape, stages = self._tape, self._stages
         assert stages.focus is not None
-        self._iteration = Iteration(stages.focus, stages.step.size, tape)
+        self._iteration = Iteration(stages.focus, stages.regimes[0].start.size, tape)
         line, goes_on = Variable(tape.integer(0)), Variable(self._sizes.lines > 0)
         # The series' first line, the law before it, and its last checkpoint to have been passed.
         start, before, passed = (Variable(tape.integer(-1)) for _ in range(3))

@@ -37,6 +37,11 @@ def _flow_in(name: str, states: int) -> Flow:
     return Flow(*_matrices(name, [(states, states)] * 4 + [(states, 1), (1, 1)], 1))
 
 
+def exponential_in(name: str, states: int) -> np.ndarray:
+    """Return the matrix exponential of the flow in a block."""
+    return as_array(_flow_in(name, states).exponential)
+
+
 def _entries(*matrices: Matrix) -> list[Expr]:
     return [entry for matrix in matrices for entry in as_array(matrix).flat]
 

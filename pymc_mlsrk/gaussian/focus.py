@@ -18,11 +18,10 @@ import numpy as np
 from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, substitute
 from pymc_mlsrk.compiler.start import folded
 from pymc_mlsrk.compiler.symbolic import as_array
-from pymc_mlsrk.gaussian.belief import Coordinates, with_covariance
+from pymc_mlsrk.gaussian.belief import Coordinates, split_off, with_covariance
 from pymc_mlsrk.gaussian.curvature import LogPosterior
 from pymc_mlsrk.gaussian.predict import Start
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
-from pymc_mlsrk.gaussian.update import split_off
 
 #: Of a focus, in the prior's sds. The prior's precision, which is its square, outlasts rounding.
 LEAST_WIDTH = 1e-5

@@ -4,38 +4,59 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_mlsrk.compiler import fast
 from pymc_mlsrk.compiler.derivative import is_smooth, jacobian, precise_rule
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, substitute, symbol, where
+from pymc_mlsrk.compiler.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    in_order,
+    substitute,
+    symbol,
+    where,
+)
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.reverse import partner
 from pymc_mlsrk.compiler.start import first_state
 from pymc_mlsrk.compiler.symbolic import as_array
-from pymc_mlsrk.gaussian.belief import Coordinates, inverse_root, root, with_covariance
-from pymc_mlsrk.gaussian.rules import Rule, gauss_hermite, in_pairs, sigma_points
+from pymc_mlsrk.gaussian.belief import (
+    LEAST_RATIO,
+    Coordinates,
+    Part,
+    inverse_root,
+    pooled,
+    root,
+    substituted,
+    with_covariance,
+)
+from pymc_mlsrk.gaussian.jumps import GAP, CountedJumps, count_symbol
+from pymc_mlsrk.gaussian.mixture import Mixture
+from pymc_mlsrk.gaussian.rules import axis_points, gauss_hermite, in_pairs, sigma_points
+from pymc_mlsrk.gaussian.shape import Shape
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
+from pymc_mlsrk.guiding.moments import Moments
 from pymc_mlsrk.schemes.base import Scheme
 
 #: A step's `c`: its start and its length.
 CLOCK = dict(zip((symbol("t"), symbol("h")), block("c", 2), strict=True))
-# A share of each variance that sigma points add. Without it a conserved total would leave a pivot
-# of pure rounding, whose derivative is noise.
-_JITTER = 1e-10
-# The least standard deviation, as a share of the mean. Points that lay closer would differ by
-# little more than rounding, which a derivative then divides by their distance.
-_LEAST_SPREAD = 1e-9
-_LEAST_RATIO = 0.01  # Of a positive state to itself a step before. A step may overshoot zero.
 
 
 class Step:
     """A scheme's step in the held coordinates, taken as normal given its start."""
 
     def __init__(
-        self, equations: Equations, scheme: Scheme, layout: Layout, coordinates: Coordinates
+        self,
+        equations: Equations,
+        scheme: Scheme,
+        layout: Layout,
+        coordinates: Coordinates,
+        mixture: Mixture,
     ) -> None:
         normals = fast.rows_of("z", scheme.normals_per_step(equations.brownian_motions))
         at_rest = dict.fromkeys(normals, 0) | CLOCK
@@ -50,7 +71,7 @@ class Step:
         # normal, differences catch that at about the cost of derivatives; for more, they do not.
         is_curved = not set(normals).isdisjoint(in_order(by_noise.flat))
         if takes_differences := is_curved and len(normals) == 1 and not coordinates.logged:
-            mean, spread = _by_differences(substitute(step, CLOCK), normals[0])
+            mean, spread = _by_differences(substitute(step, CLOCK), normals[0], coordinates)
         self.mean, quiet, self.spread = map(coordinates.of_held, (mean, quiet, spread))
         #: Expressions that are finite unless the step is broken.
         self.finite = [*self.mean, *self.spread.flat]
@@ -58,6 +79,13 @@ class Step:
         self.positive = self.mean[list(coordinates.logged)]
         for state in coordinates.logged:
             self._take_logarithm(state, coordinates.symbols[state], quiet[state])
+        #: For each kind of jump that is counted, the events that its rate leads one to expect.
+        self.expected: list[Expr] = []
+        for kind in CountedJumps.all_of(equations, layout, coordinates, mixture.last_count):
+            self.expected.append(kind.expected)
+            self.mean = self.mean + substituted(kind.mean, CLOCK)
+            self.spread = np.hstack([self.spread, substituted(kind.spread, CLOCK)])
+        self.expected = substitute(self.expected, CLOCK)
         #: The mean's Jacobian, if the step is linear and normal.
         self.slopes = (
             None
@@ -69,7 +97,7 @@ class Step:
         """Make one state's step log-normal, with the same mean. `quiet` has no noise drawn."""
         inverse = apply("exp", -held)
         growth, quiet_growth = (
-            where(ratio < _LEAST_RATIO, _LEAST_RATIO, ratio)
+            where(ratio < LEAST_RATIO, LEAST_RATIO, ratio)
             for ratio in (self.mean[state] * inverse, quiet * inverse)
         )
         relative = self.spread[state] * (inverse / quiet_growth)
@@ -80,9 +108,11 @@ class Step:
         self.mean[state] = held + apply("log", growth) - 0.5 * variance * taming * taming
 
 
-def _by_differences(step: list[Expr], normal: Expr) -> tuple[np.ndarray, np.ndarray]:
+def _by_differences(
+    step: list[Expr], normal: Expr, coordinates: Coordinates
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a step's mean and its loadings on a normal, from that at 1 and at -1."""
-    if len(step) == 1:  # The two signs fit in one vector.
+    if coordinates.has_shape:  # The two signs fit in one vector.
         up = np.array(substitute(step, {normal: in_pairs()[1]}))
         down = np.array([partner(up[0])])
     else:
@@ -90,39 +120,76 @@ def _by_differences(step: list[Expr], normal: Expr) -> tuple[np.ndarray, np.ndar
     return (up + down) * 0.5, (up - down)[:, None] * 0.5
 
 
-def step_stage(step: Step, coordinates: Coordinates, writer: StageWriter) -> Stage:
+class _Carried(NamedTuple):
+    """A law's moments after a step."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    points: Sequence[np.ndarray]  #: Where the step was evaluated.
+    lanes: int = 1  #: That those took.
+    shape: Shape | None = None
+
+
+def step_stage(
+    step: Step, coordinates: Coordinates, mixture: Mixture, writer: StageWriter
+) -> Stage:
     """Return the stage of one step. A linear one needs no sigma points."""
-    log_likelihood, moments = coordinates.load()
-    mean, upper, pivots = map(as_array, moments)
+    log_likelihood, law = coordinates.load()
+    mean, upper, pivots = map(as_array, law)
     if coordinates.is_point:
         moved = coordinates.at(step.mean, mean)
         return writer.write([log_likelihood, *moved], variable=writer.clock)
 
-    lanes, points, shape = 1, mean, coordinates.load_shape()
     if (slopes := step.slopes) is not None:
-        moved, factor = coordinates.at(step.mean, mean), upper @ slopes.T
+        factor = upper @ slopes.T
         covariance = factor.T @ (pivots * factor) + step.spread @ step.spread.T
+        carried = _Carried(coordinates.at(step.mean, mean), covariance, [mean])
     else:
-        count, carried = len(step.mean), len(coordinates.vague)
-        rule = in_pairs()[0] if coordinates.has_shape else sigma_points(count)
-        nodes = map(shape.warped, rule.nodes) if coordinates.has_shape else rule.nodes
-        offsets = [root(pivot) * node for pivot, node in zip(pivots[:count, 0], nodes, strict=True)]
-        lanes, points = rule.lanes, mean[:, 0] + np.array(offsets) @ upper[:count]
-        values, spread = coordinates.at(step.mean, points), coordinates.at(step.spread, points)
-        # A vague start's normals stay as they are, and keep the part that the states leave open.
-        spread = np.vstack([spread, np.full((carried, spread.shape[1]), ZERO)])
-        moved, covariance = _moments_of(np.append(values, points[count:]), rule, spread, carried)
-        covariance += upper[count:].T @ (pivots[count:] * upper[count:])
-        if coordinates.has_shape:
-            scale = inverse_root(covariance[0, 0])
-            noise = sum(spread[0] * spread[0], ZERO) * (scale * scale)
-            shape = shape.stepped(rule, (values[0] - moved[0]) * scale, noise)
+        carried = _by_sigma_points(step, coordinates, law)
     # A step that overshoots zero is cut short, which the search for a start could take for a fit.
     for value in coordinates.at(step.positive, mean) if coordinates.vague else ():
         log_likelihood += where(value < 0, math.nan, 0)
-    outputs = coordinates.stored(log_likelihood, with_covariance(moved, covariance), shape)
-    finite = [*coordinates.at(step.finite, points), *covariance.flat]
-    return writer.write(outputs, variable=writer.clock, lanes=lanes, finite=finite)
+    tally = coordinates.load_tally()
+    for kind, expected in enumerate(coordinates.at(step.expected, mean)):
+        tally[kind] += expected
+    law = with_covariance(carried.mean, carried.covariance)
+    outputs = coordinates.stored(log_likelihood, law, carried.shape, tally)
+    finite = [*carried.covariance.flat]
+    finite += [each for point in carried.points for each in coordinates.at(step.finite, point)]
+    if mixture.kinds:
+        own = {count_symbol(n): count for n, count in enumerate(mixture.counts)} | {GAP: tally[-1]}
+        outputs, finite = substitute(outputs, own), substitute(finite, own)
+    return writer.write(
+        outputs, variable=writer.clock, lanes=carried.lanes, width=coordinates.lanes, finite=finite
+    )
+
+
+def _by_sigma_points(step: Step, coordinates: Coordinates, law: Moments) -> _Carried:
+    """Carry a law with a point in each lane, or point by point if components fill the lanes."""
+    mean, upper, pivots = map(as_array, law)
+    count, carried, shape = len(step.mean), len(coordinates.vague), coordinates.load_shape()
+    if coordinates.lanes > 1:
+        rule, nodes = None, axis_points(count)
+    elif coordinates.has_shape:
+        rule = in_pairs()[0]
+        nodes = np.array([[shape.warped(rule.nodes[0])]])
+    else:
+        rule = sigma_points(count)
+        nodes = np.array([rule.nodes])
+    sds = np.array(list(map(root, pivots[:count, 0])))
+    points, parts = mean[:, 0] + (sds * nodes) @ upper[:count], []
+    for point in points:
+        # A vague start's normals stay as they are, and keep the part that the states leave open.
+        values = np.append(coordinates.at(step.mean, point), point[count:])
+        spread = coordinates.at(step.spread, point)
+        spread = np.vstack([spread, np.full((carried, spread.shape[1]), ZERO)])
+        parts.append(Part(ONE / len(points), values, spread @ spread.T))
+    moved, covariance = pooled(parts, rule, carried)
+    covariance += upper[count:].T @ (pivots[count:] * upper[count:])
+    if rule and coordinates.has_shape:
+        [(_, [value], [[noise]])], scale = parts, inverse_root(covariance[0, 0])
+        shape = shape.stepped(rule, (value - moved[0]) * scale, noise * (scale * scale))
+    return _Carried(moved, covariance, points, rule.lanes if rule else 1, shape)
 
 
 def _slopes_if_linear(
@@ -135,25 +202,6 @@ def _slopes_if_linear(
     return None if any(entry.varying for entry in slopes.flat) else slopes
 
 
-def _moments_of(
-    values: np.ndarray, rule: Rule, spread: np.ndarray, carried: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and covariance of `values + spread @ normals`, over a rule's points.
-
-    The last values are the `carried` normals of a vague start, whose variance gets no jitter.
-    """
-    mean = np.array([rule.mean(value) for value in values])
-    deviations, covariance = values - mean, np.full((len(values), len(values)), ZERO)
-    for i, j in zip(*np.triu_indices(len(values)), strict=True):
-        product = deviations[i] * deviations[j] + sum(spread[i] * spread[j], ZERO)
-        covariance[i, j] = covariance[j, i] = rule.mean(product) * (
-            1 + _JITTER * (i == j < len(values) - carried)
-        )
-    for n, least in enumerate((_LEAST_SPREAD * mean) * (_LEAST_SPREAD * mean)):
-        covariance[n, n] = where(covariance[n, n] < least, least, covariance[n, n])
-    return mean, covariance
-
-
 class Start:
     """The first state in the held coordinates, as a function of standard normals."""
 
@@ -163,7 +211,9 @@ class Start:
         self.values = np.array([logs.get(n, value) for n, value in enumerate(values)])
 
 
-def start_stage(start: Start, coordinates: Coordinates, writer: StageWriter) -> Stage:
+def start_stage(
+    start: Start, log_weight: Expr, coordinates: Coordinates, writer: StageWriter
+) -> Stage:
     """Return the stage of the first state. Its `c` is the log-likelihood of earlier subjects."""
     values, normals, lanes = start.values, start.normals, 1
     no_spread = np.full((len(values), 1), ZERO)
@@ -176,11 +226,11 @@ def start_stage(start: Start, coordinates: Coordinates, writer: StageWriter) -> 
         are_apart = all(len(each) <= 1 for each in used)
         rule = gauss_hermite(8) if are_apart else sigma_points(len(normals))
         nodes = dict(zip(normals, rule.nodes * len(normals), strict=False))
-        at_nodes = np.array(substitute(values, nodes))
-        mean, covariance = _moments_of(at_nodes, rule, no_spread, len(coordinates.vague))
+        part = Part(ONE, np.array(substitute(values, nodes)), no_spread @ no_spread.T)
+        mean, covariance = pooled([part], rule, len(coordinates.vague))
         covariance[np.array([[a.isdisjoint(b) for a in used] for b in used])] = ZERO
         lanes = rule.lanes
-    outputs = coordinates.stored(block("c", 1)[0], with_covariance(mean, covariance))
+    outputs = coordinates.stored(block("c", 1)[0] + log_weight, with_covariance(mean, covariance))
     return writer.write(outputs, variable=block("c", 1), lanes=lanes)
 
 
@@ -208,7 +258,7 @@ def impulse_stage(
     mean = as_array(moments.mean)
     mean[state, 0] = clipped(clipped(mean[state, 0]) + amount)
     outputs = coordinates.stored(log_likelihood, moments, coordinates.load_shape())
-    return writer.write(outputs)
+    return writer.write(outputs, width=coordinates.lanes)
 
 
 def reset_stage(state: int, coordinates: Coordinates, writer: StageWriter) -> Stage:
@@ -217,7 +267,7 @@ def reset_stage(state: int, coordinates: Coordinates, writer: StageWriter) -> St
     mean, covariance = as_array(moments.mean), as_array(moments.covariance())
     mean[state] = covariance[state] = covariance[:, state] = ZERO
     outputs = coordinates.stored(log_likelihood, with_covariance(mean, covariance))
-    return writer.write(outputs, finite=covariance.flat)
+    return writer.write(outputs, width=coordinates.lanes, finite=covariance.flat)
 
 
 def choice_stage(size: int, writer: StageWriter) -> Stage:

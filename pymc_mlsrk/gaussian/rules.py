@@ -43,10 +43,14 @@ def gauss_hermite(count: int, dimensions: int = 1) -> Rule:
     return Rule.of(np.array(nodes), np.prod(weights, axis=1))
 
 
-def _on_axes(dimensions: int) -> Rule:
-    """Return the cubature rule of degree 3 (Arasaratnam and Haykin, 2009)."""
+def axis_points(dimensions: int) -> np.ndarray:
+    """Return the equally weighted points of a rule of degree 3 (Arasaratnam and Haykin, 2009)."""
     axes = np.sqrt(dimensions) * np.eye(dimensions)
-    return Rule.of(np.vstack([axes, -axes]), np.ones(2 * dimensions))
+    return np.vstack([axes, -axes])
+
+
+def _on_axes(dimensions: int) -> Rule:
+    return Rule.of(axis_points(dimensions), np.ones(2 * dimensions))
 
 
 def sigma_points(dimensions: int) -> Rule:

@@ -32,6 +32,8 @@ class Kind(IntEnum):
     BATCH = 4
     #: Where a vague start's search reviews the rows so far: whether it is the series' last.
     CHECKPOINT = 5
+    GAP = 6  #: Where a mixture is split: the time to the next row.
+    END = 7  #: Of a series, where the regimes' likelihoods are added up.
 
 
 class Sizes(NamedTuple, Generic[Count]):
@@ -75,6 +77,16 @@ def lines_of(grids: Sequence[Grid], rows: Sequence[np.ndarray], slack: float) ->
             else:
                 batches += [np.array([[Kind.BATCH, len(batch), len(batch[0]), 0, 0]]), *batch]
     return np.vstack(alone + batches)
+
+
+def with_gaps(lines: np.ndarray) -> np.ndarray:
+    """Return a schedule with a line at the start of each gap, and at the end of each series."""
+    places = np.flatnonzero(np.isin(lines[:, 0], (Kind.SERIES, Kind.ROW)))
+    is_row = lines[places, 0] == Kind.ROW
+    times, added = np.where(is_row, *lines[places, 1:3].T), np.zeros((len(places), LINE))
+    added[:, 0] = np.where(np.append(is_row[1:], False), Kind.GAP, Kind.END)
+    added[:-1, 1] = np.diff(times)
+    return np.insert(lines, places + 1, added, axis=0)
 
 
 def with_checkpoints(lines: np.ndarray, data: np.ndarray, states: int) -> np.ndarray:
@@ -145,7 +157,7 @@ class Counts(NamedTuple):
         # A batch has only one flow for a number if all its subjects repeat theirs together.
         shared = len(numbers if is_batch else np.unique(numbers))
         flows = series * bool(stages.start_coefficients)
-        flows += (shared or steps) * bool(stages.step_coefficients)
+        flows += (shared or steps) * bool(stages.step_coefficients or stages.switching)
         return cls(series, events + series * moving, intervals, rows, steps, flows)
 
 
@@ -163,18 +175,23 @@ def _room(stages: Stages, counts: Counts, *, is_batch: bool) -> tuple[int, int]:
     series, events, intervals, rows, steps, flows = counts
     unknowns = max((s.search.unknowns for s in stages.updates if s.search), default=0)
     updates = rows * len(stages.updates)
-    stages_run = series + events + steps * (1 + is_batch) + updates
-    floats = stages_run * stages.step.size + updates * 3 * (2 + stages.channels + unknowns)
+    # A batch's step is followed by a choice, and the regimes' by a switch.
+    each_law = 2 * series + events + rows * bool(stages.split)
+    each_law += steps * (1 + is_batch + bool(stages.switching))
+    stages_run = each_law * len(stages.regimes) + updates
+    floats = stages_run * stages.law_size + updates * 3 * (2 + stages.channels + unknowns)
     # A step's clock takes up to five floats, and so do an interval's edges or a series' start.
-    floats += 1 + 5 * (steps + series + events + intervals)
+    floats += 1 + 5 * (steps + series + events + intervals) + rows
     entries = stages_run + steps
     if stages.focus is not None:  # Each pass begins a series, and there may be one at each row.
         floats += (series + rows) * (stages.focus.release.size + 2 * stages.focus.refocus.size + 1)
         entries += 2 * (series + rows)
     if stages.flow is not None:
         # Coefficients take less room than a flow.
-        floats += (flows + series + steps) * (1 + stages.flow.double.size) + 2 * stages.flow.room
-        entries += flows + series + steps
+        floats += (2 * flows + series + steps) * (
+            1 + stages.flow.double.size
+        ) + 2 * stages.flow.room
+        entries += 2 * flows + series + steps
     return floats, entries
 
 

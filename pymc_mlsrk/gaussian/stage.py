@@ -15,9 +15,12 @@ from pymc_mlsrk.compiler.reverse import adjoints
 from pymc_mlsrk.compiler.source import write_in_order
 
 
-def block(name: str, size: int, first: int = 0) -> list[Expr]:
-    """Return the symbols of some of a block's floats."""
-    return [symbol(f"{name}[{n}]") for n in range(first, first + size)]
+def block(name: str, size: int, first: int = 0, width: int = 1) -> list[Expr]:
+    """Return the symbols of some of a block's entries, each of which has so many SIMD lanes."""
+    if width == 1:
+        return [symbol(f"{name}[{n}]") for n in range(first, first + size)]
+    starts = range(first * width, (first + size) * width, width)
+    return [symbol(f"{name}[{n}:{n + width}]", varying=True) for n in starts]
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Stage:
     forward: str
     backward: str  #: Adds to the adjoints of `x`, `p` and `c`, given the output's.
     search: Search | None = None
-    lanes: int = 1  #: That its quadrature rule takes.
+    lanes: int = 1  #: That its quadrature rule takes, or its components.
 
     @property
     def operations(self) -> int:
@@ -74,13 +77,15 @@ class StageWriter:
         reads_parameters: bool = True,
         variable: Collection[Expr] = (),
         lanes: int = 1,
+        width: int = 1,
         finite: Iterable[Expr] = (),
         search: Search | None = None,
     ) -> Stage:
         """Return the stage that has these outputs.
 
         `reads_parameters` says whether `p` is the model's, and not another stage's output.
-        `variable` lists the entries of `c` that have a derivative. See `adjoints` for the rest.
+        `variable` lists the entries of `c` that have a derivative. Each output is stored in
+        `width` lanes. See `adjoints` for the rest.
         """
 
         def is_input(expr: Expr) -> bool:
@@ -90,8 +95,8 @@ class StageWriter:
                 return not (reads_parameters and expr in self._fixed)
             return expr in variable or (expr.op == "symbol" and expr.value.startswith("x["))
 
-        values = list(map(as_expr, outputs))
-        seeds = list(zip(values, block("out_bar", len(values)), strict=True))
+        values, lanes = list(map(as_expr, outputs)), max(lanes, width)
+        seeds = list(zip(values, block("out_bar", len(values), width=width), strict=True))
         additions = []
         for source, adjoint in adjoints(seeds, is_input, lanes, [*values, *finite]).items():
             if source.op == "lookup":
@@ -101,10 +106,11 @@ class StageWriter:
                 additions.append((f"{source.value.replace('[', '_bar[')} += ", adjoint))
                 self.differentiated.update([source] if reads_parameters else [])
         backward = write_in_order("backward(x, p, c, out_bar, x_bar, p_bar, c_bar)", additions)
-        return Stage(len(values), write_forward(values), backward, search, lanes)
+        return Stage(len(values) * width, write_forward(values, width), backward, search, lanes)
 
 
-def write_forward(outputs: Sequence[Expr]) -> str:
+def write_forward(outputs: Sequence[Expr], width: int = 1) -> str:
     """Return the function that stores these outputs."""
-    stores = [(f"out[{n}] = ", output) for n, output in enumerate(outputs)]
+    places = block("out", len(outputs), width=width)
+    stores = [(f"{place.value} = ", each) for place, each in zip(places, outputs, strict=True)]
     return write_in_order("forward(x, p, c, out)", stores)

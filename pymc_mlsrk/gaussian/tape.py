@@ -39,6 +39,7 @@ _NAMES = {
     },
     "partner": lambda value: value.pick([lane ^ 1 for lane in range(value.width)]),
     "change_in": lambda value: value - value,
+    "unchanging": lambda value: value,
 }
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,25 +24,30 @@ from pymc_mlsrk.compiler.expression import (
     Expr,
     UnsupportedError,
     apply,
+    in_order,
     substitute,
     symbol,
     where,
 )
-from pymc_mlsrk.compiler.squares import Squares, as_squares
+from pymc_mlsrk.compiler.squares import Squares
 from pymc_mlsrk.compiler.symbolic import as_array, as_matrix
+from pymc_mlsrk.gaussian import lognormal
 from pymc_mlsrk.gaussian.belief import (
     NO_VARIANCE,
     TINY_VARIANCE,
     Coordinates,
     inverse_root,
     root,
+    split_off,
     with_covariance,
 )
-from pymc_mlsrk.gaussian.channels import directions_of, independent_parts, kinks_of
+from pymc_mlsrk.gaussian.channels import by_directions, directions_of, independent_parts, kinks_of
 from pymc_mlsrk.gaussian.curvature import LogPosterior
+from pymc_mlsrk.gaussian.mixture import Mixture
 from pymc_mlsrk.gaussian.rules import about_a_mode, gauss_hermite
 from pymc_mlsrk.gaussian.shape import Shape
 from pymc_mlsrk.gaussian.stage import Search, Stage, StageWriter, block, write_forward
+from pymc_mlsrk.gaussian.truncation import truncated
 from pymc_mlsrk.guiding.moments import Moments
 
 #: A search ends when Newton's decrement is below this.
@@ -54,8 +60,11 @@ _TOLERANCE = 1e-8  # Within this share of its size, an exact value fits a state 
 class Updates:
     """Writes a model's update stages. Their `c` is the time, the row's number, y and a solution."""
 
-    def __init__(self, channels: int, coordinates: Coordinates, writer: StageWriter) -> None:
-        self._coordinates, self._writer = coordinates, writer
+    def __init__(
+        self, channels: int, coordinates: Coordinates, mixture: Mixture, writer: StageWriter
+    ) -> None:
+        self._coordinates, self._mixture, self._writer = coordinates, mixture, writer
+        self._within_gap = mixture.widened(coordinates)  # Until the closed form has merged the law.
         self._y = block("c", channels, 2)
         names = ["t", "row", *(f"y[{n}]" for n in range(channels))]
         self._context = dict(zip(map(symbol, names), block("c", len(names)), strict=True))
@@ -77,20 +86,33 @@ class Updates:
         for channels, part in independent_parts(density, self._y):
             if not part.varying:
                 direct += part
-            elif found := as_squares(part, coordinates.symbols):
+            elif found := coordinates.squares_of(part):
                 squares.append(found)
             else:
-                others.append(self._by_quadrature(part, channels))
-        if linear or squares or direct is not ZERO:
+                others.append((channels, part))
+        if linear or squares or direct is not ZERO or self._mixture:
             stages.append(self._in_closed_form(linear, squares, direct))
-        return (*stages, *others)
+        return (*stages, *self._nonlinear(others))
+
+    def _nonlinear(self, parts: Sequence[tuple[tuple[int, ...], Expr]]) -> list[Stage]:
+        """Return the stages of the channels that are not linear and normal."""
+        coordinates = self._coordinates
+        density = sum((part for _, part in parts), ZERO)
+        used = set(in_order([density]))
+        sums = [n for n in coordinates.logged_at_rows if coordinates.symbols[n] in used]
+        if not sums or coordinates.has_shape:
+            joint = by_directions(parts, coordinates.symbols)
+            return [self._by_quadrature(part, channels) for channels, part in joint]
+        in_logarithms = replace(coordinates, logged=tuple(sums), logged_at_rows=(), truncated=())
+        updates = Updates(len(self._y), in_logarithms, Mixture(), self._writer)
+        return lognormal.around(updates.stages(density, ()), sums, coordinates, self._writer)
 
     def _in_closed_form(
         self, constraints: Sequence[Constraint], squares: Sequence[Squares], direct: Expr
     ) -> Stage:
         """Return the stage of the linear channels, and of a density that is read at the mean."""
         coordinates = self._coordinates
-        total, moments = coordinates.load()
+        total, moments = self._within_gap.load()
         shape = coordinates.load_shape()
         total += coordinates.at([direct], as_array(moments.mean))[0]
         for constraint in constraints:
@@ -106,6 +128,7 @@ class Updates:
                 total += where(is_seen, _log_ratio(moments, shape, value / coefficients[0]), 0)
                 shape = shape.diluted(where(is_seen, 0, 1))
             total += _condition(moments, coefficients, value, ZERO)
+        predicted = moments.copy()
         for constant, weights, residuals, by_state in squares:
             total += constant
             for weight, residual, row in zip(weights, residuals, by_state, strict=True):
@@ -118,11 +141,18 @@ class Updates:
                 if coordinates.has_shape:
                     total += _correct(moments, shape, before, row[0] * is_seen, innovation, error)
                     shape = shape.diluted(error / variance)
-        return self._writer.write(coordinates.stored(total, moments, shape))
+        for state in coordinates.truncated:
+            if any(entry is not ZERO for each in squares for entry in each.coefficients[:, state]):
+                change, moments = truncated(predicted, moments, state)
+                total += change
+        if self._mixture:
+            total, moments = self._mixture.merged(total, moments, self._within_gap.load_tally())
+        outputs = coordinates.stored(total, moments, shape)
+        return self._writer.write(outputs, lanes=self._within_gap.lanes)
 
     def _through_curve(self, constraint: Constraint) -> Stage:
         """Return the stage of an exact channel that is a monotone function of one coordinate."""
-        total, moments = self._coordinates.load()
+        total, moments = self._within_gap.load()
         y, state, [offset] = self._y[constraint.column], constraint.state, self._unknowns(1)
         assert state is not None
         natural = apply("exp", ARGUMENT) if state in self._coordinates.logged else ARGUMENT
@@ -130,7 +160,8 @@ class Updates:
         [curve] = substitute([constraint.curve], self._context | {ARGUMENT: scale * natural})
         [slope] = differentiate([curve], {ARGUMENT: ONE}, precise_rule)
 
-        guess = as_array(moments.mean)[state, 0] + offset
+        centre = as_array(moments.mean)[state, 0]
+        guess = (self._mixture.rule.mean(centre) if self._mixture else centre) + offset
         value, guess_slope = substitute([curve, slope], {ARGUMENT: guess})
         step = (y - value) / guess_slope
         relative = abs(step) / (abs(guess) + abs(y / guess_slope) + 1e-300)
@@ -141,10 +172,11 @@ class Updates:
         if self._coordinates.has_shape:
             total += _log_ratio(moments, self._coordinates.load_shape(), guess + step)
         total += _condition(moments, unit, guess + step, log_slope)
-        outputs = self._coordinates.stored(
+        outputs = self._within_gap.stored(
             total + where(relative < _UNSETTLED, 0, math.nan), moments
         )
-        return self._writer.write(outputs, search=Search(probe, 1, (constraint.column,)))
+        search = Search(probe, 1, (constraint.column,))
+        return self._writer.write(outputs, width=self._within_gap.lanes, search=search)
 
     def _unknowns(self, count: int) -> list[Expr]:
         return block("c", count, len(self._context))
@@ -260,14 +292,4 @@ def _condition(
     fits = abs(innovation) <= _TOLERANCE * sum(
         map(abs, terms), abs(value) + (log_slope is not ZERO)
     )
-    return where(is_known, where(fits, 0, math.nan), density - log_slope)
-
-
-def split_off(moments: Moments, directions: Sequence[Sequence[Expr]]) -> np.ndarray:
-    """Condition on some linear combinations; return the loadings of their whitened innovations."""
-    loadings = []
-    for direction in map(as_matrix, directions):
-        cross = as_array(moments.covariance_times(direction))[:, 0]
-        sd = root(moments.observe(direction, ZERO, TINY_VARIANCE))  # type: ignore[arg-type]
-        loadings.append(cross * where(sd <= 0, 0, 1 / sd))
-    return np.array(loadings).T
+    return where(is_known, where(fits, 0, -math.inf), density - log_slope)

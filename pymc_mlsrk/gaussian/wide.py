@@ -76,7 +76,8 @@ def first(value: Lanes) -> Lanes:
 def largest(value: Lanes) -> Lanes:
     """Return the largest lane."""
     while half := value.width // 2:
-        low, high = value.pick(range(half)), value.pick(range(half, value.width))
+        kept = value.width - half  # An odd middle lane meets itself.
+        low, high = value.pick(range(kept)), value.pick(range(half, value.width))
         value = where(low < high, high, low)
     return first(value)
 

@@ -46,6 +46,13 @@ class Case(NamedTuple):
     times: np.ndarray
 
 
+class Signs(NamedTuple):
+    """The states that cannot go below zero."""
+
+    positive: tuple[int, ...] = ()  #: Those that start above it, and that no event or bound moves.
+    from_zero: tuple[int, ...] = ()  #: The others.
+
+
 def example_parameters(model: pm.Model, parameters: Graph) -> list[np.ndarray]:
     """Return parameter vectors that span the bulk of the prior, or none if that cannot be done."""
     used = set(ancestors([parameters]))
@@ -103,27 +110,28 @@ def _is_linear_and_additive(equations: Equations) -> bool:
     return True
 
 
-def find_positive_states(equations: Equations, cases: Sequence[Case]) -> tuple[int, ...]:
-    """Return the states that start above zero and cannot cross it, in all the cases."""
+def find_signs(equations: Equations, cases: Sequence[Case]) -> Signs:
+    """Return the states that cannot go below zero, in all the cases."""
     if not cases or _is_linear_and_additive(equations):
-        return ()
+        return Signs()
     draws = random_variables([equations.x0])
     try:
         start = _scattered(equations.x0, draws, {}, equations.parameters, _START_REACH)
         starts = np.array([start(n, *case.values) for n, case in enumerate(cases)])
     except Exception:  # As for a prior.
-        return ()
+        return Signs()
     # A state that starts at zero has no logarithm, but its sign may keep another one positive.
     kept = np.asarray((starts >= 0).all(axis=0))
     boundary = _Boundary(equations, cases[:_MOST_CASES], starts)
     while (crossing := boundary.crossed(kept)).any():
         kept &= ~crossing
+    never_negative = kept | (equations.bounds[:, 0] >= 0)
     kept &= (starts > 0).all(axis=0)
     kept[list(equations.event_states)] = False
     for constraint in Constraint.all_of(equations, Layout()):
         combined = [n for n, each in enumerate(constraint.coefficients) if each is not ZERO]
         kept[combined] &= len(combined) == 1
-    return tuple(np.flatnonzero(kept).tolist())
+    return Signs(*(tuple(np.flatnonzero(each).tolist()) for each in (kept, never_negative & ~kept)))
 
 
 class _Boundary:

@@ -13,6 +13,7 @@ from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.expression import UnsupportedError
 from pymc_mlsrk.compiler.families import FAMILIES
 from pymc_mlsrk.compiler.graphs import Graph, random_variables
+from pymc_mlsrk.compiler.jump_moments import as_diffusion
 from pymc_mlsrk.compiler.layout import Reader
 from pymc_mlsrk.compiler.logarithms import seen_in_logarithms
 from pymc_mlsrk.compiler.noise import Noise, has_no_noise
@@ -40,9 +41,8 @@ from pymc_mlsrk.model.key import (
     means_revised_filter,
 )
 from pymc_mlsrk.model.numerics import Numerics
-from pymc_mlsrk.model.positive import Case, find_positive_states
+from pymc_mlsrk.model.positive import Case, Signs, find_signs
 from pymc_mlsrk.model.timeline import Events, Timeline
-from pymc_mlsrk.model.tracing.jump_sizes import as_diffusion
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 
@@ -110,18 +110,23 @@ class SDE:
         """The equations with any jumps replaced by their first two moments, if those are known."""
         return as_diffusion(self.equations)
 
-    @functools.cached_property
+    @property
     def positive_states(self) -> tuple[int, ...]:
         """The states that a Gaussian approximation may hold as logarithms."""
+        return self.signs.positive
+
+    @functools.cached_property
+    def signs(self) -> Signs:
+        """The states that cannot go below zero."""
         if not self.examples or self.program.slow_because or self.has_nothing_random:
-            return ()
+            return Signs()
         times = self.clock.numbers("times", self.clock.labels, ordered=not self.subjects)
         rows, examples = self.rows_of(times), self.examples
         pairs = ((n % len(examples), n % len(rows)) for n in range(max(len(examples), len(rows))))
         cases = [
             Case(self.values(examples[n], subject), times[rows[subject]]) for n, subject in pairs
         ]
-        return find_positive_states(self.diffusion_equations, cases)
+        return find_signs(self.diffusion_equations, cases)
 
     @functools.cached_property
     def logged_states(self) -> tuple[int, ...]:

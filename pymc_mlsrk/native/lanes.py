@@ -320,7 +320,7 @@ def blocks(count: Lanes, registers: int = 1) -> Iterator[Block]:
 
 
 class Buffer:
-    """Numbers in memory, indexed by a position or a block, after a row if it has rows."""
+    """Numbers in memory, indexed by a position, a slice or a block, after a row if it has rows."""
 
     def __init__(
         self, builder: ir.IRBuilder, pointer: ir.Value, stride: Lanes | None = None
@@ -340,6 +340,8 @@ class Buffer:
             assert self._stride is not None
             offset = self._stride * row
             index = place.shifted(offset) if isinstance(place, Block) else place + offset
+        if isinstance(index, slice):
+            index = Block(self.integer(index.start), index.stop - index.start)
         if isinstance(index, Block):
             pointer_type = ir.VectorType(self._pointer.type.pointee, index.width).as_pointer()
             return self.builder.bitcast(self.address(index.first), pointer_type)

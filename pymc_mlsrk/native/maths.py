@@ -130,9 +130,10 @@ def _rsqrt_estimate(x: Lanes) -> Lanes:
     if x.width == WIDTH:
         every_lane = ir.IntType(WIDTH)(-1)
         return call(x, "llvm.x86.avx512.rsqrt14.pd.512", x.value, x.value, every_lane)
-    half = x.width // 2
-    low, high = (_rsqrt_estimate(x.pick(range(first, first + half))) for first in (0, half))
-    order = ir.Constant(x.shaped(INDEX), list(range(x.width)))
+    # The parts must be equally wide, so of an odd number of vectors they share the middle one.
+    half = -(-x.width // (2 * WIDTH)) * WIDTH
+    low, high = (_rsqrt_estimate(x.pick(range(n, n + half))) for n in (0, x.width - half))
+    order = ir.Constant(x.shaped(INDEX), [*range(half), *range(3 * half - x.width, 2 * half)])
     return x.emit("shuffle_vector", low.value, high.value, order)
 
 

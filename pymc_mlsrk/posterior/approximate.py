@@ -66,7 +66,7 @@ class Approximation:
         return {**vars(self), "_bound": {}}
 
     def at(self, levels: Sequence[int]) -> ApproximatePosterior:
-        """Return the posterior with each SDE at a level."""
+        """Return the posterior with each SDE at a level. With no levels it is the prior alone."""
         if (key := tuple(levels)) not in self._bound:
             self._bound[key] = ApproximatePosterior(self, key)
         return self._bound[key]
@@ -119,7 +119,7 @@ class ApproximatePosterior:
         self._priors = output[: approximation.prior_terms]
         weights[: approximation.prior_terms] = 1
         self._latest: tuple[Any, tuple[float, float]] = (None, (0.0, 0.0))
-        parts = zip(approximation.filters, levels, approximation.places, strict=True)
+        parts = zip(approximation.filters, levels, approximation.places, strict=bool(levels))
         # Each with the weights by which its gradient is pulled back to the position.
         self._likelihoods = [
             (GaussianLikelihood(each, level, output[inputs], output[moving]), weights[inputs])

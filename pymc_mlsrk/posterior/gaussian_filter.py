@@ -21,7 +21,7 @@ from pymc_mlsrk.compiler.vector_function import joined_parts
 from pymc_mlsrk.filtering.grid import MovingEvents
 from pymc_mlsrk.filtering.preparation import SAME_TIME
 from pymc_mlsrk.gaussian import schedule
-from pymc_mlsrk.gaussian.belief import Coordinates
+from pymc_mlsrk.gaussian.coordinates import choose_coordinates
 from pymc_mlsrk.gaussian.driver import Driver
 from pymc_mlsrk.gaussian.program import GaussianProgram, compile_gaussian
 from pymc_mlsrk.gaussian.vagueness import Example
@@ -132,6 +132,8 @@ class GaussianFilter:
         lines, inputs = schedule.lines_of(grids, rows, SAME_TIME), self._program.flow_inputs
         if inputs is not None and self.sde.equations.shifts is None:
             schedule.share_flows(lines, across_subjects=self._own.keys().isdisjoint(inputs))
+        if self.stages.split is not None:
+            lines = schedule.with_gaps(lines)
         if self.stages.focus is not None:
             lines = schedule.with_checkpoints(lines, self.data, self.sde.states.count)
         sizes = schedule.sizes_of(self.stages, lines, self._length, self.places, self._width)
@@ -157,21 +159,19 @@ class GaussianFilter:
         if sde.unplaced_switches:
             fault = "a repeating or curved switch in time that depends on a variable or pm.Data"
             raise _refusal(sde.name, fault, "Write each switch as (t > start), or use ml.Lagged")
-        if sde.equations.regimes:
-            fault = "regimes, under which the state's law is a mixture and not one normal"
-            raise _refusal(sde.name, fault, "Leave the regimes out for a first look")
         variables = [each for each, value in values.items() if inputs_among([value], free)]
         try:
-            equations = sde.diffusion_equations
-            coordinates = Coordinates(sde.states.count, sde.positive_states, sde.has_nothing_random)
             for reason in sde.program.slow_because:
                 raise UnsupportedError(f"to take the general path, since its {reason}")
             scheme, examples = sde.numerics.scheme, self._examples()
-            program = compile_gaussian(equations, scheme, coordinates, variables, examples)
+            coordinates = choose_coordinates(
+                sde.equations, *sde.signs, is_point=sde.has_nothing_random
+            )
+            program = compile_gaussian(sde.equations, scheme, coordinates, variables, examples)
         except UnsupportedError as reason:
             cure = (
                 "Write it with arithmetic, indexing and elementary functions, with fewer states, "
-                "and with any .dist() in x0 normal, log-normal, half-normal or uniform"
+                "and with a .dist() of a common family for any x0 that depends on a variable"
             )
             raise _refusal(sde.name, str(reason), cure) from None
 

@@ -45,7 +45,7 @@ class PacedWarmup:
         infos: list[Info] = []
         self._draws += 1
         left = 0 if to_the_end else max(self._tune - self._draws, 0)
-        limit = record.spent + max(1 - record.spent, 1 / 10) / (left + 1)
+        before, share = record.work, max(1 - record.spent, 1 / 10) / (left + 1)
         if left and self._is_alone and warmup.progress >= self._draws / self._tune:
             return infos
         for info in self._work:
@@ -55,7 +55,10 @@ class PacedWarmup:
                 if warmup.chain
                 else "MLSRK is searching for the posterior's modes."
             )
-            has_share = record.spent >= limit or warmup.progress * self._tune >= self._draws
+            has_share = (
+                record.work - before >= share * record.budget
+                or warmup.progress * self._tune >= self._draws
+            )
             if left and has_share and (self._is_alone or info):
                 return infos
         self.is_done = True

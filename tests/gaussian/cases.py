@@ -236,7 +236,70 @@ NONLINEAR = {
         "impulses": {1: ml.Lagged(([0.1], 1.0), exp(u[3]) / 2)},
     },
 }
-CASES = LINEAR | NO_NOISE | NONLINEAR
+
+
+def jumping(u, rate=lambda x: 0.3):
+    return ml.Jumps(
+        lambda x, t: exp(u[5]) * rate(x), lambda x, t: [pm.Normal.dist(u[6], exp(u[7])), 0]
+    )
+
+
+def volatile(u):
+    return {
+        "drift": lambda x, t: [u[0] - exp(x[1]) / 2, 0.3 * (u[1] - x[1])],
+        "diffusion": lambda x, t: [[exp(x[1] / 2), 0], [0.3 * u[2], 0.4 * exp(u[3])]],
+        "observation": lambda x, t: pm.DiracDelta.dist(x[0]),
+        "x0": [0.5, pm.Normal.dist(u[4], 0.5)],
+        "level": 1,
+    }
+
+
+def two_regimes(u):
+    return ml.Regimes(pt.stacklists([[0, 0.3 * exp(u[0])], [exp(u[1]), 0]]))
+
+
+MIXTURES = {
+    "a hidden variance and jumps": lambda u: volatile(u) | {"jumps": jumping(u)},
+    "jumps whose rate is hidden": lambda u: (
+        volatile(u) | {"jumps": jumping(u, lambda x: 3 * exp(x[1]))}
+    ),
+    "a price that jumps by a factor": lambda u: {
+        "drift": lambda x, t: u[0] * x,
+        "diffusion": lambda x, t: 0.2 * exp(u[1]) * x,
+        "jumps": ml.Jumps(
+            lambda x, t: exp(u[2]), lambda x, t: x * pt.expm1(pm.Normal.dist(u[3], 0.3))
+        ),
+        "observation": lambda x, t: pm.DiracDelta.dist(x),
+        "x0": exp(u[4]),
+    },
+    "regimes, jumps and events": lambda u: {
+        "drift": lambda x, t, regime: [u[2] * regime - x[0], x[0]],
+        "diffusion": lambda x, t, regime: [0.3 + regime * exp(u[3]), 0],
+        "observation": lambda x, t: pm.Normal.dist(x[0] + x[1], 0.2),
+        "regimes": two_regimes(u),
+        "jumps": jumping(u),
+        "impulses": {0: ml.Lagged(([0.1], 1.0), exp(u[4]) / 2)},
+        "accumulators": [1],
+        "x0": [0, 0],
+        "level": 1,
+    },
+    "regimes in a panel of counts": lambda u: (
+        growing(u[2:])
+        | PANEL
+        | {"drift": lambda x, t, regime: x * (regime - 0.5), "regimes": two_regimes(u)}
+    ),
+    "jumps from a vague start": lambda u: NONLINEAR["a vague start"](u) | {"jumps": jumping(u)},
+    "truncated factors": lambda u: {
+        "drift": lambda x, t: exp(u[:2]) - x,
+        "diffusion": lambda x, t: 0.5 * exp(u[2]) * pt.sqrt(x),
+        "observation": lambda x, t: pm.Normal.dist([x[0] + x[1] - 1, x[0] + u[3] * x[1]], 0.3),
+        "x0": pm.Gamma.dist(9 * exp(u[4:6]), 9),
+        "boundary": "truncate",
+        "observed": PAIRS,
+        "scheme": "euler",
+    },
+}
+CASES = LINEAR | NO_NOISE | NONLINEAR | MIXTURES
 
 
 def declared(arguments):

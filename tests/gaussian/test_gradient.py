@@ -30,6 +30,10 @@ QUICK = {
     "batches, stepped",
     "a table by state",
     "a vague start",
+    "epidemic",
+    "a hidden variance and jumps",
+    "regimes, jumps and events",
+    "truncated factors",
 }
 each_case = pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in cases.CASES]

@@ -1,7 +1,7 @@
 """Simulation-based calibration of the corrected Hamiltonian kernel (Talts et al., 2018).
 
-The data are a few counts, so the Gaussian filter is only approximate. They are simulated here, by
-the same Euler steps that the models declare.
+The data are a few counts or prices, so the Gaussian filter is only approximate. They are simulated
+here, by the same Euler steps that the models declare.
 """
 
 import warnings
@@ -80,8 +80,43 @@ def panel(rng):
     return model, truth
 
 
+def volatility_with_jumps(rng):
+    truth = rng.normal(size=5)
+
+    def parts(z, exp):
+        return (
+            0.5 * z[0],
+            exp(-1.5 + 0.4 * z[1]),
+            exp(-1 + 0.3 * z[2]),
+            exp(-2.5 + 0.5 * z[3]),
+            z[4],
+        )
+
+    level, pull, spread, rate, mean = parts(truth, np.exp)
+    h, prices = level + 0.5 * rng.normal(), [0.0]
+    for z, w in rng.normal(size=(60, 2)):
+        jumps = rng.normal(mean, 2, rng.poisson(rate)).sum()
+        prices.append(prices[-1] + np.exp(h / 2) * z + jumps)
+        h += pull * (level - h) + spread * (0.8 * w - 0.6 * z)
+    with pm.Model() as model:
+        level, pull, spread, rate, mean = parts(pm.Normal("z", shape=5), pm.math.exp)
+        ml.ObservedSDE(
+            "y",
+            drift=lambda x, t: [0, pull * (level - x[1])],
+            diffusion=lambda x, t: [[pm.math.exp(x[1] / 2), 0], [-0.6 * spread, 0.8 * spread]],
+            jumps=ml.Jumps(lambda x, t: rate, lambda x, t: [pm.Normal.dist(mean, 2), 0]),
+            observation=lambda x, t: pm.DiracDelta.dist(x[0]),
+            x0=[0, pm.Normal.dist(level, 0.5)],
+            times=np.arange(61),
+            observed=prices,
+            scheme="euler",
+            level=0,
+        )
+    return model, truth
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [series, panel])
+@pytest.mark.parametrize("case", [series, panel, volatility_with_jumps])
 def test_the_truth_has_a_uniform_rank_among_the_draws(monkeypatch, case):
     many.keep_trajectories(monkeypatch)
     ranks, kernels = [], []

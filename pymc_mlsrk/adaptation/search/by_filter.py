@@ -26,7 +26,7 @@ from pymc_mlsrk.posterior.target import Target
 
 _CLIMBS = 2, 5  # For each summit that is found, and at most. Each takes a hundred calls or more.
 _FIRST_REGION = 0.1  # In the prior's scales: small enough not to reach across a valley.
-_SHARE = 0.6  # Of warm-up's budget. The search ends once that is spent.
+SEARCH_SHARE = 0.6  #: Of warm-up's budget. The search ends once that is spent.
 _MOST_TURNS = 16  # Of a panel's subjects and its shared coordinates.
 
 
@@ -84,7 +84,7 @@ def _summits(
 
         state = yield from record.run(density, start, first.keys)
         region = TrustRegion(density, state, root, record)
-        summit = yield from region.climb(lambda x: record.spent > _SHARE or is_known(x))
+        summit = yield from region.climb(lambda x: record.spent > SEARCH_SHARE or is_known(x))
         return None if is_known(summit.centre) else summit
 
     return (yield from find_summits(starts, height_at, climb_from, _CLIMBS, record))
@@ -97,14 +97,14 @@ def _with_enough_particles(
     target, level, state = density.target, density.level, state._replace(position=summit.position)
     region = TrustRegion(density, state, summit.root, record)
     yield from region.climb(lambda _: True)
-    while region.is_noisy and chooses_particles(target) and record.spent < _SHARE:
+    while region.is_noisy and chooses_particles(target) and record.spent < SEARCH_SHARE:
         guide, _ = yield from first_choice(target, level, summit.position, record)
         count = MOST_CHANGE * density.choice.particles
         if count > PARTICLE_COUNTS[-1]:
             break
         density = Density(target, level, FilterChoice(guide, nearest_count(guide, count)))
         region = TrustRegion(density, region.state, region.root, record)
-        summit = yield from region.climb(lambda _: record.spent > _SHARE)
+        summit = yield from region.climb(lambda _: record.spent > SEARCH_SHARE)
     return density, summit
 
 
@@ -130,12 +130,14 @@ def _search_panel(chain: PanelChain, starts: Sequence[np.ndarray], record: Recor
     while (
         max(gains[-2:]) > 2 * (2 + len(shared))
         and len(gains) <= _MOST_TURNS
-        and record.spent < _SHARE
+        and record.spent < SEARCH_SHARE
     ):
         yield from settle_subjects(chain, record)
         residuals = chain.normal.residuals(chain.panel.structure.split(chain.state.position))
         following = SharedDensity(chain, residuals, keeps_keys=True)
         start = yield from record.run(following, chain.state.position[shared], chain.state.keys)
         region = TrustRegion(following, start, np.linalg.cholesky(chain.tuning.covariance), record)
-        move_to((summit := (yield from region.climb(lambda _: record.spent > _SHARE))), following)
+        move_to(
+            (summit := (yield from region.climb(lambda _: record.spent > SEARCH_SHARE))), following
+        )
         gains.append(summit.log_density - start.log_density)

@@ -1,9 +1,8 @@
-"""A jump's size as a function of standardised draws, and the diffusion with the same moments."""
+"""A jump's size as a function of standardised draws."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -11,13 +10,9 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 
 from pymc_mlsrk.compiler import graphs
-from pymc_mlsrk.compiler.equations import Equations, Standardised
-from pymc_mlsrk.compiler.expression import UnsupportedError
+from pymc_mlsrk.compiler.equations import Standardised
 from pymc_mlsrk.compiler.families import FAMILIES, MULTIVARIATE_NORMAL, family_of, is_discrete
 from pymc_mlsrk.compiler.graphs import Graph, random_variables, shape_of, soften_checks
-
-_NODE = math.sqrt(3)  # Of the three-point Gauss-Hermite rule, whose outer weights are a sixth.
-_LEAST_RATE = 1e-12  # Under a root, whose slope at zero is infinite.
 
 
 def standardised(size: Graph) -> Standardised | None:
@@ -52,35 +47,4 @@ def standardised(size: Graph) -> Standardised | None:
         log_ratio if is_continuous else None,
         pt.concatenate(drawn),
         is_continuous and len(logs) == 1,
-    )
-
-
-def as_diffusion(equations: Equations) -> Equations:
-    """Return the diffusion whose small steps have the same mean and covariance as with the jumps.
-
-    A size's moments come from three points in each of its draws, which is exact if it is linear.
-    """
-    if not equations.jumps:
-        return equations
-    drift, noise = equations.drift, equations.diffusion
-    columns = [noise if noise.ndim == 2 else noise[:, None] * np.eye(equations.states)]
-    for rate, _, form in equations.jumps[: len(equations.jumps) - (equations.regimes is not None)]:
-        if form is None:
-            raise UnsupportedError("a jump whose size has no known mean and variance")
-        count = form.variates.type.shape[0]
-        points = _NODE * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
-        centre, *outer = (
-            graphs.replace([form.size], {form.variates: pt.as_tensor(each)})[0] for each in points
-        )
-        pairs = list(zip(outer[:count], outer[count:], strict=True))
-        mean = centre + sum((up + down - 2 * centre) / 6 for up, down in pairs)
-        loadings = [mean, *((up - down) / (2 * _NODE) for up, down in pairs)]
-        drift = drift + rate * mean
-        columns.append(pt.sqrt(pt.maximum(rate, _LEAST_RATE)) * pt.stack(loadings, axis=1))
-    diffusion = pt.concatenate(columns, axis=1)
-    return replace(
-        equations,
-        drift=pt.specify_shape(drift, equations.states),
-        diffusion=pt.specify_shape(diffusion, shape_of(diffusion)),
-        jumps=(),
     )

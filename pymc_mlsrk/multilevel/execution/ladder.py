@@ -184,7 +184,8 @@ class Ladder:
     def approximate(self, plain: ChainLevel) -> ChainLevel:
         """Open chains on a plain level's approximate posterior. They take its settings."""
         level, settings = replace(plain.level, is_approximate=True), plain.tuning.trajectories
-        settings = settings and replace(settings, correction=None, share=1.0)
+        if settings and settings.levels:  # Otherwise the correction stands for the likelihood.
+            settings = replace(settings, correction=None, share=1.0)
         tuning = replace(plain.tuning, trajectories=settings)
         opened = ChainLevel(
             level=level,

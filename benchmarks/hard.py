@@ -1,0 +1,152 @@
+"""Bare fits of the hard models: `python -m benchmarks.hard [CASE ...] [--seeds 0 1 2] [--part P]`.
+
+The parts are `fits`, `peers` (which needs nutpie and pypomp) and `ladder`. All take hours.
+"""
+
+import argparse
+import time
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+import pymc_mlsrk as ml
+from benchmarks import cases
+from benchmarks.hard_cases import CASES
+from benchmarks.harness import quiet_pymc, race, show, use_one_core
+from benchmarks.workloads import bare_filter
+from pymc_mlsrk.model.key import GUIDES
+
+UNIT_PARTICLES = 2500
+
+
+def cholera_filter():
+    """Return the bootstrap filter whose time says how fast the machine is."""
+    model, published = cases.build(cases.cholera)
+    return bare_filter(model, published, particles=UNIT_PARTICLES)
+
+
+def bare_fit(name, seed):
+    """Return one chain's trace, and its figures. The declaration and all warm-up are counted."""
+    began, first_draw = time.process_time(), []
+
+    def note_first_draw(trace, draw):
+        if not (draw.tuning or first_draw):
+            first_draw.append(time.process_time() - began)
+
+    model, _ = cases.build(CASES[name])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", ml.MLSRKWarning)
+        trace = pm.sample(
+            chains=1, random_seed=seed, progressbar=False, callback=note_first_draw, model=model
+        )
+    seconds, stats = time.process_time() - began, trace.sample_stats.isel(chain=0, draw=0)
+    print(*(w.message for w in said if w.category is ml.MLSRKWarning), sep="\n")
+    names = [rv.name for rv in model.free_RVs if rv.name != "y_key"]
+    draws = trace.posterior[names]
+    least = az.summary(trace, var_names=names)["ess_bulk"].min()
+    return draws, {
+        "case": name,
+        "seed": seed,
+        "first draw, s": first_draw[0],
+        "CPU s": seconds,
+        "least ESS": least,
+        "a second": least / seconds,
+        "filter": f"{GUIDES[int(stats['guide'])]}, {int(stats['particles'])}",
+        "kernel": int(stats["kernel"]),
+        "updates": int(stats["updates"]),
+    }
+
+
+def fits(names, seeds):
+    """Each seed's chain is warmed up alone, so together they give R-hat."""
+    for name in names:
+        chains = []
+        for seed in seeds:
+            draws, row = bare_fit(name, seed)
+            chains.append(draws.assign_coords(chain=[seed]))
+            yield row
+        table = az.summary(xr.concat(chains, "chain"), round_to=5)
+        print(table[["mean", "sd", "mcse_mean", "r_hat"]].to_string(), flush=True)
+
+
+def latent_volatility():
+    """Return volatility with jumps as a model of its log variances, with the jumps summed out."""
+    returns = np.diff(100 * np.log(pd.read_csv(cases.FOLDER / "spx.csv")["close"].to_numpy()))
+    with pm.Model() as model:
+        mu, level, rho = (
+            pm.Normal("mu", 0, 0.2),
+            pm.Normal("level", -0.5, 1),
+            pm.Uniform("rho", -1, 1),
+        )
+        pull, spread = pm.LogNormal("pull", -3.5, 1), pm.LogNormal("spread", -1.5, 0.7)
+        rate, mean = pm.LogNormal("rate", -4.5, 1), pm.Normal("mean", -1, 1.5)
+        sd, shocks = pm.LogNormal("sd", 0.5, 0.5), pm.Normal("shocks", shape=len(returns) + 1)
+        later = pytensor.scan(
+            lambda shock, h, kept: kept * h + shock,
+            sequences=spread * shocks[1:-1],
+            outputs_info=shocks[0],
+            non_sequences=1 - pull,
+            return_updates=False,
+        )
+        sds, counts = (
+            pt.exp((level + pt.concatenate([shocks[:1], later])) / 2),
+            np.arange(3)[:, None],
+        )
+        given_count = pm.Normal.dist(
+            mu + rho * sds * shocks[1:] + counts * mean,
+            pt.sqrt((1 - rho**2) * sds**2 + counts * sd**2),
+        )
+        logs = pm.logp(given_count, returns) + pm.logp(pm.Poisson.dist(rate), counts)
+        pm.Potential("returns", pt.logsumexp(logs, axis=0))
+    return model
+
+
+def peers(_names, seeds):
+    """Nutpie's speed leaves out its compiling. pypomp's is its filter's, under the best walk."""
+    import nutpie
+
+    from benchmarks.peer_filters import pypomp_cholera
+
+    names = ["mu", "level", "rho", "pull", "spread", "rate", "mean", "sd"]
+    compiled = nutpie.compile_pymc_model(latent_volatility(), var_names=names)
+    for seed in seeds:
+        began = time.process_time()
+        trace = nutpie.sample(compiled, chains=1, cores=1, seed=seed, progress_bar=False)
+        seconds, table = time.process_time() - began, az.summary(trace, var_names=names, round_to=5)
+        print(table[["mean", "sd", "ess_bulk"]])
+        yield {"peer": "nutpie", "CPU s": seconds, "a second": table["ess_bulk"].min() / seconds}
+    seconds = race({"ours": cholera_filter(), "pypomp": pypomp_cholera(UNIT_PARTICLES)})
+    yield {"peer": "pypomp's filter", "CPU s": seconds["pypomp"], "ours": seconds["ours"]}
+
+
+def ladder(names, seeds):
+    """Run the driver from a bare fit, for a quarter of an hour at most."""
+    for name in names:
+        model, _ = cases.build(CASES[name])
+        began = time.process_time()
+        result = ml.sample_multilevel(
+            chains=1, cores=1, max_seconds=900, random_seed=seeds[0], progressbar=False, model=model
+        )
+        print(ml.summary(result).to_string(), ml.level_summary(result).to_string(), sep="\n")
+        yield {"case": name, "CPU s": time.process_time() - began}
+
+
+if __name__ == "__main__":
+    parser, parts = (
+        argparse.ArgumentParser(),
+        {each.__name__: each for each in (fits, peers, ladder)},
+    )
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--part", choices=parts, default="fits")
+    given = parser.parse_args()
+    quiet_pymc()
+    use_one_core()
+    print(f"Cholera's filter takes {race({'unit': cholera_filter()})['unit']:.3f} s.")
+    show(given.part, parts[given.part](given.cases, given.seeds))

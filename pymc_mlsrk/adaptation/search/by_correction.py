@@ -1,0 +1,95 @@
+"""Where the Gaussian filter alone misleads, fit its correction before any trajectory is made.
+
+It starts from the normal law that the particle filter's own search has found. Each round runs the
+filter at draws from that law, fits the correction to all the draws so far, and moves the law to the
+summit of the corrected density. So a false ridge is measured before a chain can follow it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mlsrk.adaptation.correction import Errors, Measured
+from pymc_mlsrk.adaptation.record import Paused, Record
+from pymc_mlsrk.adaptation.search.ascent import ascend
+from pymc_mlsrk.adaptation.trajectories import Trajectories
+from pymc_mlsrk.adaptation.tuned_chain import TunedChain
+from pymc_mlsrk.mcmc.hamiltonian import LogDensity
+from pymc_mlsrk.posterior.approximate import ApproximatePosterior
+
+_DRAWS = 4  # In a round, for each coordinate and four more. Half of them still give the slope.
+_SHARE = 0.75  # Of warm-up's budget. No round begins once that is spent.
+#: The share of its precision with which the last law holds the next one near, and which the next
+#: one keeps at least. It exceeds a correction's convexity, so that there is always a summit.
+_PULL = 0.4
+#: A median miss that the filter's noise nearly explains. A quadratic alone then spares the Gaussian
+#: filter's cost. Otherwise it must miss by half as much, since it knows nothing beyond its draws.
+_GOOD_ENOUGH = 1.2
+
+
+def add_corrected_trajectories(chain: TunedChain, record: Record) -> Paused[list[Measured]]:
+    """Give a chain trajectories if some correction can be fitted; return the errors measured.
+
+    The correction is added to the approximate posterior, or to the prior alone. There are two draws
+    for each of its coefficients.
+    """
+    approximation, density = chain.target.approximation, chain.density
+    assert approximation is not None
+    centre, root = chain.tuning.centre, np.linalg.cholesky(chain.tuning.covariance)
+    size, own = len(centre), tuple(chain.level.number_for(f.sde) for f in approximation.filters)
+    measured: dict[tuple[int, ...], list[Measured]] = {(): [], own: []}
+    count, settings = _DRAWS * (size + 4), None
+
+    def misfit(levels: tuple[int, ...]) -> float:
+        return Errors.of(measured[levels]).misfit(root, is_whole=not levels)
+
+    for _ in range(math.ceil((size + 1) * (size + 2) / count)):
+        draws = centre + record.rng.standard_normal((count, size)) @ root.T
+        for position, keys in zip(draws, density.draw_keys(record.rng, count), strict=True):
+            state = yield from record.run(density, position, keys)
+            for levels, errors in measured.items():
+                record.charge((posterior := approximation.at(levels)).value_work)
+                error = state.log_density - posterior.value(position)
+                errors.append(Measured(position, error, density.choice))
+
+        levels = () if misfit(()) < max(_GOOD_ENOUGH, misfit(own) / 2) else own
+        posterior = approximation.at(levels)
+        correction = Errors.of(measured[levels]).fitted(np.arange(size), root, is_whole=not levels)
+        if correction is None:
+            break
+
+        centre, root = yield from _next_law(posterior, correction, centre, root, record)
+        settings = Trajectories(levels, posterior.work, centre, root, correction)
+        if record.spent > _SHARE:
+            break
+    if settings is None:
+        return []
+    chain.retune(replace(chain.present.with_trajectories(settings), why_no_trajectories=None))
+    return measured[settings.levels]
+
+
+def _next_law(
+    posterior: ApproximatePosterior,
+    correction: LogDensity,
+    centre: np.ndarray,
+    root: np.ndarray,
+    record: Record,
+) -> Paused[tuple[np.ndarray, np.ndarray]]:
+    """Return the centre and the root of the normal law at the corrected density's summit."""
+
+    def held(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+        record.charge(posterior.work)
+        position = centre + root @ whitened
+        (value, gradient), (added, slope) = posterior(position), correction(position)
+        pull = _PULL * whitened
+        return value + added - pull @ whitened / 2, (gradient + slope) @ root - pull
+
+    summit = yield from ascend(held, np.zeros(len(root)), np.eye(len(root)))
+    if summit.log_density == -math.inf:
+        return centre, root
+    variances, axes = np.linalg.eigh(summit.covariance)
+    precisions = np.maximum(1 / variances - _PULL, _PULL)
+    return centre + root @ summit.position, root @ axes / np.sqrt(precisions)
