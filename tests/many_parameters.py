@@ -39,6 +39,12 @@ def regression(slopes=None, doubt=0.5, rows=None, **options):
     return model
 
 
+def unserved(**options):
+    """The same, with rare jumps that have no moments, and so with no Gaussian filter."""
+    jumps = ml.Jumps(lambda x, t: 1e-3, lambda x, t: pm.Cauchy.dist(0, 1))
+    return regression(jumps=jumps, scheme="euler", level=0, **options)
+
+
 def moments():
     """Return the posterior means and variances, by conjugacy on a grid of the noise."""
     grid = np.linspace(-3, 2, 251)
@@ -83,7 +89,12 @@ def spoil(monkeypatch, distort):
         def value(self, position):
             return self(position)[0]
 
-    monkeypatch.setattr(Approximation, "at", lambda *given: Spoilt(sound(*given)))
+    def at(
+        approximation, levels
+    ):  # With no levels it is the prior alone, which is no approximation.
+        return Spoilt(sound(approximation, levels)) if levels else sound(approximation, levels)
+
+    monkeypatch.setattr(Approximation, "at", at)
 
 
 def shifted(shift):

@@ -54,7 +54,7 @@ class Tuning:
     shortfall: float = 0.0
     #: The settings of any Hamiltonian moves.
     trajectories: Trajectories | None = None
-    #: What warm-up found against them, if it gave them up. A checkpoint does not keep it.
+    #: What warm-up found against them, or against the Gaussian filter. No checkpoint keeps it.
     why_no_trajectories: str | None = None
     #: The modes between which the chain hops, if it knows several. Each shape is the first one's.
     modes: Modes | None = None

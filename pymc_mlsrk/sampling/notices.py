@@ -30,6 +30,11 @@ def describe_kernel(target: Target, level: Level, tuning: Tuning) -> str:
     is_closed = all(s.sde.has_nothing_random or s.sde.has_closed_form(guide) for s in target.series)
     likelihood = "a likelihood in closed form" if is_closed else "a particle filter"
     settings = f"{likelihood} (guide={guide!r}, particles={particles})"
+    if tuning.trajectories and not tuning.trajectories.levels:
+        return (
+            f"MLSRK ran Hamiltonian trajectories on a fitted quadratic, with {settings}. "
+            f"{tuning.why_no_trajectories or ''}"
+        ).rstrip()
     if tuning.trajectories:
         return f"MLSRK ran Hamiltonian trajectories, with {settings}."
     # A checkpoint or a trace does not store what its warm-up found.

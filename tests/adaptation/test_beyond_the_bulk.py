@@ -10,6 +10,7 @@ import pymc_mlsrk as ml
 from pymc_mlsrk.adaptation.record import finished
 from pymc_mlsrk.adaptation.tails import finds_hidden_mass
 from pymc_mlsrk.compat import groups_of
+from pymc_mlsrk.gaussian import mixture
 from tests import many_parameters as many
 from tests import models
 
@@ -77,7 +78,8 @@ def test_the_probes_tell_a_tail_that_is_cut_off_from_the_filters_noise():
     assert alarms(height(0, wall=2), height(3.5)) > 0.93
 
 
-def test_laplace_reports_a_jump_that_the_gaussian_filter_takes_for_volatility():
+def test_laplace_reports_a_jump_that_the_gaussian_filter_takes_for_volatility(monkeypatch):
+    monkeypatch.setattr(mixture, "_MOST_KINDS", 0)  # As for a third kind, which is not counted.
     moves = np.random.default_rng(2).normal(0, 0.1, 40)
     moves[25] = -4.0
     with pm.Model() as model:

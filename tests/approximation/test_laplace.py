@@ -157,7 +157,7 @@ def test_the_particle_filter_passes_counts_and_says_where_it_cannot_check():
         first_look(declared(lambda x, t: pm.Normal.dist(x**2, 0.1), rng.normal(x**2, 0.1)))
 
 
-def test_a_volatility_that_shows_only_in_the_size_of_moves_is_found_out():
+def test_a_volatility_that_shows_only_in_the_size_of_moves_is_learnt():
     rng = np.random.default_rng(0)
     log_volatility = models.ou_exact(np.log(0.1), np.log(0.4), R=0.0, times=np.arange(1.0, 301))
     prices = np.cumsum(np.exp(log_volatility.simulate(0)) * rng.normal(size=300))
@@ -173,9 +173,9 @@ def test_a_volatility_that_shows_only_in_the_size_of_moves_is_found_out():
             scheme="euler",
             level=0,
         )
-    with pytest.warns(ml.MLSRKWarning) as said:
-        first_look(model)
-    assert any("Gaussian filter misleads" in str(each.message) for each in said)
+    spreads = first_look(model).posterior["spread"]  # It would warn if the particles disagreed.
+    assert spreads.std() < 0.06  # The prior's is 0.22.
+    assert abs(spreads.mean() - 0.4) < 3 * spreads.std()
 
 
 @pytest.mark.parametrize(

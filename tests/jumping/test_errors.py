@@ -61,8 +61,3 @@ def test_a_parameter_that_gives_an_impossible_rate_has_no_likelihood_or_path(val
         assert ml.log_likelihood({"rate": value}, model=model, random_seed=0) == -np.inf
     with pytest.warns(ml.MLSRKWarning, match="bound the rate, or the state"):
         assert ml.simulate({"rate": value}, model=model)["y"].isnull().all()
-
-
-def test_the_gaussian_filter_refuses_regimes():
-    with pytest.raises(ValueError, match=r"has regimes.*pm.sample"):
-        ml.approximate(model=jumpy.switching())

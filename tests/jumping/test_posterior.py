@@ -170,17 +170,18 @@ def test_the_driver_reaches_the_birth_death_process_itself():
     models.assert_close(square["mean"], expected, square["rmse"], error_below=0.003)
 
 
-def test_the_gaussian_filter_takes_in_the_jumps_first_two_moments():
+def test_the_gaussian_filter_takes_reactions_by_their_first_two_moments():
     with pm.Model() as model:
         rate = 2 * factor()
-        jumps = ml.Jumps(lambda x, t: rate, lambda x, t: pm.Exponential.dist(scale=0.1))
-        jumpy.declare_prices(jumps=jumps)
+        jumps = ml.Jumps(lambda x, t: rate * (1 + x * x), lambda x, t: 0.1)
+        jumpy.declare_prices(jumps=jumps, scheme="euler", level=0)
     found = ml.approximate(model=model).compile_logp()({"shift": 0.0})
-    expected = stats.norm.logpdf(CHANGES, 0.05 + 2 * 0.1, np.sqrt(0.25**2 + 2 * 0.02)).sum()
+    rates = 2 * (1 + jumpy.PRICES[:-1] ** 2)
+    expected = stats.norm.logpdf(CHANGES, 0.05 + rates * 0.1, np.sqrt(0.25**2 + rates * 0.01)).sum()
     np.testing.assert_allclose(found, expected + stats.norm.logpdf(0, 0, 0.5))
 
 
-def test_laplace_warns_where_jumps_are_rare_and_large():
+def test_laplace_serves_where_jumps_are_rare_and_large():
     rng = np.random.default_rng(0)
     y = np.r_[
         0, np.cumsum(rng.normal(0, 0.25, 100) + rng.normal(0, 4, 100) * (rng.random(100) < 0.1))
@@ -193,7 +194,7 @@ def test_laplace_warns_where_jumps_are_rare_and_large():
             times=np.arange(101),
             observed=y,
         )
-    with pytest.warns(ml.MLSRKWarning, match="The Gaussian filter misleads"):
-        ml.laplace(model=model, random_seed=0)
     weights = weights_of(lambda scale: exact.merton(np.diff(y), 0.05, 0.25 * scale, 0.1, 0, 4))
+    mode = ml.laplace(model=model, random_seed=0).mode["shift"]
+    assert mode == pytest.approx(weights @ GRID, abs=0.02)  # A quarter of an sd, for the skew.
     models.assert_mean(models.sample(model).posterior["shift"], weights @ GRID, error_below=0.01)

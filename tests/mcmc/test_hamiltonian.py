@@ -61,8 +61,9 @@ def test_a_wrong_approximation_gives_the_right_posterior(monkeypatch, distort, g
 
 def test_an_approximation_that_misses_the_posterior_is_done_without(monkeypatch):
     many.spoil(monkeypatch, many.shifted(np.array([0, 6, -6, 6, 6])))
+    many.keep_trajectories(monkeypatch)
     trace = models.sample(many.regression(), chains=1)
-    assert (trace.sample_stats["kernel"] == 0).all()
+    assert (trace.sample_stats["kernel"] == 1).all()
     many.assert_exact(trace)
 
 

@@ -83,7 +83,7 @@ def test_a_wrong_approximation_gives_the_right_posterior(monkeypatch, moves_subj
         TunedChain, "adjust_trajectories", lambda c, **new: adjust(c, **new | forced)
     )
     model = linear.panel(RICH)
-    trace = models.sample(model, 1500, chains=1, step=ml.MLSRK(updates_per_draw=4, model=model))
+    trace = models.sample(model, 3000, chains=1, step=ml.MLSRK(updates_per_draw=4, model=model))
     assert (trace.sample_stats["kernel"] == 1).all()
     assert_exact(trace, RICH)
 

@@ -39,7 +39,7 @@ def target_of(model):
     [
         ({"slopes": lambda: pt.ones(4)}, "fewer than 4 parameters"),
         ({"slopes": lambda: pm.Poisson("b", 1, shape=4)}, "['b'] are discrete"),
-        ({"x0": pm.Gamma.dist(2, 2)}, "'y', which has x0 drawn from gamma"),
+        ({"jumps": ml.Jumps(lambda x, t: 1, lambda x, t: pm.Cauchy.dist(0, 1))}, "no known mean"),
         ({"slopes": lambda: pm.Normal("b", shape=4) * OPAQUE(pm.Normal("a"))}, "FromFunctionOp"),
     ],
     ids=["small", "discrete", "no filter", "no derivative"],
@@ -136,9 +136,8 @@ def test_the_heaviest_mode_is_kept_if_no_chain_can_start_there(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::pymc_mlsrk.MLSRKWarning")
 def test_the_driver_and_update_say_it_once(logged):
-    options = {"x0": pm.Gamma.dist(2, 2)}
-    models.multilevel(many.regression(**options), levels=(0, 0), draws=50, chains=2)
-    assert len(logged("x0 drawn from gamma")) == 1
-    trace = models.sample(many.regression(rows=24, **options), 200, tune=5)
-    ml.update(trace, model=many.regression(**options), random_seed=0, progressbar=False)
-    assert len(logged("x0 drawn from gamma")) == 3
+    models.multilevel(many.unserved(), levels=(0, 0), draws=50, chains=2)
+    assert len(logged("no known mean")) == 1
+    trace = models.sample(many.unserved(rows=24), 200, tune=5)
+    ml.update(trace, model=many.unserved(), random_seed=0, progressbar=False)
+    assert len(logged("no known mean")) == 3

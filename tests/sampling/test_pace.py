@@ -85,7 +85,7 @@ def test_chains_in_one_process_share_a_verdict(monkeypatch):
 def test_a_warm_up_that_its_budget_cuts_short_says_so(monkeypatch):
     models.set_options(monkeypatch, warmup, work=1.0, calls=10)
     with pytest.warns(ml.MLSRKWarning) as said:
-        models.sample(many.regression(x0=pm.Gamma.dist(2, 2)), 1, chains=1)
+        models.sample(many.unserved(), 1, chains=1)
     assert any(re.search("all the work that tune=300.*Raise tune", str(w.message)) for w in said)
 
 

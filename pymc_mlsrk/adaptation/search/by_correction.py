@@ -8,7 +8,6 @@ summit of the corrected density. So a false ridge is measured before a chain can
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def add_corrected_trajectories(chain: TunedChain, record: Record) -> Paused[list
             break
     if settings is None:
         return []
-    chain.retune(replace(chain.present.with_trajectories(settings), why_no_trajectories=None))
+    chain.retune(chain.present.with_trajectories(settings))
     return measured[settings.levels]
 
 
