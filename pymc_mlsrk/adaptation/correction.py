@@ -18,9 +18,10 @@ from pymc_mlsrk.adaptation.quadratic import MOST_POINTS, fit_quadratic
 from pymc_mlsrk.adaptation.record import Call
 from pymc_mlsrk.mcmc.hamiltonian import trajectory_in
 
-# In median absolute deviations. Beyond it a weight falls as the distance grows, so that neither a
-# dying filter nor a point far below the bulk can tilt a fit.
+# In median absolute deviations. Beyond it a weight falls as the distance grows, so that a filter
+# that breaks cannot tilt a fit.
 _USUAL_ERROR = 4.0
+_BULK_RANGES = 1.3  # With 18 parameters a fall of 8 then counts in full, as suited cholera.
 _MOST_CONVEX = 0.3  # Of the posterior's own curvature. With more, trajectories can run away.
 _FIT_WORK = 0.5  # Times the cube of the points, as timed.
 _CALLS_A_FIT = 3  # The work that a fit may take, if it has over the usual points.
@@ -53,6 +54,7 @@ class Measured(NamedTuple):
     position: np.ndarray
     error: float
     group: Hashable
+    log_density: float = 0.0  #: The true one, as estimated. Subjects' own terms would swamp it.
 
 
 def measured_along(updates: Sequence[Call]) -> list[Measured]:
@@ -66,11 +68,16 @@ def measured_along(updates: Sequence[Call]) -> list[Measured]:
         if not (info and (made := trajectory_in(info)) and (end := made.path.end)):
             continue
         if math.isnan(made.start_error):
-            found.append(Measured(end.site.position, made.end_error, choice))
+            height = end.site.log_density + made.end_error
+            found.append(Measured(end.site.position, made.end_error, choice, height))
         else:
             half = (made.end_error - made.start_error) / 2
             found += [Measured(made.start.position, -half, n), Measured(end.site.position, half, n)]
     return found
+
+
+def _median(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.quantile(values, 0.5, weights=weights**2, method="inverted_cdf"))
 
 
 class Errors(NamedTuple):
@@ -79,6 +86,7 @@ class Errors(NamedTuple):
     positions: np.ndarray
     values: np.ndarray
     groups: np.ndarray
+    heights: np.ndarray
 
     @classmethod
     def of(cls, measured: Sequence[Measured]) -> Errors:
@@ -86,12 +94,21 @@ class Errors(NamedTuple):
         numbers: dict[Hashable, int] = {}
         groups = [numbers.setdefault(each.group, len(numbers)) for each in measured]
         positions, values = [each.position for each in measured], [each.error for each in measured]
-        return cls(np.array(positions), np.array(values), np.array(groups))
+        heights = [each.log_density for each in measured]
+        return cls(*map(np.array, (positions, values, groups, heights)))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Inverse sds, under which a point counts for little if it lies far below the bulk."""
+        # A normal law's heights have a range of about the root of twice its dimension.
+        reach = _BULK_RANGES * math.sqrt(2 * self.positions.shape[1])
+        falls = np.quantile(self.heights, 0.9, method="higher") - self.heights
+        return 1 / np.hypot(1, np.maximum(falls / reach - 1, 0))
 
     @property
     def variance(self) -> float:
         """The errors' variance, with the filter's own; infinite if the filter mostly died."""
-        _, values, groups = self._finite()
+        _, values, groups, _ = self._finite()
         freedom = len(values) - len(np.unique(groups))
         if 2 * len(values) < len(self.values) or freedom < 1:
             return math.inf
@@ -108,13 +125,15 @@ class Errors(NamedTuple):
         """
         if not (places.size and 0 < self.variance < math.inf):
             return None
-        positions, values, groups = self._finite()
-        centre, whiten = np.median(positions[:, places], axis=0), np.linalg.inv(root)
+        positions, values, groups, _ = finite = self._finite()
+        weights, whiten = finite.weights, np.linalg.inv(root)
+        centre = np.average(positions[:, places], axis=0, weights=weights**2)
         points = (positions[:, places] - centre) @ whiten.T
         values = values + is_whole * (points**2).sum(axis=1) / 2
-        distances = abs(values - np.median(values))
-        usual = _USUAL_ERROR * np.median(distances) or 1.0
-        fit = fit_quadratic(points, values, groups, 1 / np.hypot(1, distances / usual))
+        distances = abs(values - _median(values, weights))
+        usual = _USUAL_ERROR * _median(distances, weights) or 1.0
+        weights = np.minimum(weights, 1 / np.hypot(1, distances / usual))
+        fit = fit_quadratic(points, values, groups, weights)
         curvatures, axes = np.linalg.eigh(fit.curvature)
         bounded = (axes * np.maximum(curvatures + is_whole, -_MOST_CONVEX)) @ axes.T
         return Correction(places, centre, fit.slope @ whiten, whiten.T @ bounded @ whiten)
@@ -123,7 +142,7 @@ class Errors(NamedTuple):
         """Return the median distance of each half of the errors from the fit to the other half."""
         is_odd, misses = np.arange(len(self.values)) % 2 == 1, []
         for is_fitted in (is_odd, ~is_odd):
-            half, (positions, values, _) = (
+            half, (positions, values, *_) = (
                 Errors(*(each[picked] for each in self)) for picked in (is_fitted, ~is_fitted)
             )
             if (fit := half.fitted(np.arange(len(root)), root, is_whole=is_whole)) is None:

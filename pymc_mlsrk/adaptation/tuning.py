@@ -90,6 +90,8 @@ class Tuning:
         if not (self.modes and number):
             return self
         modes, stretch, settings = self.modes, self.modes.stretch(0, number), self.trajectories
+        if settings is not None and not settings.levels:  # Its quadratic is of the main mode alone.
+            settings = None
         if settings is not None:
             centre, root = modes.carry(settings.centre, 0, number), stretch @ settings.root
             settings = replace(settings, centre=centre, root=root, correction=None)

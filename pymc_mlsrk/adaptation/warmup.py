@@ -150,6 +150,8 @@ class Warmup:
             yield from self.review_guide(chain)  # The first was chosen far from the bulk.
             yield from self._settle_particles(chain, POINTS // 2)
             self._measured = yield from add_corrected_trajectories(chain, self.record)
+            self._searched = self.record.work
+            self._set_budget(target, chain.density.work)
             if self._measured:
                 self._give_blind_proposals_a_trial(chain)
         return chain

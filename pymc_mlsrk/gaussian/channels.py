@@ -3,9 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
 
 from pymc_mlsrk.compiler.derivative import jacobian
+from pymc_mlsrk.compiler.exact import Constraint
 from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, in_order, where
+
+
+def states_in(expressions: Any, x: Sequence[Expr]) -> set[int]:
+    """Return the numbers of the states on which an array of expressions depends."""
+    used = set(in_order(np.array(expressions, dtype=object).flat))
+    return {n for n, state in enumerate(x) if state in used}
+
+
+def seen_exactly(constraints: Sequence[Constraint]) -> set[int]:
+    """Return the states on which some exact channels depend."""
+    return {n for c in constraints for n, each in enumerate(c.coefficients) if each is not ZERO}
 
 
 def independent_parts(density: Expr, y: Sequence[Expr]) -> list[tuple[tuple[int, ...], Expr]]:

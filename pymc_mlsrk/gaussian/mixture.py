@@ -19,14 +19,14 @@ from numpy.polynomial.hermite_e import hermegauss
 from pymc_mlsrk.compiler import fast
 from pymc_mlsrk.compiler.equations import Equations
 from pymc_mlsrk.compiler.exact import Constraint
-from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, in_order, symbol
+from pymc_mlsrk.compiler.expression import ZERO, Expr, apply, symbol
 from pymc_mlsrk.compiler.graphs import inputs_among
 from pymc_mlsrk.compiler.jump_moments import standard_form
 from pymc_mlsrk.compiler.layout import Layout
 from pymc_mlsrk.compiler.symbolic import as_array
 from pymc_mlsrk.gaussian import jumps
 from pymc_mlsrk.gaussian.belief import Coordinates, Part, pooled, split_off, with_covariance
-from pymc_mlsrk.gaussian.channels import independent_parts
+from pymc_mlsrk.gaussian.channels import independent_parts, seen_exactly, states_in
 from pymc_mlsrk.gaussian.rules import Rule
 from pymc_mlsrk.gaussian.stage import Stage, StageWriter, block
 from pymc_mlsrk.guiding.moments import Moments
@@ -108,24 +108,14 @@ class Mixture:
         return peak + apply("log", evidence), with_covariance(*pooled([part], rule))
 
 
-def _states_in(expressions: Sequence[Expr] | np.ndarray, count: int) -> set[int]:
-    used = set(in_order(np.ravel(np.array(expressions, dtype=object))))
-    return {n for n, state in enumerate(fast.rows_of("x", count)) if state in used}
-
-
 def _seen_linearly(equations: Equations, coordinates: Coordinates) -> tuple[set[int], set[int]]:
     """Return the states that exact channels see, and those that linear normal channels see."""
     layout, y = Layout(), [symbol(f"y[{n}]") for n in range(equations.y.type.shape[0])]
-    exact = {
-        n
-        for constraint in Constraint.all_of(equations, layout)
-        for n, coefficient in enumerate(constraint.coefficients)
-        if coefficient is not ZERO
-    }
+    exact = seen_exactly(Constraint.all_of(equations, layout))
     [density] = coordinates.of_held([fast.log_density(equations, layout)])
     parts = (part for _, part in independent_parts(density, y))
     linear = [part for part in parts if coordinates.squares_of(part)]
-    return exact, _states_in(linear, equations.states)
+    return exact, states_in(linear, coordinates.symbols)
 
 
 def _setting_noise(equations: Equations, exact: set[int], noisy: set[int]) -> set[int]:
@@ -134,12 +124,12 @@ def _setting_noise(equations: Equations, exact: set[int], noisy: set[int]) -> se
     Beside a noisy channel, only a factor that moves by itself counts. Any other, such as the
     susceptibles behind the cases, is better learnt through the drift.
     """
-    count, seen = equations.states, exact | noisy
+    x, seen = fast.rows_of("x", equations.states), exact | noisy
     noise = fast.noise_rates(equations, layout := Layout())
     [drift] = fast.at_midstep(equations, layout, [equations.drift])
-    factors = {n for n in range(count) if seen.isdisjoint(_states_in([drift[n], *noise[n]], count))}
-    found = _states_in(noise[sorted(exact)], count) - seen
-    return found | (_states_in(noise[sorted(noisy)], count) & factors) - seen
+    factors = {n for n in range(len(x)) if seen.isdisjoint(states_in([drift[n], *noise[n]], x))}
+    found = states_in(noise[sorted(exact)], x) - seen
+    return found | (states_in(noise[sorted(noisy)], x) & factors) - seen
 
 
 def _worth_counting(equations: Equations, seen: set[int]) -> set[int]:

@@ -5,7 +5,6 @@ import pytest
 
 from pymc_mlsrk.adaptation import mixing
 from pymc_mlsrk.adaptation.correction import Errors
-from pymc_mlsrk.adaptation.search import by_correction
 from pymc_mlsrk.multilevel.driver import prepare
 from tests import many_parameters as many
 from tests import models
@@ -25,7 +24,6 @@ def broken(density, x):
 
 @pytest.mark.parametrize(("distort", "levels"), [(with_false_ridge, (0,)), (broken, ())])
 def test_the_corrected_density_has_the_true_bulk(distort, levels, monkeypatch):
-    monkeypatch.setattr(by_correction, "_GOOD_ENOUGH", 0)  # A quadratic nearly fits this model.
     many.spoil(monkeypatch, distort)
     problem = prepare(many.regression(), None, 1)
     settings = models.searched(problem.target, problem.position, 0).trajectories
@@ -38,7 +36,9 @@ def test_a_few_points_far_below_the_rest_do_not_tilt_the_fit():
     points = np.random.default_rng(0).normal(size=(200, 3))
     values = points @ [1, -2, 0.5] + np.random.default_rng(1).normal(0, 0.5, 200)
     values[points[:, 0].argsort()[-4:]] = -3000
-    fit = Errors(points, values, np.zeros(200)).fitted(np.arange(3), np.eye(3), is_whole=False)
+    fit = Errors(points, values, *np.zeros((2, 200))).fitted(
+        np.arange(3), np.eye(3), is_whole=False
+    )
     np.testing.assert_allclose(fit(np.zeros(3))[1], [1, -2, 0.5], atol=0.25)
 
 
@@ -49,3 +49,13 @@ def test_blind_proposals_gain_the_share_of_time_that_a_chain_was_stuck():
     stuck = mixing.work_against_sticking(moves.cumsum()[:, None])
     assert steady == pytest.approx(mixing.OPTIONS.safety_work, abs=0.01)
     assert stuck - steady == pytest.approx(0.3, abs=0.03)
+
+
+def test_trajectories_on_the_prior_alone_go_on_from_a_checkpoint(monkeypatch, tmp_path):
+    many.spoil(monkeypatch, broken)
+    many.keep_trajectories(monkeypatch)
+    options = {"levels": (0, 0), "chains": 1, "cores": 1}
+    whole = models.multilevel(many.regression(), draws=60, **options)
+    for draws in (30, 60):
+        resumed = models.multilevel(many.regression(), draws=draws, checkpoint=tmp_path, **options)
+    np.testing.assert_array_equal(many.draws_of(resumed), many.draws_of(whole))

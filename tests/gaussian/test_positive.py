@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import pymc_mlsrk as ml
-from tests import exact
+from pymc_mlsrk.gaussian.coordinates import choose_coordinates
+from pymc_mlsrk.model.series import find_series
+from tests import exact, models
 from tests.gaussian.cases import declared, interpreted, value_of
 from tests.jumping.exact import forward
 
@@ -133,3 +135,29 @@ def test_any_start_is_taken_by_its_moments(name):
     known = exact.Linear([[-0.1]], [[0.2]], [[1]], 0.25, [law.mean()], times, 0, [[law.var()]])
     tolerance = 0.05 if name == "by its draws" else 1e-4  # Four errors of 4,000 draws.
     assert found == pytest.approx(known.log_likelihood(y), abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("options", "logged"),
+    [
+        ({}, (1,)),
+        ({"observation": lambda x, t: pm.Poisson.dist(x[2])}, (1, 2)),
+        ({"diffusion": lambda x, t: 0.1 * pt.sqrt(x)}, (0, 1, 2)),
+        (
+            {"observation": lambda x, t: pm.Normal.dist(x[1] + x[2], 1), "boundary": "truncate"},
+            (0,),
+        ),
+    ],
+    ids=["reservoirs", "a seen one", "not affine", "factors"],
+)
+def test_the_states_that_are_held_as_logarithms(options, logged):
+    sirs = {
+        "drift": lambda x, t: [x[2] - x[0] * x[1], x[0] * x[1] - x[1], x[1] - x[2]],
+        "diffusion": lambda x, t: [0, 0.1 * x[1], 0],
+        "observation": lambda x, t: pm.Poisson.dist(x[1]),
+        "x0": [2.0, 1, 1],
+        "observed": np.ones(6),
+    }
+    [series] = find_series(models.fixed_ou(**sirs | EULER | options))
+    sde = series.sde
+    assert choose_coordinates(sde.equations, *sde.signs, is_point=False).logged == logged

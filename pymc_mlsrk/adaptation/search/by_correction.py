@@ -20,20 +20,19 @@ from pymc_mlsrk.mcmc.hamiltonian import LogDensity
 from pymc_mlsrk.posterior.approximate import ApproximatePosterior
 
 _DRAWS = 4  # In a round, for each coordinate and four more. Half of them still give the slope.
-_SHARE = 0.75  # Of warm-up's budget. No round begins once that is spent.
 #: The share of its precision with which the last law holds the next one near, and which the next
 #: one keeps at least. It exceeds a correction's convexity, so that there is always a summit.
 _PULL = 0.4
-#: A median miss that the filter's noise nearly explains. A quadratic alone then spares the Gaussian
-#: filter's cost. Otherwise it must miss by half as much, since it knows nothing beyond its draws.
-_GOOD_ENOUGH = 1.2
+#: The share of the Gaussian filter's miss under which a quadratic alone takes its place. That fits
+#: a normal law's draws well, but knows nothing of the tails beyond them.
+_CLEARLY_BETTER = 0.7
 
 
 def add_corrected_trajectories(chain: TunedChain, record: Record) -> Paused[list[Measured]]:
     """Give a chain trajectories if some correction can be fitted; return the errors measured.
 
-    The correction is added to the approximate posterior, or to the prior alone. There are two draws
-    for each of its coefficients.
+    The correction is added to the approximate posterior, or to the prior alone. The rounds end at
+    two draws near the bulk for each of its coefficients, or with the budget.
     """
     approximation, density = chain.target.approximation, chain.density
     assert approximation is not None
@@ -45,16 +44,16 @@ def add_corrected_trajectories(chain: TunedChain, record: Record) -> Paused[list
     def misfit(levels: tuple[int, ...]) -> float:
         return Errors.of(measured[levels]).misfit(root, is_whole=not levels)
 
-    for _ in range(math.ceil((size + 1) * (size + 2) / count)):
+    while True:
         draws = centre + record.rng.standard_normal((count, size)) @ root.T
         for position, keys in zip(draws, density.draw_keys(record.rng, count), strict=True):
             state = yield from record.run(density, position, keys)
             for levels, errors in measured.items():
                 record.charge((posterior := approximation.at(levels)).value_work)
                 error = state.log_density - posterior.value(position)
-                errors.append(Measured(position, error, density.choice))
+                errors.append(Measured(position, error, density.choice, state.log_density))
 
-        levels = () if misfit(()) < max(_GOOD_ENOUGH, misfit(own) / 2) else own
+        levels = () if misfit(()) < _CLEARLY_BETTER * misfit(own) else own
         posterior = approximation.at(levels)
         correction = Errors.of(measured[levels]).fitted(np.arange(size), root, is_whole=not levels)
         if correction is None:
@@ -62,7 +61,8 @@ def add_corrected_trajectories(chain: TunedChain, record: Record) -> Paused[list
 
         centre, root = yield from _next_law(posterior, correction, centre, root, record)
         settings = Trajectories(levels, posterior.work, centre, root, correction)
-        if record.spent > _SHARE:
+        near_the_bulk = np.nansum(Errors.of(measured[levels]).weights ** 2)
+        if near_the_bulk > (size + 1) * (size + 2) or record.spent > 1:
             break
     if settings is None:
         return []
