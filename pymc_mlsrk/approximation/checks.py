@@ -80,7 +80,9 @@ def describe_error(target: Target, draws: np.ndarray, rng: np.random.Generator) 
         pairs = (finished(record.repeat(density, position, 2)) for position in tried)
         logs = np.array([[state.log_density for state in pair] for pair in pairs])
         with np.errstate(invalid="ignore"):
-            total = Errors(tried, logs.mean(axis=1) - approximate, np.zeros(len(tried))).variance
+            total = Errors(
+                tried, logs.mean(axis=1) - approximate, *np.zeros((2, len(tried)))
+            ).variance
             noise = np.mean(np.diff(logs) ** 2) / 4
             variance, error = total - noise, np.hypot(total, noise) * np.sqrt(2 / (len(tried) - 1))
         if variance + error < _LARGEST_ERROR**2 or variance - 2 * error > _LARGEST_ERROR**2:

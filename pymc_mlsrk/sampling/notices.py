@@ -30,13 +30,12 @@ def describe_kernel(target: Target, level: Level, tuning: Tuning) -> str:
     is_closed = all(s.sde.has_nothing_random or s.sde.has_closed_form(guide) for s in target.series)
     likelihood = "a likelihood in closed form" if is_closed else "a particle filter"
     settings = f"{likelihood} (guide={guide!r}, particles={particles})"
-    if tuning.trajectories and not tuning.trajectories.levels:
-        return (
-            f"MLSRK ran Hamiltonian trajectories on a fitted quadratic, with {settings}. "
-            f"{tuning.why_no_trajectories or ''}"
-        ).rstrip()
-    if tuning.trajectories:
-        return f"MLSRK ran Hamiltonian trajectories, with {settings}."
+    if trajectories := tuning.trajectories:
+        line = f"MLSRK ran Hamiltonian trajectories, with {settings}."
+        if not tuning.why_no_trajectories:
+            return line
+        cure = "corrects it" if trajectories.levels else "takes its place"
+        return f"{line} {tuning.why_no_trajectories} So a fitted quadratic {cure}."
     # A checkpoint or a trace does not store what its warm-up found.
     reason = tuning.why_no_trajectories or target.why_no_gradients(level)
     return (

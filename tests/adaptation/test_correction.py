@@ -55,7 +55,7 @@ def test_trajectories_on_the_prior_alone_go_on_from_a_checkpoint(monkeypatch, tm
     many.spoil(monkeypatch, broken)
     many.keep_trajectories(monkeypatch)
     options = {"levels": (0, 0), "chains": 1, "cores": 1}
-    whole = models.multilevel(many.regression(), draws=60, **options)
-    for draws in (30, 60):
+    whole = models.multilevel(many.regression(), draws=600, **options)
+    for draws in (400, 600):
         resumed = models.multilevel(many.regression(), draws=draws, checkpoint=tmp_path, **options)
     np.testing.assert_array_equal(many.draws_of(resumed), many.draws_of(whole))

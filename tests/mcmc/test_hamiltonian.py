@@ -59,12 +59,9 @@ def test_a_wrong_approximation_gives_the_right_posterior(monkeypatch, distort, g
     many.assert_exact(trace)
 
 
-def test_an_approximation_that_misses_the_posterior_is_done_without(monkeypatch):
+def test_an_approximation_that_misses_the_posterior_does_no_harm(monkeypatch):
     many.spoil(monkeypatch, many.shifted(np.array([0, 6, -6, 6, 6])))
-    many.keep_trajectories(monkeypatch)
-    trace = models.sample(many.regression(), chains=1)
-    assert (trace.sample_stats["kernel"] == 1).all()
-    many.assert_exact(trace)
+    many.assert_exact(models.sample(many.regression(), chains=1))
 
 
 def test_an_exact_gaussian_filter_needs_no_other_and_its_draws_replay(monkeypatch):
