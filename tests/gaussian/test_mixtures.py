@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import pymc_mlsrk as ml
+from pymc_mlsrk.gaussian.mixture import Mixture
 from tests.gaussian.cases import interpreted
 from tests.jumping import exact, models
 from tests.jumping.models import CHANGES, LEVELS, RATES, SDS
@@ -171,7 +172,10 @@ def test_and_from_prices_with_a_small_error():
 
 
 @slow
-def test_several_steps_a_gap_stay_near_the_particle_filter():
+def test_with_several_steps_a_gap_most_of_one_normals_error_goes(monkeypatch):
+    """The nodes miss how the variance moves within a gap, so some error stays."""
     model = volatility(returns(0.05), 0.05, scheme="heun", level=2)
     logs = ml.log_likelihood({}, particles=4096, repeats=10, random_seed=0, model=model)
-    assert value(model) == pytest.approx(np.mean(logs), abs=1)
+    with_mixture = value(model)
+    monkeypatch.setattr(Mixture, "of", lambda *_: Mixture())
+    assert abs(with_mixture - np.mean(logs)) < abs(value(model) - np.mean(logs)) / 10

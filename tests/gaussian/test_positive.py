@@ -25,9 +25,9 @@ WIDTH = GRID[1] - GRID[0]
         (lambda c: pm.LogNormal.dist(pt.log(c), 0.2), lambda y, c: stats.lognorm.pdf(y, 0.2, 0, c)),
     ],
 )
-def test_an_accumulator_is_log_normal_at_its_row(channel, density):
-    """In one Euler step it gains the exponential of a normal state."""
-    counts = np.array([12, 41, 90, 22, 6, 15.0])
+@pytest.mark.parametrize(("counts", "tolerance"), [([45], 0.02), ([12, 41, 90, 22, 6, 15], 0.25)])
+def test_an_accumulator_is_log_normal_at_its_row(channel, density, counts, tolerance):
+    """In one Euler step it gains the exponential of a normal state, which one row sees exactly."""
     found = value_of(
         drift=lambda x, t: [-0.3 * x[0], 20 * pt.exp(x[0])],
         diffusion=lambda x, t: [0.4, 0],
@@ -35,12 +35,12 @@ def test_an_accumulator_is_log_normal_at_its_row(channel, density):
         x0=[pm.Normal.dist(0, 0.4), 0],
         accumulators=[1],
         observed=counts,
-        **EULER,
+        **EULER | {"times": np.arange(len(counts)) + 1},
     )
     step = stats.norm.pdf(GRID, 0.7 * GRID[:, None], 0.4) * WIDTH
     kernels = [density(y, 20 * np.exp(GRID))[:, None] * step for y in counts]
     assert found == pytest.approx(
-        forward(stats.norm.pdf(GRID, 0, 0.4) * WIDTH, kernels)[0], abs=0.25
+        forward(stats.norm.pdf(GRID, 0, 0.4) * WIDTH, kernels)[0], abs=tolerance
     )
 
 
