@@ -61,11 +61,13 @@ def with_normal_draws(x0: Graph) -> Graph:
     """Return the first state with only such draws as are simple functions of normals."""
 
     def replaced(node: Any) -> Graph | None:
-        if not any(map(is_random, node.outputs)) or type(node.op) in FROM_NORMALS:
-            return None
-        return _stand_in(node.outputs[-1])
+        draws = list(filter(is_random, node.outputs))
+        return _stand_in(draws[-1]) if draws and type(node.op) not in FROM_NORMALS else None
 
-    return rewrite_each([x0], replaced)[0]
+    try:
+        return rewrite_each([x0], replaced)[0]
+    except TypeError:  # A stand-in is not a whole number.
+        raise UnsupportedError("x0 chosen by a random index, as in a mixture") from None
 
 
 def _stand_in(draw: Graph) -> Graph:

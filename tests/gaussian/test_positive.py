@@ -100,6 +100,7 @@ def test_channels_that_see_the_same_state_share_one_update():
     assert sum(s.search is not None for s in potential.owner.op.driver._stages.updates) == 1
 
 
+EDGES = np.linspace(-1, 3, 201)
 STARTS = {
     "gamma": (lambda a: pm.Gamma.dist(4 * a, 3), stats.gamma(4, scale=1 / 3)),
     "beta": (lambda a: pm.Beta.dist(4 * a, 3), stats.beta(4, 3)),
@@ -115,6 +116,10 @@ STARTS = {
     "between": (
         lambda a: pm.TruncatedNormal.dist(a, 2, lower=-1, upper=2),
         stats.truncnorm(-1, 0.5, 1, 2),
+    ),
+    "by its draws, cut off": (
+        lambda a: pm.Truncated.dist(pm.Logistic.dist(1, 1), -1, 3),
+        stats.rv_histogram((np.diff(stats.logistic.cdf(EDGES, 1)), EDGES), density=False),
     ),
     "by its draws": (lambda a: pm.Triangular.dist(-1, 3, 0), stats.triang(0.25, -1, 4)),
 }
@@ -133,7 +138,7 @@ def test_any_start_is_taken_by_its_moments(name):
     approximate = ml.approximate(model=model)
     found = interpreted(approximate.value_vars, approximate.potentiallogp)(np.zeros(8))
     known = exact.Linear([[-0.1]], [[0.2]], [[1]], 0.25, [law.mean()], times, 0, [[law.var()]])
-    tolerance = 0.05 if name == "by its draws" else 1e-4  # Four errors of 4,000 draws.
+    tolerance = 0.05 if name.startswith("by its draws") else 1e-4  # Four errors of 4,000 draws.
     assert found == pytest.approx(known.log_likelihood(y), abs=tolerance)
 
 

@@ -192,6 +192,7 @@ NO_DERIVATIVE = "no derivative in 'u'"
 REFUSED = {
     "general path": (lambda u: {"drift": lambda x, t: u[0] - pt.i0(x / 9) * x}, "general path"),
     "rare start": (lambda u: {"x0": pm.VonMises.dist(u[0], 2)}, "x0"),
+    "mixed start": (lambda u: {"x0": pm.NormalMixture.dist([0.5, 0.5], u[:2], 1)}, "x0"),
     "many states": (lambda u: chain(17, lambda x: u[0] * x), "more than 16 states"),
     "repeating switch": (lambda u: {"drift": lambda x, t: (pt.sin(t) > u[0]) - x}, "switch"),
     "corner": (
