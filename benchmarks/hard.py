@@ -126,14 +126,15 @@ def peers(_names, seeds):
 
 
 def ladder(names, seeds):
-    """Run the driver from a bare fit, for a quarter of an hour at most."""
+    """Run the driver with one chain, for ten minutes at most."""
     for name in names:
         model, _ = cases.build(CASES[name])
         began = time.process_time()
         result = ml.sample_multilevel(
-            chains=1, cores=1, max_seconds=900, random_seed=seeds[0], progressbar=False, model=model
+            chains=1, cores=1, max_seconds=600, random_seed=seeds[0], progressbar=False, model=model
         )
-        print(ml.summary(result).to_string(), ml.level_summary(result).to_string(), sep="\n")
+        tables = ml.summary(result), *(ml.level_summary(result, checks=c) for c in (False, True))
+        print(*(table.to_string() for table in tables), sep="\n")
         yield {"case": name, "CPU s": time.process_time() - began}
 
 
