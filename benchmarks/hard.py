@@ -113,6 +113,8 @@ def peers(_names, seeds):
 
     from benchmarks.peer_filters import pypomp_cholera
 
+    seconds = race({"ours": cholera_filter(), "pypomp": pypomp_cholera(UNIT_PARTICLES)})
+    yield {"peer": "pypomp's filter", "CPU s": seconds["pypomp"], "ours": seconds["ours"]}
     names = ["mu", "level", "rho", "pull", "spread", "rate", "mean", "sd"]
     compiled = nutpie.compile_pymc_model(latent_volatility(), var_names=names)
     for seed in seeds:
@@ -121,8 +123,6 @@ def peers(_names, seeds):
         seconds, table = time.process_time() - began, az.summary(trace, var_names=names, round_to=5)
         print(table[["mean", "sd", "ess_bulk"]])
         yield {"peer": "nutpie", "CPU s": seconds, "a second": table["ess_bulk"].min() / seconds}
-    seconds = race({"ours": cholera_filter(), "pypomp": pypomp_cholera(UNIT_PARTICLES)})
-    yield {"peer": "pypomp's filter", "CPU s": seconds["pypomp"], "ours": seconds["ours"]}
 
 
 def ladder(names, seeds):
