@@ -16,12 +16,10 @@ from pytensor.graph.traversal import toposort
 import pymc_mlsrk as ml
 from benchmarks import cases, large_cases, multiplicative_cases
 from benchmarks.harness import race, run_parts
-from pymc_mlsrk.approximation.checks import paired_estimates
 from pymc_mlsrk.approximation.op import GaussianLogLikelihood
 from pymc_mlsrk.compat import groups_of
 from pymc_mlsrk.compiler.graphs import interpreted
-from pymc_mlsrk.model.parameters import Parameters
-from pymc_mlsrk.model.series import find_series, sde_variables
+from pymc_mlsrk.model.series import sde_variables
 
 
 def bare_calls(model):
@@ -131,8 +129,11 @@ def accuracy(points=30, particles=2000):
             {rv.name: posterior[rv.name].values[0, n] for rv in smooth.free_RVs}
             for n in range(points)
         ]
-        parameters, rng = list(map(Parameters(model).of_draw, draws)), np.random.default_rng(0)
-        logs = paired_estimates(find_series(model), parameters, particles, rng)
+        options = {"particles": particles, "repeats": 2, "model": model}
+        with warnings.catch_warnings(action="ignore", category=ml.MLSRKWarning):
+            logs = np.array(
+                [ml.log_likelihood(draw, random_seed=n, **options) for n, draw in enumerate(draws)]
+            )
         errors = logs.mean(axis=1) - [approximate(*draw.values())[0] for draw in draws]
         noises = logs.var(axis=1, ddof=1) / 2
         spread = max(np.var(errors, ddof=1) - np.mean(noises), 0) ** 0.5
