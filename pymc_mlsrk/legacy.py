@@ -52,7 +52,7 @@ def upgraded_checkpoint_entry(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return a checkpoint's entry for one task, with the fields that its format may lack."""
     address = {"source": None, "stride": 1} | entry["address"]
     tuning = {"guide": "off", "shortfall": 0.0, "panel": None, "warp": None} | entry["tuning"]
-    tuning = dict.fromkeys(("trajectories", "modes", "missed_mode")) | tuning
+    tuning = dict.fromkeys(("trajectories", "modes", "missed_mode")) | {"sampling": 0} | tuning
     return {**entry, "address": address, "tuning": tuning}
 
 

@@ -6,9 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_mlsrk.adaptation.guide_choice import POINTS, Comparison, choose_for_all, guides_to_try
+from pymc_mlsrk.adaptation.guide_choice import (
+    POINTS,
+    Comparison,
+    Verdict,
+    choose_for_all,
+    guides_to_try,
+)
 from pymc_mlsrk.adaptation.particle_count import FIRST_PARTICLES, next_count
 from pymc_mlsrk.adaptation.record import Paused, Record, finished
+from pymc_mlsrk.adaptation.sampling_choice import best_sampling
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.model.key import FilterChoice, counts_for
 from pymc_mlsrk.posterior.cost import fixed_cost, overhead
@@ -52,10 +59,31 @@ def first_choice(
         return FilterChoice(guides[0], counts_for(guides[0])[0] if is_closed else FIRST_PARTICLES)
     points = [target.parameters_at(position)] * 2
     comparison = Comparison(target.series, level.number, points, record)
-    guide, particles = (yield from _by_group(target, comparison)[0].choose(careful=False)).choice
+    guide, particles, _ = (yield from _by_group(target, comparison)[0].choose(careful=False)).choice
     return FilterChoice(
         guide, FIRST_PARTICLES if guide == "off" else min(particles, FIRST_PARTICLES)
     )
+
+
+def _comparison_at(
+    target: Target, level: Level, tuning: Tuning, positions: np.ndarray, record: Record
+) -> Comparison:
+    points = [target.parameters_at(each) for each in record.rng.choice(positions, POINTS)]
+    return Comparison(target.series, level.number, points, record, besides=tuning.trajectory_work)
+
+
+def with_best_sampling(
+    target: Target, level: Level, tuning: Tuning, positions: np.ndarray, record: Record
+) -> Paused[Tuning]:
+    """Compare the ways to spread the particles. A panel's subjects need too few to gain by any."""
+    if target.structure is not None or not tuning.estimator_variance:
+        return tuning
+    comparison = _comparison_at(target, level, tuning, positions, record)
+    present = Verdict(tuning.choice, tuning.estimator_variance)
+    choice, variance, _ = yield from best_sampling(comparison, present)
+    if choice.sampling == tuning.sampling:
+        return tuning
+    return replace(tuning, estimator_variance=variance, **choice._asdict())
 
 
 def with_best_guide(
@@ -66,9 +94,7 @@ def with_best_guide(
     record: Record,
 ) -> Paused[Tuning]:
     """Compare the guides at typical positions, and check the winner."""
-    points = [target.parameters_at(each) for each in record.rng.choice(positions, POINTS)]
-    comparison = Comparison(target.series, level.number, points, record)
-    comparison.besides = tuning.trajectory_work
+    comparison = _comparison_at(target, level, tuning, positions, record)
     comparison.check_calls = min(
         _CHECK_SPANS * tuning.autocorrelation,
         record.budget / 8 / tuning.work_per_update(target, level),
@@ -76,11 +102,10 @@ def with_best_guide(
     groups = _by_group(target, comparison)
     if len(guides_for(target, level)) == 1:
         return replace(tuning, shortfall=(yield from _shortfall(groups, tuning.choice)))
-    (guide, particles), variance, shortfall = yield from choose_for_all(groups)
-    if guide != tuning.guide:
-        counts = tuning.counts and (particles,) * len(tuning.counts)
-        tuning = replace(tuning, guide=guide, particles=particles, counts=counts)
-        tuning = replace(tuning, estimator_variance=variance)
+    choice, variance, shortfall = yield from choose_for_all(groups)
+    if choice.guide != tuning.guide:
+        counts = tuning.counts and (choice.particles,) * len(tuning.counts)
+        tuning = replace(tuning, counts=counts, estimator_variance=variance, **choice._asdict())
     return replace(tuning, shortfall=shortfall)
 
 
@@ -112,7 +137,9 @@ def with_best_count(
     before, variance = measured
     if not chooses_particles(target):
         return replace(tuning, estimator_variance=variance)
-    fixed = overhead(target.series, level.number, tuning.guide, level.paths, tuning.trajectory_work)
+    fixed = overhead(
+        target.series, level.number, tuning.choice, level.paths, tuning.trajectory_work
+    )
     particles = next_count(tuning.guide, before, variance / wanted, fixed)
     return replace(tuning, particles=particles, estimator_variance=variance * before / particles)
 
@@ -124,8 +151,8 @@ def for_corrections(target: Target, level: Level, source: Tuning) -> Tuning:
     nearly all of its variance is the filter's. That falls as the count's 2/3 power, so more
     particles pay until they cost twice the rest of a call.
     """
-    guide, count = source.choice
+    guide, count, _ = source.choice
     if not (larger := [each for each in counts_for(guide) if each > count]):
         return source
-    fixed = fixed_cost(target.series, level.number, guide, level.paths, (count, larger[0]))
+    fixed = fixed_cost(target.series, level.number, source.choice, level.paths, (count, larger[0]))
     return source.with_particles(max([count, *(each for each in larger if each <= 2 * fixed)]))

@@ -87,7 +87,7 @@ def guides_to_try(series: Sequence[Series], level: int | None) -> list[str]:
     """Return one name for each different way of guiding the SDEs, the least guided first."""
     names: dict[tuple[str, ...], str] = {}
     for guide in GUIDES:
-        used = tuple(each.nearest_guide(level, guide) for each in series)
+        used = tuple(each.sde.in_effect(each.nearest_guide(level, guide)) for each in series)
         if used not in names or guide in used:
             names[used] = guide
     return list(names.values())
@@ -131,20 +131,20 @@ class Comparison:
             for g in guides_to_try(self.series, self.level)
         ]
         for tried in trials:
-            yield from self._logs(self._resolve(tried), 2)
+            yield from self.run(tried, 2)
         needs: dict[str, float] = {}  # By guide: the particles that its weights call for.
         failed: list[tuple[float, Verdict]] = []  # With their mean estimates.
         while True:
-            verdicts = {each: self._judge(each, needs.get(each.guide, 0.0)) for each in trials}
-            tried = min(trials, key=lambda each: self._least_cost(each, verdicts[each]))
-            leader, logs = verdicts[tried], np.array(self._rows[self._resolve(tried)])
+            verdicts = {each: self.judge(each, needs.get(each.guide, 0.0)) for each in trials}
+            tried = min(trials, key=lambda each: self.least_cost(each, verdicts[each]))
+            leader, logs = verdicts[tried], self.logs_of(tried)
             is_noisy, most = variance_of(logs) > TOO_NOISY, self._most(tried.guide)
             if careful and is_noisy and tried.particles < most and not self._is_declared:
                 larger = tried._replace(particles=min(2 * MOST_CHANGE * tried.particles, most))
                 trials[trials.index(tried)] = larger
-                yield from self._logs(self._resolve(larger), 2)
+                yield from self.run(larger, 2)
             elif len(logs) < len(self.points):
-                yield from self._logs(self._resolve(tried), 2 * len(logs))
+                yield from self.run(tried, 2 * len(logs))
             elif tried.guide != "off" and tried.guide not in needs and len(trials) > 1:
                 # The weights can only count against a guide, so only a leader's are measured.
                 needs[tried.guide] = yield from self._needed_by_weights(tried.guide)
@@ -187,6 +187,14 @@ class Comparison:
         # A search can miss a mode that is there, so only those that found one count.
         harmful = [each for each in missed if each > OPTIONS.harmless]
         return float(np.mean(harmful)) if harmful else 0.0
+
+    def run(self, tried: FilterChoice, count: int) -> Paused[np.ndarray]:
+        """Return a trial's estimates by position and repeat, once it has run at so many points."""
+        return self._logs(self._resolve(tried), count)
+
+    def logs_of(self, tried: FilterChoice) -> np.ndarray:
+        """Return a trial's estimates so far."""
+        return np.array(self._rows[self._resolve(tried)])
 
     @property
     def _is_declared(self) -> bool:
@@ -232,13 +240,13 @@ class Comparison:
                 yield None
         return OPTIONS.unseen_tail * float(totals.max())
 
-    def _judge(self, tried: FilterChoice, least_needed: float) -> Verdict:
+    def judge(self, tried: FilterChoice, least_needed: float = 0.0) -> Verdict:
         """Return the best count for a trial's guide, and the variance that it would give.
 
         The log of an unbiased estimate is low by about half its variance. So a trial whose mean is
         clearly below another's has at least twice that deficit as its variance.
         """
-        logs = np.array(self._rows[self._resolve(tried)])
+        logs = self.logs_of(tried)
         highest = [
             max(log_mean_exp(rows[n]) for rows in self._rows.values() if n < len(rows))
             for n in range(len(logs))
@@ -249,20 +257,26 @@ class Comparison:
         if self._is_declared:
             declared = min(each.particles for each in self._resolve(tried))
             return Verdict(tried, max(variance, least_needed / declared))
-        needed, guide = max(variance * tried.particles, least_needed), tried.guide
-        fixed = overhead(self.series, self.level, guide, besides=self.besides)
-        count = self.particles or best_count(guide, needed, fixed)
-        return Verdict(FilterChoice(guide, count), needed / count)
+        return self.at_best_count(Verdict(tried, max(variance, least_needed / tried.particles)))
 
-    def _least_cost(self, tried: FilterChoice, verdict: Verdict) -> float:
-        """Return the log of the work for an effective draw, or for a given precision.
+    def at_best_count(self, verdict: Verdict) -> Verdict:
+        """Return the same kind of filter at its best count, and the variance there."""
+        if self._is_declared:
+            return verdict
+        tried, needed = verdict.choice, verdict.variance * verdict.choice.particles
+        fixed = overhead(self.series, self.level, tried, besides=self.besides)
+        count = self.particles or best_count(tried.guide, needed, fixed)
+        return Verdict(tried._replace(particles=count), needed / count)
 
-        A trial that has yet to run at all the points gets the benefit of its standard error.
-        """
+    def cost(self, verdict: Verdict) -> float:
+        """Return the log of the work for an effective draw, or for a given precision."""
         penalty = math.log(verdict.variance + 1e-12) if self.particles else verdict.variance
-        doubt = len(self._rows[self._resolve(tried)]) ** -0.5 - len(self.points) ** -0.5
-        work = self._work(self._resolve(verdict.choice)) + self.besides
-        return math.log(work) + penalty - 2 * doubt
+        return math.log(self._work(self._resolve(verdict.choice)) + self.besides) + penalty
+
+    def least_cost(self, tried: FilterChoice, verdict: Verdict) -> float:
+        """Return the `cost`, less its standard error if the trial has yet to run at all points."""
+        doubt = len(self.logs_of(tried)) ** -0.5 - len(self.points) ** -0.5
+        return self.cost(verdict) - 2 * doubt
 
     def _rival_logs(self, guides: Sequence[str], work: float) -> Paused[np.ndarray]:
         """Return a less guided filter's estimates, with the particles that help within `work`."""

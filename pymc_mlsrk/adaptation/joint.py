@@ -42,8 +42,7 @@ class JointChain(TunedChain):
     @staticmethod
     def tuning_at(density: Density, summit: Summit) -> Tuning:
         """Return a summit's shape, with a density's filter."""
-        guide, particles = density.choice
-        return Tuning(summit.centre, summit.covariance, particles, guide)
+        return Tuning(summit.centre, summit.covariance, **density.choice._asdict())
 
     @staticmethod
     def density_with(target: Target, level: Level, choices: Sequence[FilterChoice]) -> Density:

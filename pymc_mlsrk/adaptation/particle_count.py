@@ -48,13 +48,14 @@ def variance_of(logs: np.ndarray) -> float:
 def repeats_in(calls: Sequence[Call], choice: FilterChoice) -> np.ndarray:
     """Return the estimates that were repeated at a position, scaled to the variance of a choice.
 
-    Only those under its guide count, and with a similar number of particles.
+    Only those with its guide and sampling count, and with a similar number of particles.
     """
     rows = []
     for (_, tried), run in itertools.groupby(calls, lambda c: (id(c.state.position), c.choice)):
         logs = [call.state.log_likelihood for call in run if not call.update]
         ratio = tried.particles / choice.particles
-        if len(logs) >= REPEATS and tried.guide == choice.guide and 1 / 2 <= ratio <= 2:
+        is_alike = (tried.guide, tried.sampling) == (choice.guide, choice.sampling)
+        if len(logs) >= REPEATS and is_alike and 1 / 2 <= ratio <= 2:
             rows.append(np.multiply(logs[:REPEATS], math.sqrt(ratio)))
     return np.reshape(rows, (-1, REPEATS))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_mlsrk.adaptation.particle_count import TOO_NOISY
 from pymc_mlsrk.adaptation.trajectories import Trajectories
+from pymc_mlsrk.filtering.records import Sampling
 from pymc_mlsrk.mcmc.modes import Modes
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.posterior.density import State, work_per_update
@@ -40,6 +41,7 @@ class Tuning:
     covariance: np.ndarray
     particles: int
     guide: str = "off"
+    sampling: Sampling = Sampling.INDEPENDENT
     counts: tuple[int, ...] | None = None  #: Each series' own particles, in place of `particles`.
     walk_scale: float = 1.0  #: Relative to `WALK_STEP`.
     crank_nicolson_scale: float = 1.0  #: From 0, which stays put, to 1, an independent draw.
@@ -63,8 +65,8 @@ class Tuning:
 
     @property
     def choice(self) -> FilterChoice:
-        """The guide and the particles."""
-        return FilterChoice(self.guide, self.particles)
+        """The guide, the particles and their sampling."""
+        return FilterChoice(self.guide, self.particles, self.sampling)
 
     @property
     def wanted_acceptance(self) -> float:

@@ -7,7 +7,7 @@ Gaussian filter and the particle count are fitted anew to the record. `docs/meth
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from pymc_mlsrk.adaptation import mixing
 from pymc_mlsrk.adaptation.chains import kind_of_chain
 from pymc_mlsrk.adaptation.correction import Errors, Measured, measured_along, points_worth_fitting
-from pymc_mlsrk.adaptation.filter_settings import with_best_guide
+from pymc_mlsrk.adaptation.filter_settings import with_best_guide, with_best_sampling
 from pymc_mlsrk.adaptation.guide_choice import POINTS
 from pymc_mlsrk.adaptation.panel.chain import PanelChain
 from pymc_mlsrk.adaptation.panel.subjects import other_mode
@@ -160,6 +160,7 @@ class Warmup:
         self.chain, self.record.first_typical = chain, len(self.record.calls)
         self._searched = self.record.work
         yield from self.retune_particles(chain, POINTS // 2)
+        yield from self._review(chain, with_best_sampling)
 
     def _set_budget(self, target: Target, call: float) -> None:
         slowness = max(real_work(series.sde, 1.0) for series in target.series)
@@ -266,11 +267,13 @@ class Warmup:
         self._set_budget(chain.target, chain.density.work)
 
     def review_guide(self, chain: TunedChain) -> Paused[None]:
-        """Choose the guide again, at typical positions, and check it."""
+        """Choose the guide again, at typical positions, and check it. Then choose its sampling."""
+        yield from self._review(chain, with_best_guide)
+        yield from self._review(chain, with_best_sampling)
+
+    def _review(self, chain: TunedChain, choose: Callable[..., Paused[Tuning]]) -> Paused[None]:
         before, positions = chain.present, self._positions(chain)
-        wanted = yield from with_best_guide(
-            chain.target, chain.level, before, positions, self.record
-        )
+        wanted = yield from choose(chain.target, chain.level, before, positions, self.record)
         chain.switch(wanted, before, self._rng)
 
     def _finish(self, chain: TunedChain) -> Paused[None]:

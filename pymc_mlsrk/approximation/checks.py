@@ -73,7 +73,7 @@ def describe_error(target: Target, draws: np.ndarray, rng: np.random.Generator) 
     Two filter calls at each draw tell the approximation's error from the filter's own noise.
     """
     posterior, record, tried = target.approximate_at(Level()), Record(rng), draws[:_FILTER_DRAWS]
-    guide, _ = finished(first_choice(target, Level(), draws[0], record))
+    guide, *_ = finished(first_choice(target, Level(), draws[0], record))
     approximate = np.array(list(map(posterior.value, tried)))
     for particles in _PARTICLES:
         density = Density(target, Level(), FilterChoice(guide, particles))

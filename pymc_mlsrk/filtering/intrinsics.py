@@ -11,6 +11,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from pymc_mlsrk.native.lanes import INTEGER, Buffer, Lanes
+from pymc_mlsrk.native.maths import sqrt
 
 # Without Numba's runtime or exceptions, the compiled filter stands alone and can be cached whole.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
@@ -58,6 +59,16 @@ def vector_loop(*, returns: int) -> Callable[[Callable[..., Any]], Any]:
         return typed
 
     return decorate
+
+
+@intrinsic
+def square_root(_context: Any, _kind: Any) -> Any:
+    """Return a number's root by one instruction. Numba's own calls into its library."""
+
+    def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, values: Any) -> ir.Value:
+        return sqrt(Lanes(builder, values[0])).value
+
+    return types.float64(types.float64), generate
 
 
 @intrinsic

@@ -10,7 +10,8 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
-from pymc_mlsrk.native.lanes import INTEGER
+from pymc_mlsrk.filtering.intrinsics import compiled
+from pymc_mlsrk.native.lanes import INTEGER, WIDTH
 
 Vector = Annotated[np.ndarray, types.float64[::1]]
 Matrix = Annotated[np.ndarray, types.float64[:, ::1]]
@@ -43,11 +44,13 @@ class Job(NamedTuple):
     stationary: int
     horizon: int
     may_skip_resampling: int
+    is_sorted: int
+    pairs_particles: int  #: 1 if a guide gives two neighbours the first one's noise, mirrored.
+    pilot: int  #: Address of the packed job from which a look-ahead is learned, or 0.
     pause: int  #: Address of what a waiting thread calls; 0 if there is only one thread.
     is_helper: int  #: Whether this thread only helps to move particles.
-    particles: int
+    particles: int  #: On average over the rows.
     chunk: int  #: How many particles cross a gap together.
-    chunks: int
     batch: int  #: How many steps' normals are made together; even.
     selection: int
     start_noises: int  #: Standard normals that a particle's first state takes.
@@ -56,6 +59,7 @@ class Job(NamedTuple):
     brownian_motions: int
     has_jumps: int  #: If so, a step's last normal is neither: its bits seed the step's jumps.
     has_exact_steps: int  #: If so, all levels are one, and all paths take the same steps.
+    plan_size: int  #: See `cloud`.
     amounts_place: int
     shifts_place: int
     stationary_place: int
@@ -94,6 +98,7 @@ class Job(NamedTuple):
     transitions: Matrix  #: The `Law` of each exact step.
     memo: Matrix  #: Flows that have been found, for equal steps to share.
 
+    counts: Integers  #: The particles at each row, and after the last. Only a pilot changes them.
     #: By path: the states; under a guide, any plan of jumps and the log weight since resampling;
     #: and last the weight carried over from resampling.
     cloud: Cube
@@ -104,6 +109,15 @@ class Job(NamedTuple):
     peaks: Vector
     totals: Vector
     tickets: Integers
+    # For sorted particles: see `sorting`, `lattice` and `lookahead`. Otherwise they are empty.
+    sorting: Matrix  #: The direction, and two more entries of work space for each state.
+    scores: Vector
+    bins: Integers
+    bin_tickets: Integers
+    noise_totals: Matrix  #: By Brownian motion, for a chunk.
+    tilts: Matrix  #: By row.
+    row_weights: Matrix  #: A pilot's, by row.
+    needs: Vector  #: By row, in proportion to the particles that a pilot finds it to need.
     # The guide's records, by level: the fine, which the twin shares, and the coarse.
     start_records: Matrix
     row_records: Cube
@@ -127,6 +141,12 @@ _FIELD_TYPES = {
 }
 _WORDS = (1 + getattr(kind, "ndim", 0) for kind in _FIELD_TYPES.values())
 _FIRST_WORDS = dict(zip(Job._fields, itertools.accumulate(_WORDS, initial=0), strict=False))
+
+
+@compiled
+def width_at(job: Job, row: int) -> int:
+    """Return how many places a row's particles take, with their padding."""
+    return (job.counts[row] + WIDTH - 1) & -WIDTH
 
 
 def pack(job: Job) -> np.ndarray:

@@ -9,13 +9,23 @@ import numba
 import numpy as np
 from numba import types
 
-from pymc_mlsrk.filtering import preparation, resampling, stepping, stream, threads, weighting
+from pymc_mlsrk.filtering import (
+    allocation,
+    lookahead,
+    preparation,
+    resampling,
+    sorting,
+    stepping,
+    stream,
+    threads,
+    weighting,
+)
 from pymc_mlsrk.filtering.intrinsics import OPTIONS, call, compiled
-from pymc_mlsrk.filtering.job import LOG_LIKELIHOOD, Job, unpack
-from pymc_mlsrk.filtering.randomness import word
+from pymc_mlsrk.filtering.job import LOG_LIKELIHOOD, Job, unpack, width_at
 from pymc_mlsrk.filtering.records import FINE, Selection
 
 SYMBOL = "run_filters"
+_PILOT, _MAIN = 0, 1
 
 
 def _run_filters(calls: Any, count: int) -> None:
@@ -51,45 +61,67 @@ def _run_kalman(job: Job) -> bool:
 
 @compiled
 def _run_filter(job: Job, key: int) -> None:
+    leads = not job.is_helper
+    first_turn = _PILOT if leads and job.pilot != 0 else _MAIN
+    # One loop serves the pilot and the filter, so that its body is compiled once.
+    for turn in range(first_turn, _MAIN + 1):
+        running, own_key = job, key
+        if turn == _PILOT:
+            running, own_key = unpack(job.pilot), stream.for_pilot(key)
+        if leads:
+            stepping.start(running, stream.for_start(own_key), turn == first_turn)
+        rows = _run_rows(running, own_key)
+        if turn == _PILOT:
+            lookahead.learn(running, rows)
+            allocation.share_out(job, running, rows)
+    if leads:
+        threads.dismiss(job)
+
+
+@compiled
+def _run_rows(job: Job, key: int) -> int:
+    """Take the particles through the rows; return at how many of those some were alive."""
     cloud, spare = job.cloud, job.spare_cloud
     leads, resamples = not job.is_helper, job.selection != Selection.NONE
     is_shared = job.pause != 0
     if leads:
         for path in range(len(job.lost)):
             job.log_likelihoods[path] = job.lost[path] = 0.0
-        stepping.start(job, stream.for_start(key))
+        for state in range(job.sorting.shape[1]):
+            job.sorting[0, state] = 0.0
 
     for row in range(len(job.observations)):
         if is_shared and not threads.enter_row(job, row):
-            return
+            return row
         _propagate(job, cloud, row, stream.for_steps(key, row))
         if leads:
             if is_shared:
-                threads.await_row(job, row, job.chunks)
+                threads.await_row(job, row, -(-width_at(job, row) // job.chunk))
             if len(job.history):
-                stepping.record(job.history, row, cloud, 0, cloud.shape[2])
+                stepping.record(job.history, row, cloud, 0, width_at(job, row))
             if len(job.restarts):
                 _restart(job, cloud, row)
             if resamples and not _select(job, cloud, spare, row, stream.for_resampling(key, row)):
-                break
+                return row
+            if len(job.row_weights):
+                lookahead.keep_weights(job, row)
         if resamples:
             cloud, spare = spare, cloud
-    if leads:
-        threads.dismiss(job)
+    return len(job.observations)
 
 
 @compiled
 def _propagate(job: Job, cloud: np.ndarray, row: int, source: int) -> None:
     """Bring the particles to a row's time, and find their log densities."""
-    paths, width = len(cloud), cloud.shape[2]
+    paths, width = len(cloud), width_at(job, row)
     # A lone thread keeps no counts: an atomic instruction stalls a row of a few particles.
     is_shared = job.pause != 0
-    for chunk in range(job.chunks):
+    for chunk in range(width):
         first = (threads.count(job, threads.CLAIMED, row) if is_shared else chunk) * job.chunk
         if first >= width:
             break
         count = min(job.chunk, width - first)
-        stepping.advance(job, cloud, row, first, count, word(source, first))
+        stepping.advance(job, cloud, row, first, count, source)
         for path in range(0 if job.selection == Selection.NONE else paths):
             x, out = cloud[path, :, first:], job.log_densities[path, first:]
             y, t = job.observations[row], job.times[row + 1]
@@ -117,42 +149,74 @@ def _select(job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, random_bit
         job.log_likelihoods[len(cloud)] = -np.inf
         return False
     elif may_part and weighting.have_parted(job, row):
-        _resample_apart(job, cloud, spare, ancestors, random_bits)
+        _resample_apart(job, cloud, spare, row, ancestors, random_bits)
         return True
     else:
-        _resample_together(job, cloud, spare, ancestors[FINE], random_bits)
+        _resample_together(job, cloud, spare, row, ancestors[FINE], random_bits)
     for path in range(1, len(cloud) if len(job.history) else 1):
-        for particle in range(job.particles):
+        for particle in range(job.counts[row + 1]):
             ancestors[path, particle] = ancestors[FINE, particle]
     return True
 
 
 @compiled
 def _resample_together(
-    job: Job, cloud: np.ndarray, spare: np.ndarray, ancestors: np.ndarray, random_bits: int
+    job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, ancestors: np.ndarray, bits: int
 ) -> None:
-    paths, rows, _ = cloud.shape
-    coupled = paths > 1
-    total = weighting.combine(job, cloud) if coupled else job.totals[FINE]
-    weights = job.weights[paths if coupled else FINE]
-    resampling.choose_ancestors(weights, total, job.particles, random_bits, job.tickets, ancestors)
-    moving = rows if coupled else rows - 1  # A lone path's weight of one is there already.
+    paths, entries, _ = cloud.shape
+    coupled, is_tilted = paths > 1, job.pilot != 0 and row < len(job.observations) - 1
+    total = weighting.combine(job, cloud, row) if coupled else job.totals[FINE]
+    weights = job.weights[paths if coupled else FINE, : width_at(job, row)]
+    if is_tilted:
+        lookahead.tilt_resampling(job, cloud, row, weights, total)
+    _choose_ancestors(job, cloud[FINE], row, weights, total, bits, ancestors)
+    # Otherwise every weight is one, and is there already.
+    last = entries if coupled or is_tilted else entries - 1
     for path in range(paths):
-        resampling.inherit(cloud[path, :moving], ancestors, spare[path], job.particles)
+        _inherit(job, cloud[path, :last], ancestors, spare[path], job.counts[row + 1])
 
 
 @compiled
 def _resample_apart(
-    job: Job, cloud: np.ndarray, spare: np.ndarray, ancestors: np.ndarray, random_bits: int
+    job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, ancestors: np.ndarray, bits: int
 ) -> None:
     """Resample each path by its own weights, so that no path carries a weight over."""
-    paths, rows, _ = cloud.shape
+    paths, entries, _ = cloud.shape
     for path in range(paths):
-        weights, total, own = job.weights[path], job.totals[path], ancestors[path]
-        resampling.choose_ancestors(weights, total, job.particles, random_bits, job.tickets, own)
-        resampling.inherit(cloud[path, : rows - 1], own, spare[path], job.particles)
-        for particle in range(job.particles):
-            spare[path, rows - 1, particle] = 1.0
+        weights, own = job.weights[path, : width_at(job, row)], ancestors[path]
+        _choose_ancestors(job, cloud[FINE], row, weights, job.totals[path], bits, own)
+        _inherit(job, cloud[path, : entries - 1], own, spare[path], job.counts[row + 1])
+        for particle in range(job.counts[row + 1]):
+            spare[path, entries - 1, particle] = 1.0
+
+
+@compiled
+def _inherit(
+    job: Job, parents: np.ndarray, ancestors: np.ndarray, children: np.ndarray, count: int
+) -> None:
+    """Copy each child's entries from its ancestor, but for a plan of jumps, which is spent."""
+    states = len(job.bounds)
+    after = states + job.plan_size if job.plan_size else 0
+    if job.plan_size:
+        resampling.inherit(parents[:states], ancestors, children, count)
+    resampling.inherit(parents[after:], ancestors, children[after:], count)
+
+
+@compiled
+def _choose_ancestors(
+    job: Job,
+    states: np.ndarray,
+    row: int,
+    weights: np.ndarray,
+    total: float,
+    bits: int,
+    ancestors: np.ndarray,
+) -> None:
+    if job.is_sorted:
+        sorting.put_in_bins(job, states, weights, total)
+        sorting.choose_ancestors(job, weights, total, job.counts[row + 1], bits, ancestors)
+    else:
+        resampling.choose_ancestors(weights, total, job.particles, bits, job.tickets, ancestors)
 
 
 @compiled

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.filtering.records import FINE, History
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace, aligned, padded
+from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace, aligned
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.native.lanes import WIDTH
 
@@ -20,7 +20,7 @@ class Recorder(Workspace):
 
     def __init__(self, setup: FilterSetup, *, every_step: bool = False, **fields: Any) -> None:
         grid, paths, states = setup.grid, setup.paths, setup.model.states
-        slots, width = grid.rows, padded(setup.particles)
+        slots, width = grid.rows, setup.places_for_particles
         if every_step:
             slots += grid.most_steps + len(grid.with_room().edges) - 1
             what = f"{setup.particles:,} particles at each of {grid.all_steps:,} steps"
@@ -35,7 +35,7 @@ class Recorder(Workspace):
     def history(self) -> History:
         """Return the particles of the last run."""
         job, paths = self.job, len(self.job.totals)
-        states, weights = self._states[..., : job.particles], job.weights[:, : job.particles]
+        states, weights = self._states[..., : job.counts.max()], job.weights[:, : job.counts[-2]]
         totals = weights.sum(axis=1, keepdims=True)
         weights = weights / np.where(totals > 0, totals, 1)
         return History(

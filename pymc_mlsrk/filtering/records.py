@@ -21,6 +21,14 @@ class Selection(IntEnum):
     MAX = 2  #: The largest of the paths' observation densities, as in the paper.
 
 
+class Sampling(IntEnum):
+    """How the particles are spread. Keys and checkpoints store these numbers."""
+
+    INDEPENDENT = 0
+    SORTED = 1  #: Resampled in the order of their states, and moved by lattice noise.
+    LEARNED = 2  #: Sorted, and resampled with a look-ahead that is learned from a pilot filter.
+
+
 class Horizon(IntEnum):
     """How far ahead a guide looks."""
 

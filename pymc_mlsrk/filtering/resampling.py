@@ -9,11 +9,13 @@ from pymc_mlsrk.native.lanes import WIDTH, Block, Buffer, Lanes, Variable, block
 
 # Weights become whole numbers of tickets, 2**36 to an offspring. Their running sum is then
 # exact, so rounding can never give a dead particle a place. It is part of the stored format.
-_BITS = 36
+BITS = 36
 
 
 @vector_loop(returns=0)
-def _running_maximum(marks: Buffer, width: Lanes) -> None:
+def running_maximum(marks: Buffer, width: Lanes) -> None:
+    """Replace each mark by the largest so far."""
+
     def larger(a: Lanes, b: Lanes) -> Lanes:
         return where(a > b, a, b)
 
@@ -27,6 +29,12 @@ def _running_maximum(marks: Buffer, width: Lanes) -> None:
 
 
 @compiled
+def tickets_per_weight(total: float, offspring: int) -> float:
+    """Return the factor that turns weights into tickets."""
+    return offspring * (2.0**BITS + 2) / total  # The 2 makes up for rounding down.
+
+
+@compiled
 def choose_ancestors(
     weights: np.ndarray,
     total: float,
@@ -36,18 +44,18 @@ def choose_ancestors(
     ancestors: np.ndarray,
 ) -> None:
     """Fill the first `particles` of `ancestors`, which must have two more places than that."""
-    scale = particles * (2.0**_BITS + 2) / total  # The 2 makes up for rounding down.
+    scale = tickets_per_weight(total, particles)
     for particle in range(len(weights)):
         tickets[particle] = np.int64(weights[particle] * scale)
         ancestors[particle] = 0
 
     # Each particle marks its first offspring's place. If it has none, the next overwrites the mark.
-    issued = random_bits & (2**_BITS - 1)
+    issued = random_bits & (2**BITS - 1)
     for particle in range(particles):
-        ancestors[np.uint64(issued >> _BITS)] = particle
+        ancestors[np.uint64(issued >> BITS)] = particle
         issued += tickets[particle]
 
-    _running_maximum(ancestors, len(weights))
+    running_maximum(ancestors, len(weights))
 
 
 @compiled

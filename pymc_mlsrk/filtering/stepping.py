@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mlsrk.filtering import lattice
 from pymc_mlsrk.filtering.grid import RESET
 from pymc_mlsrk.filtering.intrinsics import call, compiled, vector_loop
-from pymc_mlsrk.filtering.job import Job
+from pymc_mlsrk.filtering.job import Job, width_at
 from pymc_mlsrk.filtering.randomness import fill_normals, word
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN
 from pymc_mlsrk.native.lanes import Buffer, Lanes, blocks
 
 
 @compiled
-def start(job: Job, stream: int) -> None:
+def start(job: Job, stream: int, builds_guide: bool) -> None:
     """Give all paths of a particle the same first state, and a weight of one."""
-    cloud = job.cloud
-    paths, rows, width = cloud.shape
+    cloud, width = job.cloud, width_at(job, 0)
+    paths, rows, _ = cloud.shape
+    chunks = -(-width // job.chunk)
     if job.start != 0:
-        for chunk in range(job.chunks):
+        for chunk in range(chunks):
             first = chunk * job.chunk
             count = min(job.chunk, width - first)
             source = word(stream, first)
@@ -33,10 +35,12 @@ def start(job: Job, stream: int) -> None:
             for row in range(rows - 1):
                 cloud[path, row, particle] = cloud[FINE, row, particle]
             # The padding has no weight, so it is never seen.
-            alive = 1.0 if particle < job.particles else 0.0
+            alive = 1.0 if particle < job.counts[0] else 0.0
             cloud[path, rows - 1, particle] = job.spare_cloud[path, rows - 1, particle] = alive
     if job.build != 0:
-        _start_guided(job, stream)
+        for level in range(len(job.start_records) if builds_guide else 0):
+            pass_over_rows(job, job.build, level)
+        _steer_start(job, stream, chunks)
 
 
 @compiled
@@ -53,14 +57,12 @@ def pass_over_rows(job: Job, routine: int, level: int) -> None:
 
 
 @compiled
-def _start_guided(job: Job, stream: int) -> None:
-    """Build each level's guide, and let it steer the normals that all paths share."""
+def _steer_start(job: Job, stream: int, chunks: int) -> None:
+    """Let each level's guide steer the normals that all paths share."""
     cloud, p = job.cloud, job.parameters
-    for level in range(len(job.start_records)):
-        pass_over_rows(job, job.build, level)
-    for chunk in range(job.chunks):
+    for chunk in range(chunks):
         first = chunk * job.chunk
-        count = min(job.chunk, cloud.shape[2] - first)
+        count = min(job.chunk, width_at(job, 0) - first)
         fill_normals(job.noise, job.start_noises * count, word(stream, first))
         for path in range(len(cloud)):
             state, record = cloud[path, :, first:], job.start_records[level_of(job, path)]
@@ -135,12 +137,15 @@ def _apply_event(job: Job, cloud: np.ndarray, event: int, first: int, count: int
 
 
 @compiled
-def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, stream: int) -> None:
+def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, of_row: int) -> None:
     """Move the chunk of particles that begins at `first` across the gap before a row."""
     paths, per_step = len(cloud), job.step_noises * count
     increments, is_exact = job.brownian_motions * count, job.has_exact_steps != 0
     integrals = per_step - increments - job.has_jumps * count
     fine, before_row = cloud[FINE, :, first:], job.first_steps[job.first_intervals[row]]
+    stream, after_row = word(of_row, first), job.first_steps[job.first_intervals[row + 1]]
+    if job.is_sorted:
+        lattice.draw_totals(job, first, count, after_row - before_row, of_row)
 
     for interval in range(job.first_intervals[row], job.first_intervals[row + 1]):
         for event in range(job.first_events[interval], job.first_events[interval + 1]):
@@ -155,6 +160,9 @@ def advance(job: Job, cloud: np.ndarray, row: int, first: int, count: int, strea
         while begun < steps:
             length = min(job.batch, steps - begun)
             fill_normals(job.noise, length * per_step, word(stream, before - before_row + begun))
+            for step in range(length if job.is_sorted else 0):
+                left = after_row - (before + begun + step)
+                lattice.condition_on_totals(job, job.noise[step * per_step :], count, left)
             for step in range(length):
                 t, place = start + (begun + step) * h, (FINE, row, before + begun + step)
                 _move(job, fine, job.noise[step * per_step :], count, t, h, place)

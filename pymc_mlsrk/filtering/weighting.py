@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
-from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, OPEN_SHARE, Job
+from pymc_mlsrk.filtering.job import ESS, LOG_LIKELIHOOD, LOST, OPEN_SHARE, Job, width_at
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
@@ -100,23 +100,23 @@ def are_even(job: Job) -> bool:
 @compiled
 def weigh(job: Job, cloud: np.ndarray, row: int) -> bool:
     """Turn each path's log densities into weights; return whether any path lives."""
-    paths, rows, width = cloud.shape
-    alive = False
+    paths, rows, _ = cloud.shape
+    particles, width, alive = job.counts[row], width_at(job, row), False
     for path in range(paths):
         log_densities, carried = job.log_densities[path], cloud[path, rows - 1]
         peak, lost = _screen(log_densities, carried, width)
         total, squares = _exponentiate(log_densities, peak, carried, job.weights[path], width)
         if total < 1e-300:  # Too small to divide by.
             total = 0.0
-        gain = peak + np.log(total / job.particles)
+        gain = peak + np.log(total / particles)
         job.peaks[path], job.totals[path] = peak, total
         job.log_likelihoods[path] += gain
-        job.lost[path] += lost / job.particles
+        job.lost[path] += lost / particles
         alive |= total > 0.0
         if path == FINE:
             job.report[row, LOG_LIKELIHOOD] = gain
             job.report[row, ESS] = total * total / squares if squares > 0.0 else 0.0
-            job.report[row, LOST] = lost / job.particles
+            job.report[row, LOST] = lost / particles
     return alive
 
 
@@ -136,7 +136,7 @@ def have_parted(job: Job, row: int) -> bool:
             return False
     fine, coarse = job.weights[FINE], job.weights[COARSE]
     to_fine, to_coarse, distance = _inverse(job, FINE), _inverse(job, COARSE), 0.0
-    for particle in range(job.particles):
+    for particle in range(job.counts[row]):
         distance += abs(fine[particle] * to_fine - coarse[particle] * to_coarse)
     return distance > _PARTED * job.row_records[FINE, row, OPEN_SHARE]
 
@@ -155,9 +155,9 @@ def _max_selection(job: Job, selection: np.ndarray) -> float:
 
 
 @compiled
-def combine(job: Job, cloud: np.ndarray) -> float:
+def combine(job: Job, cloud: np.ndarray, row: int) -> float:
     """Set the resampling weights and each path's importance ratios; return the weights' sum."""
-    paths, rows, width = cloud.shape
+    (paths, rows, _), width = cloud.shape, width_at(job, row)
     other = TWIN if paths > TWIN else FINE  # A fine path without a twin stands in for it.
     selection, weights, carried = job.weights[paths], job.weights, cloud[:, rows - 1]
     fine, coarse, twin = _inverse(job, FINE), _inverse(job, COARSE), _inverse(job, other)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.filtering import loop, stream
+from pymc_mlsrk.filtering import allocation, lattice, loop, stream
 from pymc_mlsrk.filtering.compiled_model import LOOP_SOURCE, CompiledModel, callback_failure
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.job import Job, pack
-from pymc_mlsrk.filtering.records import Estimate, Horizon, RowReport, Selection
+from pymc_mlsrk.filtering.records import Estimate, Horizon, RowReport, Sampling, Selection
 from pymc_mlsrk.filtering.threads import OPENED
 from pymc_mlsrk.linear import routines as linear
 from pymc_mlsrk.memory import check_memory
@@ -46,6 +46,22 @@ class FilterSetup(NamedTuple):
     places: np.ndarray | None = None
     #: The most threads to use, where a run is large enough for them to pay.
     threads: int = 1
+    sampling: Sampling = Sampling.INDEPENDENT
+
+    @property
+    def pilot_particles(self) -> int:
+        """The size of the filter that learns a look-ahead, or zero.
+
+        A report by row needs particles of equal weight, and the paper's weight cannot be tilted.
+        """
+        is_barred = self.every_row or self.selection != Selection.MIXTURE
+        is_learned = self.sampling == Sampling.LEARNED and not is_barred
+        return stream.pilot_size(self.particles) if is_learned else 0
+
+    @property
+    def places_for_particles(self) -> int:
+        """The room for the particles of any one row."""
+        return padded(self.particles) * (allocation.MOST_OVER_MEAN if self.pilot_particles else 1)
 
     @property
     def levels(self) -> int:
@@ -118,16 +134,69 @@ def _linear_fields(model: CompiledModel, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, threads: int) -> Job:
-    """Allocate a job that filters, and keeps only its latest particles."""
-    model, grid, paths = setup.model, setup.grid, setup.paths
-    guide, rows, width, levels = model.guide, grid.rows, padded(setup.particles), setup.levels
+def _particle_fields(setup: FilterSetup) -> dict[str, Any]:
+    """Return the fields of a `Job` that depend on how many particles and paths it has."""
+    model, paths, width = setup.model, setup.paths, setup.places_for_particles
     chunk = stream.chunk_size(width, model.states, model.calls_python)
     batch = stream.batch_size(chunk, model.step_noises)
+    entries = model.states + (model.guide.plan_size + 1 if model.guide else 0) + 1
+    nothing = np.zeros((0, model.states, width))
+    is_sorted = setup.sampling != Sampling.INDEPENDENT
+    return {
+        "particles": setup.particles,
+        "chunk": chunk,
+        "counts": np.full(setup.grid.rows + 1, setup.particles),
+        "batch": batch,
+        "cloud": aligned(paths, entries, width),
+        "spare_cloud": aligned(paths, entries, width),
+        "noise": aligned(chunk * max(batch * model.step_noises, model.start_noises) + 2 * WIDTH),
+        "log_densities": aligned(paths, width),
+        "weights": aligned(paths + 1, width),
+        "peaks": np.zeros(paths),
+        "totals": np.zeros(paths),
+        "tickets": aligned(width).view(np.int64),
+        "is_sorted": is_sorted,
+        "sorting": np.zeros((3, is_sorted * model.states)),
+        "scores": aligned(is_sorted * width),
+        "bins": aligned(is_sorted * width).view(np.int64),
+        "bin_tickets": aligned(is_sorted * width).view(np.int64),
+        "noise_totals": aligned(
+            is_sorted * min(model.brownian_motions, lattice.MOST_MOTIONS), chunk
+        ),
+        "log_likelihoods": np.zeros(paths + 1),
+        "lost": np.zeros(paths + 1),
+        "report": np.zeros((setup.grid.rows, len(RowReport._fields))),
+        "history": nothing,
+        "trail": nothing,
+        "genealogy": aligned(1, paths, width + WIDTH).view(np.int64),
+        "restarts": nothing,
+    }
+
+
+def _pilot_of(job: Job, setup: FilterSetup) -> Job:
+    """Return the job of a small filter that shares the grid, the guide and the tilts."""
+    rows, states, count = setup.grid.rows, setup.model.states, setup.pilot_particles
+    fields = _particle_fields(setup._replace(particles=count, paths=1))
+    fields["history"], fields["row_weights"] = aligned(rows, states, count), aligned(rows, count)
+    fields["genealogy"] = aligned(rows, 1, count + WIDTH).view(np.int64)
+    return job._replace(pause=0, needs=np.zeros(rows), **fields)
+
+
+def _helper_of(job: Job) -> Job:
+    """Return the job of another thread, which has work space of its own."""
+    noise, totals = aligned(len(job.noise)), aligned(*job.noise_totals.shape)
+    return job._replace(
+        is_helper=True, noise=noise, noise_totals=totals, scratch=job.scratch.copy()
+    )
+
+
+def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, threads: int) -> Job:
+    """Allocate a job that filters, and keeps only its latest particles."""
+    model, grid = setup.model, setup.grid
+    guide, rows, levels = model.guide, grid.rows, setup.levels
+    resamples_always = setup.every_row or setup.sampling != Sampling.INDEPENDENT
     cure = "Lower the level, or use guide='off'."
     check_memory(levels * model.guide_size(grid), f"A guide for {grid.all_steps:,} steps", cure)
-    entries = model.states + (guide.plan_size + 1 if guide else 0) + 1
-    nothing = np.zeros((0, model.states, width))
     return Job(
         precompute=0,
         start=model.start.address(),
@@ -137,19 +206,18 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
         restart=guide.restart.address() if guide else 0,
         kalman=0,
         horizon=setup.horizon,
-        may_skip_resampling=guide is not None and not setup.every_row,
+        may_skip_resampling=guide is not None and not resamples_always,
+        pairs_particles=guide is not None and not model.has_jumps,
+        pilot=0,
         pause=_pause() if threads > 1 else 0,
         is_helper=False,
-        particles=setup.particles,
-        chunk=chunk,
-        chunks=-(-width // chunk),
-        batch=batch,
         selection=setup.selection,
         start_noises=model.start_noises,
         step_noises=model.step_noises,
         brownian_motions=model.brownian_motions,
         has_jumps=model.has_jumps,
         has_exact_steps=model.has_exact_steps,
+        plan_size=guide.plan_size if guide else 0,
         source=source,
         places=np.arange(len(source)) if setup.places is None else setup.places,
         inputs=source,
@@ -161,26 +229,15 @@ def _job(setup: FilterSetup, source: np.ndarray, precomputed: np.ndarray, thread
         **_grid_fields(grid),
         **_linear_fields(model, grid),
         observations=np.array(setup.observations, dtype=float, order="C"),
-        cloud=aligned(paths, entries, width),
-        spare_cloud=aligned(paths, entries, width),
-        noise=aligned(chunk * max(batch * model.step_noises, model.start_noises) + 2 * WIDTH),
-        log_densities=aligned(paths, width),
-        weights=aligned(paths + 1, width),
-        peaks=np.zeros(paths),
-        totals=np.zeros(paths),
-        tickets=aligned(width).view(np.int64),
+        **_particle_fields(setup),
+        tilts=np.zeros((rows if setup.pilot_particles else 0, model.states + 2)),
+        row_weights=np.zeros((0, 0)),
+        needs=np.zeros(0),
         start_records=np.zeros((levels, guide.start_size if guide else 0)),
         row_records=np.zeros((levels, rows, guide.row_size if guide else 0)),
         step_records=np.zeros((levels, grid.most_steps, guide.step_size if guide else 0)),
         scratch=np.empty(guide.scratch_size if guide else 0),
         counters=np.zeros((3, rows), np.int64),
-        log_likelihoods=np.zeros(paths + 1),
-        lost=np.zeros(paths + 1),
-        report=np.zeros((rows, len(RowReport._fields))),
-        history=nothing,
-        trail=nothing,
-        genealogy=aligned(1, paths, width + WIDTH).view(np.int64),
-        restarts=nothing,
     )
 
 
@@ -196,11 +253,14 @@ class Workspace:
         is_large = size >= max(_SHARED_CALL, _SHARED_ROW * setup.grid.rows)
         threads = setup.threads if is_large and os.name == "posix" else 1
         self._parameters, precomputed, self._precompute = setup.model.precompute.bind()
-        self.job = job = _job(setup, self._parameters, precomputed, threads)._replace(**fields)
-        self._packed = pack(job)
+        job = _job(setup, self._parameters, precomputed, threads)._replace(**fields)
+        if setup.pilot_particles:
+            self._pilot = _pilot_of(job, setup)
+            self._packed_pilot = pack(self._pilot)
+            job = job._replace(pilot=self._packed_pilot.ctypes.data)
+        self.job, self._packed = job, pack(job)
         self._helpers = [
-            job._replace(is_helper=True, noise=aligned(len(job.noise)), scratch=job.scratch.copy())
-            for _ in range(min(threads, job.chunks) - 1)
+            _helper_of(job) for _ in range(min(threads, -(-setup.particles // job.chunk)) - 1)
         ]
         self._call = (ctypes.c_int64 * 2)(self._packed.ctypes.data, 0)
         self._loop = compiled_loop()

@@ -91,6 +91,11 @@ class GuideModel:
         return self.start_is_linear and self.step_is_linear and self.density_is_quadratic
 
     @property
+    def sees_all_rows(self) -> bool:
+        """Whether `guide="all"` looks beyond the next row."""
+        return True
+
+    @property
     def cannot_miss_paths(self) -> bool:
         """Whether the guide rests on no approximation."""
         return self.is_linear_gaussian

@@ -237,7 +237,7 @@ class Builder:
                 maths.log(potential[regime]) if model.jumps.regimes else 0.0
             )
             record.ends[regime] = record.ends[regime] * potential[regime]
-        if not (model.jumps.regimes and model.is_hidden_markov):
+        if not model.sees_all_rows:
             return
         with when(self._call.horizon == Horizon.ALL_ROWS.value):
             logs = self._space.empty(model.regimes)

@@ -167,6 +167,11 @@ class GuidedJumps(GuideModel):
         return self.is_hidden_markov and not (self.regime_sets_step or self.jumps.own_kinds)
 
     @property
+    def sees_all_rows(self) -> bool:
+        """Whether `guide="all"` looks beyond the next row."""
+        return bool(self.jumps.regimes) and self.is_hidden_markov
+
+    @property
     def plan_size(self) -> int:
         """How many floats a particle carries across a gap: the `Carried`, and three a kind."""
         return len(Carried) + 3 * len(self.steered) if self.steered or self.is_defended else 0

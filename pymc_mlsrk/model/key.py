@@ -6,9 +6,9 @@ is the likelihood. So any valid sampler of (parameters, key) has the right margi
 path can be replayed from a trace.
 
 A key's low 16 bits can encode a particle count, so that a count chosen in warm-up is replayed too.
-A negative key encodes a guide as well, and a positive key never does. Keys drawn from the prior are
-negative and seldom encode a filter; a linear Gaussian model then gets its Kalman filter. Keys stay
-within 2**53 of zero, since PyMC passes points through floats.
+A negative key encodes a guide and a `Sampling` as well, and a positive key never does. Keys drawn
+from the prior are negative and seldom encode a filter; a linear Gaussian model then gets its Kalman
+filter. Keys stay within 2**53 of zero, since PyMC passes points through floats.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.basic import IntegersRV
+
+from pymc_mlsrk.filtering.records import Sampling
 
 KEY_LIMIT = 2**53
 KEY_SUFFIX = "_key"
@@ -51,14 +53,18 @@ ORDER_MARK = 2**11
 _FIRST_KEY, _NEAR = -3 * KEY_LIMIT // 4, 2**42
 
 _COUNT_BITS, _FIRST_CODE, _CODES_PER_GUIDE = 16, 2**15, 2**8
+_CODES_PER_SAMPLING = 2**6
+# Set in a key that names sorted particles, so that a stored random key does not do so by chance.
+_SORTED_SIGNATURE = 0b111111 << _COUNT_BITS
 _FEWEST_GUIDED = 8  # Eight particles fill one SIMD vector, so fewer would take as long.
 
 
 class FilterChoice(NamedTuple):
-    """How a filter's particles are steered, and how many there are."""
+    """How a filter's particles are steered, how many there are, and how they are spread."""
 
     guide: str
     particles: int
+    sampling: Sampling = Sampling.INDEPENDENT
 
 
 def counts_for(guide: str) -> tuple[int, ...]:
@@ -96,15 +102,21 @@ def holds_keys(draws: Any) -> bool:
 
 def with_choice(keys: np.ndarray, choice: FilterChoice, marks: Any = 0) -> np.ndarray:
     """Write a choice, whose count is among `counts_for` its guide, into random keys."""
-    guide, particles = choice
+    guide, particles, sampling = choice
     code = _FIRST_CODE + _CODES_PER_GUIDE * GUIDES.index(guide) + counts_for(guide).index(particles)
     named = keys >> _COUNT_BITS << _COUNT_BITS | code | marks
-    return named & ~(LOGARITHMS_MARK | REVISED_MARK) if guide == "off" else -named
+    if guide == "off":
+        named &= ~(LOGARITHMS_MARK | REVISED_MARK)
+    if sampling != Sampling.INDEPENDENT:
+        return -(named | _SORTED_SIGNATURE | _CODES_PER_SAMPLING * int(sampling))
+    return named if guide == "off" else -named
 
 
 def redrawn(key: int, rng: np.random.Generator) -> int:
     """Return a fresh key that names the same filter."""
     size = int(rng.integers(KEY_LIMIT)) >> _COUNT_BITS << _COUNT_BITS | abs(key) % 2**_COUNT_BITS
+    if size % _CODES_PER_GUIDE >= _CODES_PER_SAMPLING:
+        size = size & ~_SORTED_SIGNATURE | abs(key) & _SORTED_SIGNATURE
     return -size if key < 0 else size
 
 
@@ -117,8 +129,12 @@ def means_revised_filter(key: int, mark: int) -> bool:
 
 def choice_in(key: int, mark: int = 0) -> FilterChoice | None:
     """Return the choice that a key names, if it names one, with or without a `mark`."""
-    guide, count = divmod((abs(key) & ~mark) % 2**_COUNT_BITS - _FIRST_CODE, _CODES_PER_GUIDE)
-    if guide in (range(1, len(GUIDES)) if key < 0 else [0]):
-        counts = counts_for(GUIDES[guide])
-        return FilterChoice(GUIDES[guide], counts[count]) if count < len(counts) else None
+    guide, rest = divmod((abs(key) & ~mark) % 2**_COUNT_BITS - _FIRST_CODE, _CODES_PER_GUIDE)
+    sampling, count = divmod(rest, _CODES_PER_SAMPLING)
+    if sampling == Sampling.INDEPENDENT:
+        is_named = (key < 0) == (guide > 0)
+    else:
+        is_named = key < 0 and sampling < len(Sampling) and -key | _SORTED_SIGNATURE == -key
+    if is_named and guide in range(len(GUIDES)) and count < len(counts_for(GUIDES[guide])):
+        return FilterChoice(GUIDES[guide], counts_for(GUIDES[guide])[count], Sampling(sampling))
     return None

@@ -242,6 +242,10 @@ class SDE:
                     return GUIDES
         return GUIDES[:1]
 
+    def in_effect(self, guide: str) -> str:
+        """Return "next" for "all" if the guide looks no further: with jumps, it seldom does."""
+        return "next" if guide == "all" and not self.guided_program.model.sees_all_rows else guide
+
     def at_most(self, guide: str, most: str) -> str:
         """Return the weaker of two guides, but at least "next" if some data have no error."""
         lesser = min(guide, most, key=GUIDES.index)
@@ -266,8 +270,9 @@ class SDE:
         if declared == "auto":
             # Stored traces hold positive keys that name no filter, and mean the bootstrap filter.
             declared = "all" if key < 0 and self.is_exact_by_default else "off"
-        guide, particles = choice_in(key, self.key_mark) or (declared, DEFAULT_PARTICLES)
-        return FilterChoice(self.at_most(guide, guide), self.particles or particles)
+        named = choice_in(key, self.key_mark) or FilterChoice(declared, DEFAULT_PARTICLES)
+        guide, particles, sampling = named
+        return FilterChoice(self.at_most(guide, guide), self.particles or particles, sampling)
 
     def compiled(self, guide: str) -> CompiledModel:
         """Return the routines that a guide uses."""
@@ -377,7 +382,9 @@ class SDE:
         guide, particles = choice.guide, check_particles(choice.particles, self.states.count)
         horizon = Horizon.ALL_ROWS if guide == "all" else Horizon.NEXT_DATA
         model, places = self.compiled(guide), self.places[subject] if self.subjects else None
-        return FilterSetup(model, grid, table, particles, horizon=horizon, places=places)
+        return FilterSetup(
+            model, grid, table, particles, horizon=horizon, places=places, sampling=choice.sampling
+        )
 
     def simulation(self, grid: Grid, count: int, subject: int = 0, paths: int = 1) -> FilterSetup:
         """Return the setup under which so many paths are simulated."""

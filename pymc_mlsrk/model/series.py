@@ -74,7 +74,9 @@ class Series:
         """Return this series' filter: the tuned one, except where the SDE declares otherwise."""
         guide = self.nearest_guide(level, tuned.guide)
         fewest = counts_for(guide)[0]
-        return FilterChoice(guide, self.sde.particles or max(tuned.particles, fewest))
+        return tuned._replace(
+            guide=guide, particles=self.sde.particles or max(tuned.particles, fewest)
+        )
 
     def setup(self, level: int | None, choice: FilterChoice) -> FilterSetup:
         """Return the setup of its filter; a level of None is the declared one."""

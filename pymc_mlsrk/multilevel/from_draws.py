@@ -19,7 +19,7 @@ from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.adaptation.warmup import Warmup
 from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.compiler.graphs import inputs_among
-from pymc_mlsrk.model.key import GUIDES, FilterChoice, choice_in
+from pymc_mlsrk.model.key import GUIDES, choice_in
 from pymc_mlsrk.model.series import parameters_of, sde_variables
 from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
@@ -55,9 +55,8 @@ def density_of_keys(target: Target, level: Level, keys: np.ndarray) -> Density |
         ran = [
             s.sde.choice_for(key) for s, key in zip(target.series, keys[0].tolist(), strict=True)
         ]
-        counts = [choice.particles for choice in choices if choice]
         for guide in GUIDES:
-            tuned = [FilterChoice(guide, count) for count in counts]
+            tuned = [choice._replace(guide=guide) for choice in choices if choice]
             density = kind_of_chain(target).density_with(target, level, tuned)
             if density.choices == ran:
                 return density
@@ -65,9 +64,8 @@ def density_of_keys(target: Target, level: Level, keys: np.ndarray) -> Density |
 
 
 def with_filter_of(density: Density, tuning: Tuning) -> Tuning:
-    """Return the settings with a density's guide and particles."""
-    guide, particles = density.choice
-    return replace(tuning, guide=guide, particles=particles, counts=density.counts)
+    """Return the settings with a density's filter."""
+    return replace(tuning, counts=density.counts, **density.choice._asdict())
 
 
 def chain_for_draws(

@@ -27,29 +27,36 @@ def update_work(series: Sequence[Series], of_filters: float) -> float:
 
 
 def overhead(
-    series: Sequence[Series], level: int | None, guide: str, paths: int = 1, besides: float = 0.0
+    series: Sequence[Series],
+    level: int | None,
+    kind: FilterChoice,
+    paths: int = 1,
+    besides: float = 0.0,
 ) -> float:
     """Return how many particles cost as much as the guide, a panel's update and work `besides`."""
-    if guide == "off" and not (are_many(series) or besides):
+    if kind.guide == "off" and not (kind.sampling or are_many(series) or besides):
         return 0.0
-    return fixed_cost(series, level, guide, paths, (64, 128), besides)
+    return fixed_cost(series, level, kind, paths, (64, 128), besides)
 
 
 def fixed_cost(
     series: Sequence[Series],
     level: int | None,
-    guide: str,
+    kind: FilterChoice,
     paths: int,
     counts: tuple[int, int],
     besides: float = 0.0,
 ) -> float:
     """Return the intercept of an update's work, in particles, on a line through two counts.
 
-    It is zero where the work does not grow with the count: if that is declared, or not used.
+    Of the `kind` of filter, the count is ignored. The intercept is zero where the work does not
+    grow with the count: if that is declared, or not used.
     """
     few, many = (
         besides
-        + work_of(series, level, [s.resolve(level, FilterChoice(guide, n)) for s in series], paths)
+        + work_of(
+            series, level, [s.resolve(level, kind._replace(particles=n)) for s in series], paths
+        )
         for n in counts
     )
     return (counts[1] * few - counts[0] * many) / (many - few) if many > few else 0.0

@@ -67,7 +67,7 @@ class Density:
         self.target, self.level = target, level
         self.choice, self.log_balance, self.counts = choice, log_balance, counts
         series, self.discrete, self.is_spread = target.series, target.discrete, target.is_spread
-        self._tuned = [FilterChoice(choice.guide, n) for n in counts or [choice[1]] * len(series)]
+        self._tuned = [choice._replace(particles=n) for n in counts or [choice[1]] * len(series)]
         #: The filter that each series runs.
         self.choices = [
             s.resolve(level.number, c) for s, c in zip(series, self._tuned, strict=True)
@@ -100,8 +100,8 @@ class Density:
     def _columns(self) -> dict[FilterChoice, list[int]]:
         """The series whose keys name each choice."""
         columns: dict[FilterChoice, list[int]] = {}
-        for n, ((guide, _), tuned) in enumerate(zip(self.choices, self._tuned, strict=True)):
-            named = FilterChoice(guide, max(tuned.particles, counts_for(guide)[0]))
+        for n, ((guide, *_), tuned) in enumerate(zip(self.choices, self._tuned, strict=True)):
+            named = FilterChoice(guide, max(tuned.particles, counts_for(guide)[0]), tuned.sampling)
             columns.setdefault(named, []).append(n)
         return columns
 
@@ -156,8 +156,8 @@ def most_used(target: Target, level: Level, choice: FilterChoice) -> FilterChoic
 
 
 def _most_of(choices: Sequence[FilterChoice]) -> FilterChoice:
-    guides, counts = zip(*choices, strict=True)
-    return FilterChoice(max(guides, key=GUIDES.index), max(counts))
+    guides, counts, samplings = zip(*choices, strict=True)
+    return FilterChoice(max(guides, key=GUIDES.index), max(counts), max(samplings))
 
 
 def work_per_update(target: Target, level: Level, choice: FilterChoice) -> float:

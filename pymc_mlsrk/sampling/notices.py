@@ -15,20 +15,26 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_mlsrk.adaptation.tuning import Tuning
 from pymc_mlsrk.errors import warn
+from pymc_mlsrk.filtering.records import Sampling
 from pymc_mlsrk.posterior.density import most_used
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.target import Target
 
 COMPILING = "MLSRK is compiling the model. Later runs of it will find the code in a cache."
 _PATIENCE = 3.0  # Seconds, after which a user wonders whether anything is happening.
+_FILTERS = {
+    Sampling.INDEPENDENT: "a particle filter",
+    Sampling.SORTED: "a sorted particle filter",
+    Sampling.LEARNED: "a sorted particle filter that learns to look ahead",
+}
 _log = logging.getLogger("pymc")
 
 
 def describe_kernel(target: Target, level: Level, tuning: Tuning) -> str:
     """Return the line that says how a chain with these settings samples."""
-    guide, particles = most_used(target, level, tuning.choice)
+    guide, particles, sampling = most_used(target, level, tuning.choice)
     is_closed = all(s.sde.has_nothing_random or s.sde.has_closed_form(guide) for s in target.series)
-    likelihood = "a likelihood in closed form" if is_closed else "a particle filter"
+    likelihood = "a likelihood in closed form" if is_closed else _FILTERS[sampling]
     settings = f"{likelihood} (guide={guide!r}, particles={particles})"
     if trajectories := tuning.trajectories:
         line = f"MLSRK ran Hamiltonian trajectories, with {settings}."

@@ -79,7 +79,7 @@ class Draws:
     @classmethod
     def after(cls, warmup: Warmup, chain: TunedChain, updates_per_draw: int | None) -> Draws:
         """Begin the draws of a chain that has warmed up."""
-        tuning, (guide, particles) = chain.tuning, chain.density.most_used
+        tuning, (guide, particles, _) = chain.tuning, chain.density.most_used
         most = min(MIXING.longest_autocorrelation, _LONGEST_DRAW / chain.work)
         findings = {
             "budget": warmup.describe_shortage(),

@@ -28,13 +28,14 @@ SHARED = "shares_parameters"
 
 def draw_stats(density: Density, state: State, infos: Sequence[Info]) -> dict[str, float]:
     """Return the stats of a state, and of the updates that led to it."""
-    guide, particles = density.most_used
+    guide, particles, sampling = density.most_used
     return {
         "acceptance": sum(info.accepted for info in infos) / len(infos) if infos else math.nan,
         "log_likelihood_estimate": state.log_likelihood,
         "log_prior": state.log_prior,
         "particles": particles,
         "guide": GUIDES.index(guide),
+        "sampling": int(sampling),
         "updates": len(infos),
         "lost": state.lost_fine,
         "gradients": sum(each.path.steps for each in map(trajectory_in, infos) if each),

@@ -118,6 +118,7 @@ class MLSRK(compat.StepWithSetup):
         "log_prior": (np.float64, []),
         "particles": (np.int64, []),
         "guide": (np.int64, []),
+        "sampling": (np.int64, []),
         "updates": (np.int64, []),
         "lost": (np.float64, []),
         "kernel": (np.int64, []),

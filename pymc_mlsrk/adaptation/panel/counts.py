@@ -62,7 +62,7 @@ def with_best_counts(
             panel.target.series[:GROUP],
         )
         besides = tuning.trajectory_work * len(group) / len(before)
-        fixed = overhead(group, density.level.number, guide, density.level.paths, besides)
+        fixed = overhead(group, density.level.number, tuning.choice, density.level.paths, besides)
         pairs = zip(before, variances, strict=True)
         counts = [next_count(guide, count, variance / wanted, fixed) for count, variance in pairs]
         typical = nearest_count(guide, float(np.mean(counts)))

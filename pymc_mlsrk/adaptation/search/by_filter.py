@@ -98,7 +98,7 @@ def _with_enough_particles(
     region = TrustRegion(density, state, summit.root, record)
     yield from region.climb(lambda _: True)
     while region.is_noisy and chooses_particles(target) and record.spent < SEARCH_SHARE:
-        guide, _ = yield from first_choice(target, level, summit.position, record)
+        guide, *_ = yield from first_choice(target, level, summit.position, record)
         count = MOST_CHANGE * density.choice.particles
         if count > PARTICLE_COUNTS[-1]:
             break

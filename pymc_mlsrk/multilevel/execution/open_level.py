@@ -129,6 +129,7 @@ class OpenLevel(ABC):
                     "paths": stored_paths(self.level),
                     "coupling": self.level.coupling,
                     **most_used(target, self.level, self.tuning.choice)._asdict(),
+                    "sampling": int(self.tuning.sampling),
                     "shortfall": self.tuning.shortfall,
                     "noise": self.tuning.estimator_variance,
                     "autocorrelation": self.tuning.autocorrelation,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -47,7 +48,8 @@ def pool_warmups(
     tunings = [segment.snapshot.tuning for segment in sound]
     # A guide that any chain has turned down may be failing.
     guide = min((each.guide for each in tunings), key=GUIDES.index)
-    alike = [each for each in tunings if each.guide == guide]
+    sampling = statistics.median_low(each.sampling for each in tunings if each.guide == guide)
+    alike = [each for each in tunings if (each.guide, each.sampling) == (guide, sampling)]
     # A chain that knows several modes has the shape of its own main one, and others may differ.
     guiding = max(tunings, key=lambda each: len(each.modes or ()))
     shaped, first = ([guiding], guiding) if guiding.modes else (tunings, alike[0])
@@ -55,8 +57,7 @@ def pool_warmups(
     missed = next((each.missed_mode for each in tunings if each.missed_mode is not None), None)
     tuning = replace(
         first,
-        guide=guide,
-        particles=alike[0].particles,
+        **alike[0].choice._asdict(),
         shortfall=max(each.shortfall for each in alike),
         missed_mode=missed,
         **means,

@@ -16,6 +16,7 @@ from pymc_mlsrk.adaptation.correction import Correction
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
 from pymc_mlsrk.adaptation.trajectories import Trajectories
 from pymc_mlsrk.adaptation.tuning import Snapshot, Tuning
+from pymc_mlsrk.filtering.records import Sampling
 from pymc_mlsrk.mcmc.modes import Modes
 from pymc_mlsrk.mcmc.panel.conditional import Surrogate
 from pymc_mlsrk.mcmc.warp import Warp
@@ -42,6 +43,7 @@ _TUNING = {
     "noise": "estimator_variance",
     "autocorrelation": "autocorrelation",
     "guide": "guide",
+    "sampling": "sampling",
     "shortfall": "shortfall",
 }
 _SURROGATE = ("centre", "prior_root", "prior_mean", "stretch", "pull", "curvature")
@@ -104,7 +106,7 @@ def _read_surrogate(panel: Mapping[str, Any], centre: np.ndarray) -> Surrogate:
 def _read_tuning(stored: Mapping[str, Any]) -> Tuning:
     size, panel = len(stored["centre"]), stored["panel"]
     fields = {field: stored[name] for name, field in _TUNING.items()}
-    fields["centre"] = np.array(stored["centre"])
+    fields["centre"], fields["sampling"] = np.array(stored["centre"]), Sampling(stored["sampling"])
     fields["covariance"] = np.reshape(stored["covariance"], (size, size))
     fields["trajectories"] = stored["trajectories"] and _read_trajectories(stored["trajectories"])
     fields["modes"] = stored["modes"] and Modes(**_arrays(stored["modes"], _MODES))
