@@ -22,8 +22,8 @@ from pymc_mlsrk.native.lanes import (
 )
 
 _MOST_TERMS = 2**13  # Combinations of counts.
-#: The floats of work space that a sum over the counts takes.
-SCRATCH_SIZE = 2 * WIDTH * _MOST_TERMS
+#: The floats of work space that a sum over the counts takes: two a term, in two vectors.
+SCRATCH_SIZE = 2 * (2 * WIDTH) * _MOST_TERMS
 # Counts go so many sds and so many events beyond their mean, which leaves out under 3e-9 of their
 # probability; and as far again as the row's residual may call for.
 _SDS, _SPARE = 6.0, 4.0
@@ -55,7 +55,11 @@ class Counts:
         for mean in means:
             is_sound &= (mean >= 0.0) & (mean < MOST_EVENTS)
         self.means = [where(is_sound, mean, 0.0) for mean in means]
-        ranges = list(map(self._range, range(len(means))))
+        self._needed = list(map(self._range, range(len(means))))
+        ranges = [
+            (_across_lanes(low, -1.0).as_integer(), _across_lanes(high, 1.0).as_integer() + 1)
+            for low, high in self._needed
+        ]
         terms = math.prod((end - first for first, end in ranges), start=scratch.integer(1))
         #: Whether the rates are valid, and the sum is not too long.
         self.is_sound = is_sound & (self._like.filled(terms.as_float()) <= float(_MOST_TERMS))
@@ -72,7 +76,7 @@ class Counts:
         return maths.log(self._total) + self._peak
 
     def _place(self, number: Lanes, part: int) -> Block:
-        return Block((2 * number + part) * WIDTH, WIDTH)
+        return Block((2 * number + part) * self._like.width, self._like.width)
 
     def _write_terms(self) -> Lanes:
         """Store each term as a log part and a factor, and return the greatest log part."""
@@ -81,7 +85,12 @@ class Counts:
         for counts, log_prior in _each_combination(self._ranges, self.means):
             with_room = where(number.get() < _MOST_TERMS, number.get(), 0)
             density = self._density(counts)
-            log_part = where(density.total > 0.0, log_prior - 0.5 * density.least, -math.inf)
+            is_counted = density.total > 0.0
+            # A particle's law must not depend on its block, whose width is the processor's.
+            for count, (low, high) in zip(counts, self._needed, strict=True):
+                if self._forecast.model.is_revised:
+                    is_counted &= (count + 1.0 > low) & (count <= high)
+            log_part = where(is_counted, log_prior - 0.5 * density.least, -math.inf)
             scratch[self._place(with_room, 0)] = log_part
             scratch[self._place(with_room, 1)] = density.total
             peak.set(where(log_part > peak.get(), log_part, peak.get()))
@@ -132,7 +141,7 @@ class Counts:
         return Mixture.of(weights, distances)
 
     def _range(self, kind: int) -> Range:
-        """Return the first count that any of the block's particles needs, and one past the last."""
+        """Return the least and the greatest count that each particle needs, not yet whole."""
         forecast, mean, reach = self._forecast, self.means[kind], self._like.filled(0.0)
         is_revised = forecast.model.is_revised
         for outlook, end in zip(self._outlooks, forecast.ends, strict=True):
@@ -149,8 +158,7 @@ class Counts:
         width = _SDS * maths.sqrt(mean) + _SPARE + where(reach < most, reach, most)
         if is_revised:
             width = where(mean > 0.0, width, 0.0)
-        first = _across_lanes(where(mean > width, mean - width, 0.0), -1.0)
-        return first.as_integer(), _across_lanes(mean + width, 1.0).as_integer() + 1
+        return where(mean > width, mean - width, 0.0), mean + width
 
 
 def _across_lanes(values: Lanes, sign: float) -> Lanes:

@@ -71,7 +71,8 @@ def _guided_text(model: GuidedJumps) -> str:
         space, terms = _spaces(model, scratch)
         record, row = StepRecord(model, space, steps, 0), RowRecord(model, space, rows, 0)
         with when(record.is_guided[0] > 0.0):
-            for step in _steps(model.jumps, arguments):
+            # The step is one long chain, so two vectors take little longer than one.
+            for step in _steps(model.jumps, arguments, registers=2 if model.is_revised else 1):
                 guided.GuidedStep(model, step, record, row, terms).take()
         if model.event_states:
             with when(record.is_guided[0] == 0.0):
