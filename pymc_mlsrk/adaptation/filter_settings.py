@@ -83,7 +83,10 @@ def with_best_sampling(
     choice, variance, _ = yield from best_sampling(comparison, present)
     if choice.sampling == tuning.sampling:
         return tuning
-    return replace(tuning, estimator_variance=variance, **choice._asdict())
+    # So short a trial may lower the count. Raising it is left to the measurements that follow.
+    count = min(choice.particles, tuning.particles)
+    variance *= choice.particles / count
+    return replace(tuning, estimator_variance=variance, sampling=choice.sampling, particles=count)
 
 
 def with_best_guide(

@@ -28,7 +28,7 @@ def best_sampling(comparison: Comparison, present: Verdict) -> Paused[Verdict]:
     if present.choice.sampling == Sampling.INDEPENDENT and now - then < math.log(_WORTHWHILE):
         return present
     # A pilot doubles the calls back into Python, whose cost the counted work leaves out.
-    calls_python = any(each.sde.compiled("off").calls_python for each in comparison.series)
+    calls_python = any(each.sde.program.slow_because for each in comparison.series)
     count = min(max(present.choice.particles, _TRIAL_COUNTS[0]), _TRIAL_COUNTS[1])
     trials = [
         present.choice._replace(particles=count, sampling=sampling)

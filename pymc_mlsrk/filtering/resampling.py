@@ -29,12 +29,6 @@ def running_maximum(marks: Buffer, width: Lanes) -> None:
 
 
 @compiled
-def tickets_per_weight(total: float, offspring: int) -> float:
-    """Return the factor that turns weights into tickets."""
-    return offspring * (2.0**BITS + 2) / total  # The 2 makes up for rounding down.
-
-
-@compiled
 def choose_ancestors(
     weights: np.ndarray,
     total: float,
@@ -44,7 +38,7 @@ def choose_ancestors(
     ancestors: np.ndarray,
 ) -> None:
     """Fill the first `particles` of `ancestors`, which must have two more places than that."""
-    scale = tickets_per_weight(total, particles)
+    scale = particles * (2.0**BITS + 2) / total  # The 2 makes up for rounding down.
     for particle in range(len(weights)):
         tickets[particle] = np.int64(weights[particle] * scale)
         ancestors[particle] = 0

@@ -63,10 +63,8 @@ def choose_ancestors(
 ) -> None:
     """Do as `resampling.choose_ancestors`, but give the offspring the order of their bins."""
     tickets, bins, issued, width = job.tickets, job.bins, job.bin_tickets, len(weights)
-    scale, places = (
-        resampling.tickets_per_weight(total, offspring),
-        (offspring + WIDTH - 1) & -WIDTH,
-    )
+    scale = (offspring * 2.0**resampling.BITS + 2 * width) / total  # It allows for rounding down.
+    places = (offspring + WIDTH - 1) & -WIDTH
     for particle in range(width):
         tickets[particle], issued[particle] = np.int64(weights[particle] * scale), 0
     for particle in range(width):

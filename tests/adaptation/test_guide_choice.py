@@ -156,8 +156,9 @@ def test_a_model_on_the_general_path_is_not_guided():
     with pytest.raises(ValueError, match=r"A guide needs derivatives.*guide='auto'"):
         models.fixed_ou(**options, guide="next")
     with pytest.warns(ml.MLSRKWarning, match="general path"):
-        auto, off = (models.fixed_ou(**options, guide=guide) for guide in ("auto", "off"))
-    assert models.one_estimate(auto) == models.one_estimate(off)
+        auto = models.fixed_ou(**options, guide="auto")
+    assert auto["y"].owner.op.sde.guides == ("off",)
+    assert np.isfinite(models.one_estimate(auto))
 
 
 def test_a_hidden_markov_models_guide_is_not_put_on_trial(monkeypatch):

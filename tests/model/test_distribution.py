@@ -40,8 +40,9 @@ def test_a_key_carries_its_particle_count():
     # Stored traces rest on these.
     sde = models.ou()["y"].owner.op.sde
     named = [sde.choice_for(2**15 + code) for code in (0, 2, 10, 38, 39, 256, 512)]
-    assert named == [("off", count) for count in (16, 32, 128, 16384, 1024, 1024, 1024)]
-    assert [sde.choice_for(-(2**15) - code) for code in (256, 513)] == [("next", 8), ("all", 16)]
+    assert named == [("off", count, 0) for count in (16, 32, 128, 16384, 1024, 1024, 1024)]
+    guided = [sde.choice_for(-(2**15) - code) for code in (256, 513, 63 * 2**16 + 512 + 128 + 1)]
+    assert guided == [("next", 8, 0), ("all", 16, 0), ("all", 16, 2)]
 
 
 def test_the_prior_predictive_has_the_processes_moments_and_the_frames_labels():

@@ -44,10 +44,8 @@ def test_warm_up_chooses_a_count_with_noise_near_one_and_then_stops_adapting():
     trace = models.sample(model, 100, chains=1)
     [particles] = np.unique(trace.sample_stats["particles"])
     centre = {name: float(trace.posterior[name].mean()) for name in models.NAMES}
-    noise = ml.log_likelihood(
-        centre, repeats=300, particles=particles, random_seed=0, model=model
-    ).var()
-    assert particles > 128
+    [sampling] = np.unique(trace.sample_stats["sampling"])
+    noise = models.estimates(model, "off", particles, 300, centre, sampling=sampling).var()
     assert 0.3 < noise < 2
 
 
