@@ -69,11 +69,18 @@ def _hidden_volatility(
 class Derivation:
     """A model's functions and their derivatives, as expressions.
 
-    The guide holds the `logged` states as logarithms.
+    The guide holds the `logged` states as logarithms. If it `weighs_start`, it can steer more
+    families of first state.
     """
 
     def __init__(
-        self, equations: Equations, scheme: Scheme, layout: Layout, logged: tuple[int, ...] = ()
+        self,
+        equations: Equations,
+        scheme: Scheme,
+        layout: Layout,
+        logged: tuple[int, ...] = (),
+        *,
+        weighs_start: bool = False,
     ) -> None:
         self._equations, count = equations, scheme.normals_per_step(equations.brownian_motions)
         if max(equations.states, count) > MAX_DIMENSION:
@@ -103,9 +110,11 @@ class Derivation:
         #: The first state in terms of its normals, unless NumPy draws it.
         self.start: list[Expr] | None
         try:
-            self.start, self.start_normals = first_state(equations, layout)
+            self.start, self.start_normals, self._start_weight = first_state(
+                equations, layout, weighted=weighs_start
+            )
         except UnsupportedError:
-            self.start, self.start_normals = None, []
+            self.start, self.start_normals, self._start_weight = None, [], None
         self.constraints = Constraint.all_of(equations, layout)
         self._volatile, self._volatility = _hidden_volatility(equations, layout, self.constraints)
 
@@ -126,7 +135,7 @@ class Derivation:
             start = _inline("start(z, p)", x=self.start, by_noise=slopes)
             is_fixed = not any(self.start[n].varying for n in self._logged)
             start_is_linear = is_fixed and _is_linear(self.start, slopes)
-        squares = as_squares(self._guide_density, self._x)
+        squares, weight = as_squares(self._guide_density, self._x), self._start_weight
         return GuideModel(
             states=given.states,
             normals=len(self._z),
@@ -140,6 +149,7 @@ class Derivation:
             event_states=given.event_states,
             boundaries=given.boundaries,
             start=start,
+            start_weight=None if weight is None else _inline("start_weight(z, p)", out=[weight]),
             step=_inline("step(x, z, p, t, h)", moved=self._step),
             step_with_slope=_inline(
                 "step_with_slope(x, z, p, t, h)", moved=self._step, by_noise=self._by_noise

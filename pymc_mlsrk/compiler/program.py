@@ -102,7 +102,9 @@ def compile_guided(
     if equations.jumps:
         return _compile_guided_jumps(equations, scheme, blind, is_revised)
     layout = Layout()
-    derivation = Derivation(equations, scheme, layout, logged)
+    # An exact channel's law at the start is found from normals that are truly standard.
+    weighs_start = is_revised and not equations.exact
+    derivation = Derivation(equations, scheme, layout, logged, weighs_start=weighs_start)
     model = dataclasses.replace(derivation.model(), is_revised=is_revised)
     build, restart, move, weigh = (
         GuideRoutine(model, name) for name in ("build", "start", "move", "weigh")
@@ -117,7 +119,14 @@ def compile_guided(
         scratch_size(model),
         count_work(model, *derivation.operations),
     )
-    compiled = _with_guide(blind, equations, scheme, layout, guide, move=move, weigh=weigh)
+    weighted = model.start_weight is not None
+    compiled = _with_guide(
+        blind, equations, scheme, layout, guide, weighted=weighted, move=move, weigh=weigh
+    )
+    if weighted:  # The blind filter has NumPy draw that start.
+        compiled = dataclasses.replace(
+            compiled, start_noises=model.start_normals, calls_python=False
+        )
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
     return GuidedProgram(compiled, model, sum(derivation.operations), has_noise)
 
@@ -152,17 +161,21 @@ def _with_guide(
     scheme: Scheme,
     layout: Layout,
     guide: Guide,
+    *,
+    weighted: bool = False,
     **routines: Any,
 ) -> CompiledModel:
     """Return a model with guided routines, and all else in their layout of the parameters."""
-    start, _ = _start(equations, layout)
+    start, _ = _start(equations, layout, weighted=weighted)
     once = _once_a_call(equations, scheme, layout)
     return dataclasses.replace(blind, **once, **routines, start=start, guide=guide)
 
 
-def _start(equations: Equations, layout: Layout) -> tuple[EntryPoint, int]:
+def _start(
+    equations: Equations, layout: Layout, *, weighted: bool = False
+) -> tuple[EntryPoint, int]:
     try:
-        source, normals = start_source(equations, layout)
+        source, normals = start_source(equations, layout, weighted=weighted)
     except UnsupportedError:  # The start runs once a call, so its slowness needs no warning.
         return general.Start(equations, layout), 0
     return Routine(source), normals

@@ -206,7 +206,7 @@ class Start:
     """The first state in the held coordinates, as a function of standard normals."""
 
     def __init__(self, equations: Equations, layout: Layout, coordinates: Coordinates) -> None:
-        values, self.normals = first_state(equations, layout)
+        values, self.normals, _ = first_state(equations, layout)
         logs = {n: apply("log", values[n]) for n in coordinates.logged}
         self.values = np.array([logs.get(n, value) for n, value in enumerate(values)])
 

@@ -43,7 +43,7 @@ def vague_normals(
     if equations.stationary is not None or scheme.reads_law or not examples:
         return ()
     layout, x = Layout(), fast.rows_of("x", equations.states)
-    start, normals = first_state(equations, layout)
+    start, normals, _ = first_state(equations, layout)
     held = [apply("log", value) if n in logged else value for n, value in enumerate(start)]
     # The first update narrows a law that is normal as well as the search would.
     seen = _seen_at_once(equations, x, examples)

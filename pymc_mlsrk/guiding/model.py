@@ -59,6 +59,8 @@ class GuideModel:
 
     #: (z, p, x, dx/dz): the first state. None if it is not made from normals.
     start: Inline | None
+    #: (z, p, log weight), if those normals are only nearly standard.
+    start_weight: Inline | None
     #: (x, z, p, t, h, x'): the scheme's step.
     step: Inline
     #: (x, z, p, t, h, x', dx'/dz)

@@ -77,6 +77,9 @@ def start(
             model.start(z, p, x, space.empty(model.states, model.start_normals, block.width))
             _store(cloud, block, x)
             log_weight = log_weight + _log_ratio(z, drawn)
+            if model.start_weight is not None:
+                model.start_weight(z, p, own := space.empty(1, 1, block.width))
+                log_weight = log_weight + own[0]
             for n in model.mirrored:
                 log_weight = log_weight + _log_mirror_factor(record, n, z[n])
         cloud[model.states, block] = log_weight
