@@ -98,10 +98,8 @@ def with_best_guide(
 ) -> Paused[Tuning]:
     """Compare the guides at typical positions, and check the winner."""
     comparison = _comparison_at(target, level, tuning, positions, record)
-    comparison.check_calls = min(
-        _CHECK_SPANS * tuning.autocorrelation,
-        record.budget / 8 / tuning.work_per_update(target, level),
-    )
+    span = tuning.autocorrelation * tuning.work_per_update(target, level)
+    comparison.check_work = min(_CHECK_SPANS * span, record.budget / 8)
     groups = _by_group(target, comparison)
     if len(guides_for(target, level)) == 1:
         return replace(tuning, shortfall=(yield from _shortfall(groups, tuning.choice)))

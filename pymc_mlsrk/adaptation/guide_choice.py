@@ -52,6 +52,8 @@ class GuideOptions:
 
     #: In each run that measures the weights. On geometric Brownian motion 256 seldom met the tail.
     tail_particles: int = 1024
+    #: A series for which those would take more work has so many rows that fewer meet the tail.
+    least_tail_work: float = 1e9
     #: A chain goes further into the tail than those runs: see `benchmarks/guiding.py`.
     unseen_tail: float = 2.0
     least_check_work: float = 5e7  #: A twentieth of a second, however cheap the filter is.
@@ -104,7 +106,8 @@ class Comparison:
     #: A count for all the SDEs, if the goal is precision at one point and not a chain's mixing.
     particles: int | None = None
     besides: float = 0.0  #: The work of a chain's trajectories, for each filter call.
-    check_calls: float = POINTS * REPEATS  #: The work that a check may take, in updates.
+    #: The work that each check of a guide may take. By default, as much as the guide's own trial.
+    check_work: float | None = None
     _rows: dict[Choices, list[list[float]]] = field(default_factory=dict, init=False)
 
     def in_groups(self) -> list[Comparison]:
@@ -116,6 +119,7 @@ class Comparison:
                 series=self.series[n::count],
                 points=[each[n::count] for each in self.points],
                 besides=self.besides / count,
+                check_work=self.check_work and self.check_work / count,
             )
             for n in range(count)
         ]
@@ -169,7 +173,7 @@ class Comparison:
         logs, found = (yield from self._logs(own)), [self._missed_at_start(own)]
         weaker = {tuple(sde.at_most(guide, cap) for sde, guide in pairs) for cap in GUIDES}
         rivals = sorted(weaker - {tuple(guide for _, guide in pairs)})
-        work = max(self.check_calls * (self._work(own) + self.besides), OPTIONS.least_check_work)
+        work = max(self.check_work or logs.size * self._work(own), OPTIONS.least_check_work)
         for guides in rivals:
             rival = yield from self._rival_logs(guides, work / len(rivals) / logs.size)
             found.append(_clear_deficit(logs, rival))
@@ -227,9 +231,13 @@ class Comparison:
         This goes by the worst run. Weights with a light tail give nearly the same variance in
         every run, while the mean of a heavy tail's variances would nearly always be too low.
         """
-        totals = np.zeros(len(self.points))
+        totals, count = np.zeros(len(self.points)), OPTIONS.tail_particles
+        if self.check_work:
+            wanted = len(self.points) * self._work(self._resolve(FilterChoice(guide, count)))
+            share = max(self.check_work, OPTIONS.least_tail_work) / wanted
+            count = round(count * min(max(share, 1 / 8), 1))
         for n, series in enumerate(self.series):
-            choice = FilterChoice(series.nearest_guide(self.level, guide), OPTIONS.tail_particles)
+            choice = FilterChoice(series.nearest_guide(self.level, guide), count)
             particle_filter = ParticleFilter(series.setup(self.level, choice))
             for place, point in enumerate(
                 () if series.sde.has_closed_form(choice[0]) else self.points
