@@ -169,7 +169,9 @@ def _resample_together(
     weights = job.weights[paths if coupled else FINE, : width_at(job, row)]
     if is_tilted:
         lookahead.tilt_resampling(job, cloud, row, weights, total)
-    _choose_ancestors(job, cloud[FINE], row, weights, total, bits, ancestors)
+    if job.is_sorted:
+        sorting.put_in_bins(job, cloud[FINE], weights, total)
+    _choose_ancestors(job, row, weights, total, bits, ancestors)
     # Otherwise every weight is one, and is there already.
     last = entries if coupled or is_tilted else entries - 1
     for path in range(paths):
@@ -181,10 +183,12 @@ def _resample_apart(
     job: Job, cloud: np.ndarray, spare: np.ndarray, row: int, ancestors: np.ndarray, bits: int
 ) -> None:
     """Resample each path by its own weights, so that no path carries a weight over."""
-    paths, entries, _ = cloud.shape
+    (paths, entries, _), width = cloud.shape, width_at(job, row)
+    if job.is_sorted:  # One order serves all the paths, so that they keep most ancestors in common.
+        sorting.put_in_bins(job, cloud[FINE], job.weights[FINE, :width], job.totals[FINE])
     for path in range(paths):
-        weights, own = job.weights[path, : width_at(job, row)], ancestors[path]
-        _choose_ancestors(job, cloud[FINE], row, weights, job.totals[path], bits, own)
+        weights, own = job.weights[path, :width], ancestors[path]
+        _choose_ancestors(job, row, weights, job.totals[path], bits, own)
         _inherit(job, cloud[path, : entries - 1], own, spare[path], job.counts[row + 1])
         for particle in range(job.counts[row + 1]):
             spare[path, entries - 1, particle] = 1.0
@@ -204,16 +208,9 @@ def _inherit(
 
 @compiled
 def _choose_ancestors(
-    job: Job,
-    states: np.ndarray,
-    row: int,
-    weights: np.ndarray,
-    total: float,
-    bits: int,
-    ancestors: np.ndarray,
+    job: Job, row: int, weights: np.ndarray, total: float, bits: int, ancestors: np.ndarray
 ) -> None:
     if job.is_sorted:
-        sorting.put_in_bins(job, states, weights, total)
         sorting.choose_ancestors(job, weights, total, job.counts[row + 1], bits, ancestors)
     else:
         resampling.choose_ancestors(weights, total, job.particles, bits, job.tickets, ancestors)
