@@ -26,6 +26,7 @@ nav:
   - updating.md
   - first-look.md
   - guiding.md
+  - sorting.md
   - diagnosing.md
   - checking.md
   - schemes.md

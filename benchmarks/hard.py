@@ -1,6 +1,6 @@
 """Bare fits of the hard models: `python -m benchmarks.hard [CASE ...] [--seeds 0 1 2] [--part P]`.
 
-The parts are `fits`, `peers` (which needs nutpie and pypomp) and `ladder`. All take hours.
+The parts are `fits`, `filters`, `peers` (which needs nutpie and pypomp), `walk` and `ladder`.
 """
 
 import argparse
@@ -17,12 +17,22 @@ import xarray as xr
 
 import pymc_mlsrk as ml
 from benchmarks import cases
-from benchmarks.hard_cases import CASES
+from benchmarks.hard_cases import CASES, TYPICAL
 from benchmarks.harness import quiet_pymc, race, show, use_one_core
 from benchmarks.workloads import bare_filter
-from pymc_mlsrk.model.key import GUIDES
+from pymc_mlsrk.autocorrelation import effective_sizes
+from pymc_mlsrk.filtering.records import Sampling
+from pymc_mlsrk.model.key import GUIDES, FilterChoice
+from pymc_mlsrk.model.parameters import Parameters
+from pymc_mlsrk.model.series import find_series
+from pymc_mlsrk.posterior.density import Density
+from pymc_mlsrk.posterior.level import Level
+from pymc_mlsrk.posterior.positions import positions_of
+from pymc_mlsrk.posterior.target import Target
 
 UNIT_PARTICLES = 2500
+WALK_STEPS = 6000
+REPEATS = 300  # They give a variance to about a tenth.
 
 
 def cholera_filter():
@@ -58,6 +68,7 @@ def bare_fit(name, seed):
         "least ESS": least,
         "a second": least / seconds,
         "filter": f"{GUIDES[int(stats['guide'])]}, {int(stats['particles'])}",
+        "sampling": int(stats["sampling"]),
         "kernel": int(stats["kernel"]),
         "updates": int(stats["updates"]),
     }
@@ -73,6 +84,31 @@ def fits(names, seeds):
             yield row
         table = az.summary(xr.concat(chains, "chain"), round_to=5)
         print(table[["mean", "sd", "mcse_mean", "r_hat"]].to_string(), flush=True)
+
+
+def filters(names, seeds):
+    """Each sampling's variance, with the particles that take as long as independent ones do."""
+    for name in filter(TYPICAL.__contains__, names):
+        (guide, particles, values), (model, published) = TYPICAL[name], cases.build(CASES[name])
+        [series] = find_series(model)
+        values = {k: v for k, v in (values or published).items() if k in model.named_vars}
+        parameters = Parameters(model).of_params(values)[series.name]
+
+        def runner(sampling, count, series=series, guide=guide, parameters=parameters):
+            likelihood = series.likelihood(None, FilterChoice(guide, count, sampling))
+            return lambda key: likelihood.estimate(parameters, key).log_likelihoods[0]
+
+        counts = dict.fromkeys(Sampling, particles)
+        for _ in range(3):
+            seconds = race({each: runner(each, count) for each, count in counts.items()})
+            shares = {each: seconds[Sampling.INDEPENDENT] / seconds[each] for each in Sampling}
+            counts = {each: 8 * round(counts[each] * shares[each] / 8) for each in Sampling}
+        for sampling, count in counts.items():
+            keys = np.random.default_rng(seeds[0]).integers(2**53, size=REPEATS).tolist()
+            run, began = runner(sampling, count), time.process_time()
+            variance = np.var(list(map(run, keys)), ddof=1)
+            row = {"case": name, "sampling": sampling.name, "particles": count}
+            yield row | {"ms": 1e3 * (time.process_time() - began) / REPEATS, "variance": variance}
 
 
 def latent_volatility():
@@ -125,6 +161,33 @@ def peers(_names, seeds):
         yield {"peer": "nutpie", "CPU s": seconds, "a second": table["ess_bulk"].min() / seconds}
 
 
+def walk(names, seeds):
+    """Count the bootstrap filter's calls for an effective draw, under a peer's random walk.
+
+    It starts in the posterior and has its covariance, at the best scale (Sherlock et al., 2015).
+    """
+    for name in names:
+        (draws, row), (model, _) = bare_fit(name, seeds[0]), cases.build(CASES[name])
+        print(row, az.summary(draws, round_to=5)[["mean", "sd", "ess_bulk"]], sep="\n", flush=True)
+        variables = [rv for rv in model.free_RVs if rv.name in draws]
+        target = Target(model, model.initial_point(), [model.rvs_to_values[v] for v in variables])
+        positions = positions_of(model, draws)[0]
+        root = 2.56 * np.linalg.cholesky(np.cov(positions.T) / target.size)
+        density = Density(target, Level(), FilterChoice("off", UNIT_PARTICLES))
+        rng = np.random.default_rng(seeds[0])
+        states = [density(positions[-1], density.draw_keys(rng, 1)[0])]
+        for keys in density.draw_keys(rng, WALK_STEPS):
+            proposed = density(states[-1].position + root @ rng.normal(size=target.size), keys)
+            rise = proposed.log_density - states[-1].log_density if proposed else -np.inf
+            states.append(proposed if rise > -rng.exponential() else states[-1])
+        sizes = effective_sizes(np.array([[each.position for each in states]]))
+        calls = {
+            "calls, slowest": WALK_STEPS / sizes.min(),
+            "median": WALK_STEPS / np.median(sizes),
+        }
+        yield {"case": name} | calls
+
+
 def ladder(names, seeds):
     """Run the driver with one chain, for ten minutes at most."""
     for name in names:
@@ -141,7 +204,7 @@ def ladder(names, seeds):
 if __name__ == "__main__":
     parser, parts = (
         argparse.ArgumentParser(),
-        {each.__name__: each for each in (fits, peers, ladder)},
+        {each.__name__: each for each in (fits, filters, peers, walk, ladder)},
     )
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

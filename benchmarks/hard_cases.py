@@ -18,7 +18,7 @@ def _log_normals(**medians_and_sds):
 
 
 def cholera(**options):
-    cases.cholera(seasons_free=True, **options)
+    return cases.cholera(seasons_free=True, **options)
 
 
 def measles(**options):
@@ -76,7 +76,7 @@ def measles(**options):
 
 def heston(**options):
     """The S&P 500 at one Euler step a day, from the first variance of Kim (2025)."""
-    cases.stock_index(first_variance=2.82e-5, **{"scheme": "euler", "level": 0} | options)
+    return cases.stock_index(first_variance=2.82e-5, **{"scheme": "euler", "level": 0} | options)
 
 
 def term_structure(**options):
@@ -149,4 +149,17 @@ CASES = {
         cholera,
         term_structure,
     )
+}
+
+#: Where filters are compared: a guide, the independent particles that set the time, and values
+#: near the posterior's centre. None stands for the published ones, which the case returns.
+TYPICAL = {
+    "heston": ("all", 1024, None),
+    "volatility_with_jumps": (
+        "next",
+        1024,
+        {"mu": 0.067, "level": -0.53, "pull": 0.036, "spread": 0.305, "rho": -0.79}
+        | {"rate": 0.031, "mean": -1.07, "sd": 0.76},
+    ),
+    "cholera": ("off", 2500, None),
 }

@@ -125,8 +125,11 @@ class TunedChain(Chain, ABC):
         """How many to make for a recorded draw: the autocorrelation time, or more if cheap."""
         span = self.tuning.autocorrelation
         cheap = min(_WORK_PER_DRAW / self.work, _MOST_CHEAP_UPDATES, 2 * span)
+        if not self.tuning.trajectories:
+            return max(span, cheap)
         # Rounded down: the slowest of many noisy estimates is too slow, and a trajectory is dear.
-        return math.floor(max(span, cheap)) if self.tuning.trajectories else max(span, cheap)
+        # But a filter's noise makes a chain stick, which that estimate misses.
+        return math.floor(max(span + min(self.tuning.estimator_variance, 1), cheap))
 
     @property
     def work(self) -> float:

@@ -123,9 +123,9 @@ def compile_guided(
     compiled = _with_guide(
         blind, equations, scheme, layout, guide, weighted=weighted, move=move, weigh=weigh
     )
-    if weighted:  # The blind filter has NumPy draw that start.
+    if weighted:  # NumPy draws it only for the blind filter. One more normal widens the proposal.
         compiled = dataclasses.replace(
-            compiled, start_noises=model.start_normals, calls_python=False
+            compiled, start_noises=model.start_normals + 1, calls_python=False
         )
     has_noise = bool(model.start_normals) or any(e is not ZERO for e in derivation.spread.flat)
     return GuidedProgram(compiled, model, sum(derivation.operations), has_noise)

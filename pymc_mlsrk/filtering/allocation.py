@@ -2,7 +2,7 @@
 
 If a row adds `v / count` to the variance, the best counts for a given total are in proportion to
 the roots of the `v` (Neyman, 1934). The pilot has its own random numbers, so any counts leave the
-estimate unbiased. This is a stored format.
+estimate unbiased.
 """
 
 from __future__ import annotations

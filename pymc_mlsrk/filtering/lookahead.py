@@ -6,7 +6,8 @@ move the particles' mean. The main filter then resamples more of them there, and
 importance ratio: an auxiliary particle filter (Pitt and Shephard, 1999).
 
 The pilot is part of the call, and has random numbers of its own. So the estimate is unbiased
-whatever it learns, and is still a function of the parameters and the key. This is a stored format.
+whatever it learns, and is still a function of the parameters and the key.
+A change here must give stored keys paths of the right law: see `docs/formats.md`.
 """
 
 from __future__ import annotations

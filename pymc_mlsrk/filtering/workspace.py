@@ -61,7 +61,9 @@ class FilterSetup(NamedTuple):
     @property
     def places_for_particles(self) -> int:
         """The room for the particles of any one row."""
-        return padded(self.particles) * (allocation.MOST_OVER_MEAN if self.pilot_particles else 1)
+        width = padded(self.particles)
+        # One more block keeps the states' rows from falling on the same lines of the cache.
+        return width * allocation.MOST_OVER_MEAN + WIDTH if self.pilot_particles else width
 
     @property
     def levels(self) -> int:

@@ -5,6 +5,7 @@ After a particle's states comes one more entry: its log weight since the last re
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable
 
 from pymc_mlsrk.guiding.coordinates import coordinates_of, slopes_of
@@ -23,6 +24,7 @@ _PINNED, _NEWTON_STEPS_IF_PINNED = 1e-6, 8
 #: A log potential is added at one row and taken off at the next. Beyond this, the rounding of
 #: the two would show in the likelihood.
 _LARGEST_POTENTIAL = 1e8
+_WIDE_SHARE, _WIDTH = 0.25, 4.0  # So many of a weighted start's draws have so many times the sd.
 
 
 def _floor(value: Lanes) -> Lanes:
@@ -72,6 +74,9 @@ def start(
             log_weight = space.number(0.0)
         if model.start is not None and model.start_normals:
             drawn = record.free @ _mirrored(space, noise, model.start_normals, block)
+            if model.start_weight is not None:
+                drawn, widening = _widened(drawn, noise[model.start_normals, block])
+                log_weight = log_weight + widening
             z = record.offset + record.factor @ drawn
             x = space.empty(model.states, 1, block.width)
             model.start(z, p, x, space.empty(model.states, model.start_normals, block.width))
@@ -83,6 +88,19 @@ def start(
             for n in model.mirrored:
                 log_weight = log_weight + _log_mirror_factor(record, n, z[n])
         cloud[model.states, block] = log_weight
+
+
+def _widened(drawn: Matrix, chooser: Lanes) -> tuple[Matrix, Lanes]:
+    """Spread some particles' normals wider; return them, and the log weight for that mixture.
+
+    A power of a normal is flat near zero. So data near zero leave that normal a long shelf, which
+    Laplace's approximation misses.
+    """
+    is_wide = chooser < statistics.NormalDist().inv_cdf(_WIDE_SHARE)
+    spread = drawn * where(is_wide, _WIDTH, 1.0)
+    excess = 0.5 * (1 - _WIDTH**-2) * spread.dot(spread)
+    mixture = (1 - _WIDE_SHARE) * maths.exp(-excess) + _WIDE_SHARE * _WIDTH**-drawn.rows
+    return spread, -excess - maths.log(mixture)
 
 
 def _log_mirror_factor(record: StartRecord, n: int, z: Lanes) -> Lanes:

@@ -38,8 +38,8 @@ def log_likelihood(
 
     Each estimate is unbiased for the likelihood, not for its log: combine them as
     `scipy.special.logsumexp(estimates) - np.log(repeats)`. Under `guide="auto"`, about a hundred
-    small pilot runs first choose the guide, at up to eight of the points. So give all the points
-    of a profile in one call, or declare a guide.
+    small pilot runs first choose the guide, and whether to sort the particles, at up to eight of
+    the points. So give all the points of a profile in one call, or declare a guide.
 
     Parameters
     ----------

@@ -83,7 +83,8 @@ class MLSRK(compat.StepWithSetup):
     those that need no correction, and -1 during the search), `updates` and `gradients` (in the
     draw), `acceptance` (the share of its updates), `diverging` (named `mlsrk_diverging` beside
     another step), `log_likelihood_estimate`, `log_prior` (the other terms of the density that the
-    step's variables enter), `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all") and
+    step's variables enter), `particles`, `guide` (0 for "off", 1 for "next" and 2 for "all"),
+    `sampling` (0 for independent particles, 1 for sorted ones and 2 with a learned look-ahead) and
     `lost` (the shares of particles that turned NaN, summed over the observations). Those named
     `exact_<variable>` serve the replay of paths. If it is the only step, it also has ArviZ's `lp`
     and `acceptance_rate`, and where it can make trajectories, their `step_size` and `energy`.

@@ -74,8 +74,8 @@ def test_the_models_own_density_and_the_paths_follow_the_keys(trace):
 
 @models.coarse_step
 def test_the_driver_couples_sorted_particles_and_a_checkpoint_keeps_them(tmp_path):
-    options = {"levels": (1, 2), "chains": 2, "tune": 200, "checkpoint": tmp_path}
-    models.multilevel(long_series(), draws=1000, **options)
-    result = models.multilevel(long_series(), draws=1500, **options)
-    assert all(result[f"level_{n}_stats"].attrs["sampling"] for n in (1, 2))
-    models.assert_levels(result, [exact(n).mean for n in (1, 2)], error_below=0.02)
+    models.multilevel(long_series(), rmse=0.04, checkpoint=tmp_path)
+    result = models.multilevel(long_series(), rmse=0.02, checkpoint=tmp_path)
+    used = models.settings(result)["levels"]
+    assert all(result[f"level_{n}_stats"].attrs["sampling"] for n in used)
+    models.assert_levels(result, [exact(n).mean for n in used], error_below=0.02)

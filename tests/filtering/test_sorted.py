@@ -193,6 +193,13 @@ def test_each_sampling_is_quieter_than_the_one_before_on_a_long_series_with_cras
     assert variances[0] > 1.3 * variances[1] > 8 * variances[2]
 
 
+def test_the_sorted_stream_is_a_stored_format():
+    logs = models.estimates(
+        models.oscillator(), "off", 300, 2, dict.fromkeys(models.NAMES, 0), sampling=Sampling.SORTED
+    )
+    np.testing.assert_allclose(logs[:, 0], [-30.885944987025844, -31.132105082450238], rtol=1e-9)
+
+
 def test_no_unit_of_a_state_matters():
     def logs(unit):
         model = models.fixed_ou(

@@ -69,6 +69,10 @@ COUNTS = (
     lambda y, x: stats.poisson.logpmf(y, 0.5 + 4 * abs(x)),
     [3, 1, np.nan, 0, 4, 2],
 )
+WEIBULL_START = {
+    "x0": lambda: pm.Weibull.dist(3, 1),
+    "start": lambda z: stats.weibull_min.ppf(stats.norm.cdf(z), 3),
+}
 GAMMA_START = {
     "x0": lambda: pm.Gamma.dist(8, 8),
     "start": lambda z: stats.gamma.ppf(stats.norm.cdf(z), 8, scale=1 / 8),
@@ -78,7 +82,8 @@ CASES = {
     "precise": (logistic(*in_logs(0.08), LOGS), "heun"),
     # A step crosses zero one time in 25, or in 10 on the coarse path, and the particle lives on.
     "negative steps": (logistic(*COUNTS, sigma=1.15, span=(-12, 12)), "euler"),
-    "drawn by NumPy": (logistic(*in_logs(0.4), LOGS, **GAMMA_START), "heun"),
+    "a gamma start": (logistic(*in_logs(0.4), LOGS, **GAMMA_START), "heun"),
+    "drawn by NumPy": (logistic(*in_logs(0.4), LOGS, **WEIBULL_START), "heun"),
 }
 
 

@@ -73,8 +73,8 @@ CASES = {
         lambda x: pm.StudentT.dist(4, mu=x, sigma=0.3),
         lambda y, x: stats.t.logpdf(y, 4, x, 0.3),
         [0.9, 1.3, 5.0, 0.2, -0.5],
-        x0=lambda: pm.Gamma.dist(4, 8),
-        start=lambda z: stats.gamma.ppf(stats.norm.cdf(z), 4, scale=1 / 8),
+        x0=lambda: pm.Weibull.dist(2, 0.5),
+        start=lambda z: stats.weibull_min.ppf(stats.norm.cdf(z), 2, scale=0.5),
     ),
 }
 

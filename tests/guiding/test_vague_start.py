@@ -36,6 +36,29 @@ def test_plain_and_coupled_filters_match_numpy(name):
         assert_near(models.estimates(model, guide, 256, 100, paths=3), [fine, coarse, fine])
 
 
+@pytest.mark.parametrize(
+    ("x0", "law", "near"),
+    [
+        (lambda: pm.Gamma.dist(0.1, 0.5), stats.gamma(0.1, scale=2), 0.01),
+        (lambda: pm.Gamma.dist(0.5, 0.2), stats.gamma(0.5, scale=5), 3.0),
+        (lambda: pm.Gamma.dist(400, 100), stats.gamma(400, scale=0.01), 4.5),
+        (lambda: pm.Exponential.dist(0.1), stats.expon(scale=10), 0.5),
+        (lambda: pm.Beta.dist(0.8, 3), stats.beta(0.8, 3), 0.4),
+    ],
+)
+def test_a_start_that_is_made_from_gammas_is_drawn_near_precise_data(x0, law, near):
+    model = models.fixed_ou(
+        x0=x0(),
+        observation=lambda x, t: pm.Normal.dist(x, 0.01),
+        times=[0.0],
+        observed=np.array([near]),
+    )
+    starts = law.ppf((np.arange(400_000) + 0.5) / 400_000)
+    exact = np.log(stats.norm.pdf(near, starts, 0.01).mean())
+    logs = models.estimates(model, "all", 64, 3000)
+    models.assert_unbiased(logs, exact, error_below=0.01)
+
+
 def test_the_rows_own_terms_add_up_to_the_likelihood():
     """Residuals and scores use this horizon, under which a hidden start is drawn from its prior."""
     case = vague.CASES["fishery"]

@@ -63,6 +63,7 @@ def test_a_finished_run_is_read_back_and_more_draws_extend_it(model, expected, t
 
 def test_a_smaller_rmse_extends_the_run(model, tmp_path, updates):
     models.multilevel(model, rmse=0.03, checkpoint=tmp_path)
+    first = sum(updates)
     updates.clear()
     assert (
         ml.summary(models.multilevel(model, rmse=0.012, checkpoint=tmp_path))["rmse"] < 0.0123
@@ -70,7 +71,7 @@ def test_a_smaller_rmse_extends_the_run(model, tmp_path, updates):
     extending = sum(updates)
     updates.clear()
     models.multilevel(model, rmse=0.012)
-    assert 0 < extending < sum(updates) - 4000
+    assert 0 < extending < sum(updates) - 0.9 * first
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

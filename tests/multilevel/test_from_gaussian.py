@@ -80,7 +80,7 @@ def test_its_draws_paths_and_expectations_are_the_finest_levels(model, result):
 def test_it_saves_loads_and_plots(result, tmp_path):
     result.to_netcdf(tmp_path / "result.nc")
     loaded = az.from_netcdf(tmp_path / "result.nc")
-    assert loaded.posterior.attrs["mlsrk_format_version"] == 3
+    assert loaded.posterior.attrs["mlsrk_format_version"] == 4
     for table in (ml.summary, ml.level_summary):
         pd.testing.assert_frame_equal(table(loaded), table(result), check_exact=True)
     assert ml.plot_levels(loaded).axes[2].lines

@@ -173,7 +173,7 @@ def test_a_checkpoint_of_format_1_goes_on_with_chains(model, tmp_path, monkeypat
 
 @pytest.mark.filterwarnings("ignore:.*proposals in a row")
 def test_a_filter_too_noisy_to_reweight_gets_chains():
-    assert_has_only_chains(models.multilevel(models.noisy_ou(particles=24), rmse=0.04))
+    assert_has_only_chains(models.multilevel(models.noisy_ou(particles=12), rmse=0.04))
 
 
 def test_a_guide_that_fails_at_the_finest_level_gets_chains(model, monkeypatch):

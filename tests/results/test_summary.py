@@ -93,9 +93,9 @@ def test_a_result_saves_and_loads_whole(result, tmp_path):
     for table in (ml.summary, ml.level_summary):
         pd.testing.assert_frame_equal(table(loaded), table(result), check_exact=True)
     attrs = loaded.posterior.attrs
-    assert attrs["mlsrk_format_version"] == 3
+    assert attrs["mlsrk_format_version"] == 4
     assert json.loads(attrs["mlsrk_settings"])["random_seed"] == 1
     assert json.loads(attrs["mlsrk_versions"])["pymc"] == pm.__version__
-    attrs["mlsrk_format_version"] = 4
+    attrs["mlsrk_format_version"] = 5
     with pytest.raises(ValueError, match="newer than this release"):
         ml.summary(loaded)

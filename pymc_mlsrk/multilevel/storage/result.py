@@ -22,7 +22,7 @@ from pymc_mlsrk.telescope import TelescopingSum
 from pymc_mlsrk.version import __version__
 from pymc_mlsrk.weights import systematic_resample
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPROXIMATE = "approximate"
 
 
