@@ -1,9 +1,10 @@
 """Bare fits of the hard models: `python -m benchmarks.hard [CASE ...] [--seeds 0 1 2] [--part P]`.
 
-The parts are `fits`, `filters`, `peers` (which needs nutpie and pypomp), `walk` and `ladder`.
+The parts are `fits`, `filters`, `peers` (which needs nutpie and pypomp), `dacca` and `ladder`.
 """
 
 import argparse
+import itertools
 import time
 import warnings
 
@@ -14,6 +15,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from scipy import stats
 
 import pymc_mlsrk as ml
 from benchmarks import cases
@@ -28,7 +30,7 @@ from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.posterior.density import Density
 from pymc_mlsrk.posterior.level import Level
 from pymc_mlsrk.posterior.positions import positions_of
-from pymc_mlsrk.posterior.target import Target
+from pymc_mlsrk.posterior.target import Target, free_variables
 
 UNIT_PARTICLES = 2500
 WALK_STEPS = 6000
@@ -55,7 +57,7 @@ def bare_fit(name, seed):
         trace = pm.sample(
             chains=1, random_seed=seed, progressbar=False, callback=note_first_draw, model=model
         )
-    seconds, stats = time.process_time() - began, trace.sample_stats.isel(chain=0, draw=0)
+    seconds, first = time.process_time() - began, trace.sample_stats.isel(chain=0, draw=0)
     print(*(w.message for w in said if w.category is ml.MLSRKWarning), sep="\n")
     names = [rv.name for rv in model.free_RVs if rv.name != "y_key"]
     draws = trace.posterior[names]
@@ -67,10 +69,10 @@ def bare_fit(name, seed):
         "CPU s": seconds,
         "least ESS": least,
         "a second": least / seconds,
-        "filter": f"{GUIDES[int(stats['guide'])]}, {int(stats['particles'])}",
-        "sampling": int(stats["sampling"]),
-        "kernel": int(stats["kernel"]),
-        "updates": int(stats["updates"]),
+        "filter": f"{GUIDES[int(first['guide'])]}, {int(first['particles'])}",
+        "sampling": int(first["sampling"]),
+        "kernel": int(first["kernel"]),
+        "updates": int(first["updates"]),
     }
 
 
@@ -161,31 +163,42 @@ def peers(_names, seeds):
         yield {"peer": "nutpie", "CPU s": seconds, "a second": table["ess_bulk"].min() / seconds}
 
 
-def walk(names, seeds):
+def random_walk(target, positions, rng):
     """Count the bootstrap filter's calls for an effective draw, under a peer's random walk.
 
     It starts in the posterior and has its covariance, at the best scale (Sherlock et al., 2015).
     """
-    for name in names:
-        (draws, row), (model, _) = bare_fit(name, seeds[0]), cases.build(CASES[name])
-        print(row, az.summary(draws, round_to=5)[["mean", "sd", "ess_bulk"]], sep="\n", flush=True)
-        variables = [rv for rv in model.free_RVs if rv.name in draws]
-        target = Target(model, model.initial_point(), [model.rvs_to_values[v] for v in variables])
-        positions = positions_of(model, draws)[0]
-        root = 2.56 * np.linalg.cholesky(np.cov(positions.T) / target.size)
-        density = Density(target, Level(), FilterChoice("off", UNIT_PARTICLES))
-        rng = np.random.default_rng(seeds[0])
-        states = [density(positions[-1], density.draw_keys(rng, 1)[0])]
-        for keys in density.draw_keys(rng, WALK_STEPS):
-            proposed = density(states[-1].position + root @ rng.normal(size=target.size), keys)
-            rise = proposed.log_density - states[-1].log_density if proposed else -np.inf
-            states.append(proposed if rise > -rng.exponential() else states[-1])
-        sizes = effective_sizes(np.array([[each.position for each in states]]))
-        calls = {
-            "calls, slowest": WALK_STEPS / sizes.min(),
-            "median": WALK_STEPS / np.median(sizes),
-        }
-        yield {"case": name} | calls
+    root = 2.56 * np.linalg.cholesky(np.cov(positions.T) / target.size)
+    density = Density(target, Level(), FilterChoice("off", UNIT_PARTICLES))
+    states = [density(positions[-1], density.draw_keys(rng, 1)[0])]
+    for keys in density.draw_keys(rng, WALK_STEPS):
+        proposed = density(states[-1].position + root @ rng.normal(size=target.size), keys)
+        rise = proposed.log_density - states[-1].log_density if proposed else -np.inf
+        states.append(proposed if rise > -rng.exponential() else states[-1])
+    calls = WALK_STEPS / effective_sizes(np.array([[each.position for each in states]]))
+    return {"walk's calls, slowest": calls.max(), "median": np.median(calls)}
+
+
+def halving(target, positions, level, rng):
+    """Return the largest shift of a mean, in sds, from the level below, to first order."""
+    density = Density(target, Level(level, 2), FilterChoice("off", 2048, Sampling.LEARNED))
+    pairs = zip(positions, density.draw_keys(rng, len(positions)), strict=True)
+    rises = np.array([s.log_fine - s.log_coarse for s in itertools.starmap(density, pairs)])
+    terms = (rises - rises.mean())[:, None] * stats.zscore(positions)
+    row = {"level": level, "rise in log-likelihood": rises.mean()}
+    return row | {"largest shift": abs(terms.mean(axis=0)).max(), "error": stats.sem(terms).mean()}
+
+
+def dacca(_names, seeds):
+    """Fit cholera, and from its draws run a peer's walk and halve the published step twice."""
+    (draws, row), (model, _) = bare_fit("cholera", seeds[0]), cases.build(CASES["cholera"])
+    print(az.summary(draws, round_to=5)[["mean", "sd", "ess_bulk"]].to_string(), flush=True)
+    yield row
+    values = [model.rvs_to_values[rv] for rv in free_variables(model)]
+    target, [positions] = Target(model, model.initial_point(), values), positions_of(model, draws)
+    rng = np.random.default_rng(seeds[0])
+    yield random_walk(target, positions, rng)
+    yield from (halving(target, positions[::4], level, rng) for level in (1, 2))
 
 
 def ladder(names, seeds):
@@ -204,7 +217,7 @@ def ladder(names, seeds):
 if __name__ == "__main__":
     parser, parts = (
         argparse.ArgumentParser(),
-        {each.__name__: each for each in (fits, filters, peers, walk, ladder)},
+        {each.__name__: each for each in (fits, filters, peers, dacca, ladder)},
     )
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

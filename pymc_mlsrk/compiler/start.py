@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.random import basic as random
 
 from pymc_mlsrk.compiler.equations import Equations
-from pymc_mlsrk.compiler.expression import Expr, UnsupportedError, in_order
+from pymc_mlsrk.compiler.expression import ZERO, Expr, UnsupportedError, in_order
 from pymc_mlsrk.compiler.fast import into_state, rows_of
 from pymc_mlsrk.compiler.graphs import Graph, is_random, rewrite_each, shape_of
 from pymc_mlsrk.compiler.layout import Layout
@@ -100,7 +100,7 @@ def first_state(equations: Equations, layout: Layout, *, weighted: bool = False)
         return FirstState(list(layout.elements(x0)), [])
     x, *logs = Scalariser(normals, layout).unroll([x0, *log_weights])
     z = [each for own in normals.values() for each in own.flat]
-    return FirstState(list(x), z, sum(each.item() for each in logs) if logs else None)
+    return FirstState(list(x), z, sum((each.item() for each in logs), ZERO) if logs else None)
 
 
 def folded(x: Sequence[Expr], normals: Sequence[Expr]) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
 from pymc_mlsrk.filtering.job import Job
 from pymc_mlsrk.filtering.projection import first_living, moments, project
 from pymc_mlsrk.filtering.records import FINE
-from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
+from pymc_mlsrk.native.lanes import WIDTH, Buffer, Lanes, Reduction, blocks, where
 from pymc_mlsrk.native.maths import exp_nonpositive
 
 # A row of `Job.tilts` has the coefficients of a standard score, and then these two.
@@ -32,6 +32,17 @@ _DEFENCE, _PILOT_DEFENCE = 0.2, 0.1
 # The tilt is flat from so many sds beyond the later data's mean. The later data's density turns
 # down there, and without this the particles run away.
 _REACH = 1.0
+# On cholera, a pilot of half the size raised the variance by more than it saved.
+_SMALLEST_PILOT, _PARTICLES_PER_PILOT = 32, 8
+_MOST_PILOT_FLOATS = 2**24  # In its record of all the rows.
+
+
+def pilot_size(particles: int, rows: int, states: int) -> int:
+    """Return how many particles learn the look-ahead for so many. They fill whole SIMD blocks."""
+    wanted = max(_SMALLEST_PILOT, particles // _PARTICLES_PER_PILOT)
+    return (
+        min(wanted, particles, _MOST_PILOT_FLOATS // (max(rows, 1) * (states + 2))) // WIDTH * WIDTH
+    )
 
 
 @vector_loop(returns=1)

@@ -12,11 +12,9 @@ from typing import Any
 
 from pymc_mlsrk.filtering.intrinsics import compiled
 from pymc_mlsrk.filtering.randomness import word
-from pymc_mlsrk.native.lanes import WIDTH
 
 _LARGEST_CHUNK, _SMALLEST_CHUNK = 256, 32
 _NORMALS_IN_A_BATCH = 1024  # Enough to fill the pipeline, and few enough to stay in cache.
-_SMALLEST_PILOT, _PARTICLES_PER_PILOT = 32, 8
 
 
 def chunk_size(width: int, states: int, calls_python: bool) -> int:
@@ -30,12 +28,6 @@ def chunk_size(width: int, states: int, calls_python: bool) -> int:
 def batch_size(chunk: int, step_noises: int) -> int:
     """Return how many steps' normals are made together, from one stream. It is even."""
     return 2 * max(1, _NORMALS_IN_A_BATCH // (2 * chunk * step_noises))
-
-
-def pilot_size(particles: int) -> int:
-    """Return how many particles learn the look-ahead for so many. They fill whole SIMD blocks."""
-    wanted = max(_SMALLEST_PILOT, particles // _PARTICLES_PER_PILOT)
-    return min(wanted, particles) // WIDTH * WIDTH
 
 
 @compiled

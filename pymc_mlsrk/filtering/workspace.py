@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mlsrk.filtering import allocation, lattice, loop, stream
+from pymc_mlsrk.filtering import allocation, lattice, lookahead, loop, stream
 from pymc_mlsrk.filtering.compiled_model import LOOP_SOURCE, CompiledModel, callback_failure
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.job import Job, pack
@@ -55,8 +55,9 @@ class FilterSetup(NamedTuple):
         A report by row needs particles of equal weight, and the paper's weight cannot be tilted.
         """
         is_barred = self.every_row or self.selection != Selection.MIXTURE
-        is_learned = self.sampling == Sampling.LEARNED and not is_barred
-        return stream.pilot_size(self.particles) if is_learned else 0
+        if is_barred or self.sampling != Sampling.LEARNED:
+            return 0
+        return lookahead.pilot_size(self.particles, self.grid.rows, self.model.states)
 
     @property
     def places_for_particles(self) -> int:

@@ -12,14 +12,12 @@ import pymc as pm
 from pymc_mlsrk.adaptation.guide_choice import (
     POINTS,
     Comparison,
-    Verdict,
     choose_for_all,
     describe_shortfall,
 )
 from pymc_mlsrk.adaptation.record import Record, finished
 from pymc_mlsrk.adaptation.sampling_choice import best_sampling
 from pymc_mlsrk.errors import warn
-from pymc_mlsrk.filtering.records import Sampling
 from pymc_mlsrk.likelihood import Likelihood
 from pymc_mlsrk.model.changeable import as_bytes, changeable_data
 from pymc_mlsrk.model.halving.likelihood import LikelihoodCheck
@@ -69,23 +67,20 @@ def _choose(
     if particles is None:
         particles = sde.particles or DEFAULT_PARTICLES
     particles, guide = check_particles(particles, sde.states.count), sde.guides[-1]
-    nearest = {series.nearest_guide(level, guide) for series in group}
-    by_series, record = [[point] * len(group) for point in points], Record(rng)
-    comparison, sampling = (
-        Comparison(group, level, by_series, record, particles),
-        Sampling.INDEPENDENT,
-    )
+    nearest, choice = {s.nearest_guide(level, guide) for s in group}, FilterChoice(guide, particles)
     # No pilot runs are needed if the guide is safe, and is the fullest or the only one allowed.
     if not all(sde.cannot_miss_paths(g) and (g == "all" or len(sde.guides) == 1) for g in nearest):
-        (guide, *_), _, shortfall = finished(choose_for_all(comparison.in_groups()))
-        warning = describe_shortfall(guide, shortfall)
-    is_noiseless = sde.has_nothing_random or sde.has_closed_form(guide)
-    if sde.numerics.guide == "auto" and not (is_noiseless or sde.subjects):
-        present = Verdict(FilterChoice(guide, particles), 1.0)  # Only ratios of variances count.
-        sampling = finished(best_sampling(comparison, present)).choice.sampling
-    return [
-        FilterChoice(s.nearest_guide(level, guide), particles, sampling) for s in group
-    ], warning
+        by_series = [[point] * len(group) for point in points]
+        comparison = Comparison(group, level, by_series, Record(rng), particles)
+        verdict = finished(choose_for_all(comparison.in_groups()))
+        choice, warning = (
+            verdict.choice,
+            describe_shortfall(verdict.choice.guide, verdict.shortfall),
+        )
+        if sde.numerics.guide == "auto" and not sde.subjects:
+            choice = finished(best_sampling(comparison, verdict)).choice
+    guides = (series.nearest_guide(level, choice.guide) for series in group)
+    return [FilterChoice(each, particles, choice.sampling) for each in guides], warning
 
 
 class Filters:
