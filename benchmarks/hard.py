@@ -24,7 +24,7 @@ from benchmarks.harness import quiet_pymc, race, show, use_one_core
 from benchmarks.workloads import bare_filter
 from pymc_mlsrk.autocorrelation import effective_sizes
 from pymc_mlsrk.filtering.records import Sampling
-from pymc_mlsrk.model.key import GUIDES, FilterChoice
+from pymc_mlsrk.model.key import GUIDES, FilterChoice, nearest_count
 from pymc_mlsrk.model.parameters import Parameters
 from pymc_mlsrk.model.series import find_series
 from pymc_mlsrk.posterior.density import Density
@@ -169,7 +169,7 @@ def random_walk(target, positions, rng):
     It starts in the posterior and has its covariance, at the best scale (Sherlock et al., 2015).
     """
     root = 2.56 * np.linalg.cholesky(np.cov(positions.T) / target.size)
-    density = Density(target, Level(), FilterChoice("off", UNIT_PARTICLES))
+    density = Density(target, Level(), FilterChoice("off", nearest_count("off", UNIT_PARTICLES)))
     states = [density(positions[-1], density.draw_keys(rng, 1)[0])]
     for keys in density.draw_keys(rng, WALK_STEPS):
         proposed = density(states[-1].position + root @ rng.normal(size=target.size), keys)

@@ -91,7 +91,7 @@ def with_best_kernel(
     doubt = max(OPTIONS.benefit_of_doubt * len(tuning.centre), OPTIONS.least_doubt)
     if (1 + settings.work / filter_work) * autocorrelation(own) > doubt * autocorrelation(blind):
         reason = "In warm-up, other proposals mixed faster than trajectories for the same work."
-        dropped = replace(tuning, trajectories=None, why_no_trajectories=reason)
+        dropped = replace(tuning, trajectories=None, objection=reason)
         return replace(dropped, autocorrelation=autocorrelation(blind))
     assert shared.trajectories is not None
     share = shared.trajectories.share

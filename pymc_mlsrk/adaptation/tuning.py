@@ -57,7 +57,7 @@ class Tuning:
     #: The settings of any Hamiltonian moves.
     trajectories: Trajectories | None = None
     #: What warm-up found against them, or against the Gaussian filter. No checkpoint keeps it.
-    why_no_trajectories: str | None = None
+    objection: str | None = None
     #: The modes between which the chain hops, if it knows several. Each shape is the first one's.
     modes: Modes | None = None
     #: A position in a mode that has mass, and that the chain cannot reach.

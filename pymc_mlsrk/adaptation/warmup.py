@@ -144,7 +144,7 @@ class Warmup:
         chain = yield from search_by_filter(kind, target, level, position, self.record, hints)
         span = 2 + len(chain.tuning.centre)  # A guess, until the first window has measured it.
         reason = failure and str(failure)
-        chain.retune(replace(chain.present, why_no_trajectories=reason, autocorrelation=span))
+        chain.retune(replace(chain.present, objection=reason, autocorrelation=span))
         yield from self._begin(chain)
         if failure and chain.is_joint:
             yield from self.review_guide(chain)  # The first was chosen far from the bulk.

@@ -13,8 +13,8 @@ from pymc_mlsrk.checking.quantiles import from_cdfs, from_ranks
 from pymc_mlsrk.errors import warn
 from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.filtering.records import Horizon
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.filtering.simulator import PathSimulator
-from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.model.key import KEY_LIMIT, FilterChoice
 from pymc_mlsrk.model.series import Series

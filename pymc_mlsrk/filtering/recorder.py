@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mlsrk.filtering.new_jobs import aligned
 from pymc_mlsrk.filtering.records import FINE, History
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace, aligned
+from pymc_mlsrk.filtering.setup import FilterSetup
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.memory import check_memory
 from pymc_mlsrk.native.lanes import WIDTH
 

@@ -11,7 +11,8 @@ from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.filtering.records import FINE, Selection
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace, padded
+from pymc_mlsrk.filtering.setup import FilterSetup, padded
+from pymc_mlsrk.filtering.workspace import Workspace
 
 _MOST_FLOATS_AT_STEPS = 2**23  # 64 MB.
 

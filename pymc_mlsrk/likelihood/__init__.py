@@ -1,6 +1,6 @@
 """The ways to estimate an SDE's likelihood, behind one interface."""
 
-from pymc_mlsrk.filtering.workspace import FilterSetup
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.likelihood.base import Likelihood
 from pymc_mlsrk.likelihood.kalman import KalmanFilter
 from pymc_mlsrk.likelihood.particle import ParticleFilter

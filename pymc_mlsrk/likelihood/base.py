@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pymc_mlsrk.filtering.records import Estimate
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace
+from pymc_mlsrk.filtering.setup import FilterSetup
+from pymc_mlsrk.filtering.workspace import Workspace
 
 
 class Likelihood(ABC):

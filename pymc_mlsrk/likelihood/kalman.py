@@ -7,7 +7,8 @@ import functools
 import numpy as np
 
 from pymc_mlsrk.filtering.records import Estimate, Horizon, Selection
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace
+from pymc_mlsrk.filtering.setup import FilterSetup
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.likelihood.base import Likelihood
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_mlsrk.filtering.records import FINE, Horizon
-from pymc_mlsrk.filtering.workspace import FilterSetup, Workspace
+from pymc_mlsrk.filtering.setup import FilterSetup
+from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.model.event_advice import describe_impossible
 from pymc_mlsrk.model.halving.moments import BLOWN_UP
 from pymc_mlsrk.model.key import DEFAULT_PARTICLES, FilterChoice

@@ -21,8 +21,8 @@ from pymc_mlsrk.compiler.program import GuidedProgram, Program, compile_equation
 from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
 from pymc_mlsrk.filtering.records import Horizon
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.filtering.simulator import without_data
-from pymc_mlsrk.filtering.workspace import FilterSetup
 from pymc_mlsrk.jumping.module import JumpRoutine
 from pymc_mlsrk.model.exact_data import check_exact_data, check_start_with_jumps
 from pymc_mlsrk.model.inputs.clock import Clock, check_times

@@ -15,7 +15,7 @@ from pytensor.scalar import Cast
 from pymc_mlsrk.compat import drop_repeated_observed
 from pymc_mlsrk.compiler.graphs import Graph, interpreted
 from pymc_mlsrk.filtering.grid import Grid
-from pymc_mlsrk.filtering.workspace import FilterSetup
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.likelihood import Likelihood, likelihood_for
 from pymc_mlsrk.likelihood.total import TotalLikelihood
 from pymc_mlsrk.model.exact_inverse import check_under_prior

@@ -94,7 +94,7 @@ def try_trajectories(chain: TunedChain, rng: np.random.Generator) -> None:
     try:
         finished(warmup.try_trajectories(chain))
     except PoorApproximationError as reason:
-        chain.retune(replace(before, why_no_trajectories=str(reason)))
+        chain.retune(replace(before, objection=str(reason)))
         return
     for age in range(_SETTLING):
         warmup.adapt(chain, age)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymc_mlsrk.filtering.records import COARSE, FINE, TWIN, Selection
-from pymc_mlsrk.filtering.workspace import FilterSetup
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.model.key import FilterChoice
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.series import Series

@@ -38,12 +38,12 @@ def describe_kernel(target: Target, level: Level, tuning: Tuning) -> str:
     settings = f"{likelihood} (guide={guide!r}, particles={particles})"
     if trajectories := tuning.trajectories:
         line = f"MLSRK ran Hamiltonian trajectories, with {settings}."
-        if not tuning.why_no_trajectories:
+        if not tuning.objection:
             return line
         cure = "corrects it" if trajectories.levels else "takes its place"
-        return f"{line} {tuning.why_no_trajectories} So a fitted quadratic {cure}."
+        return f"{line} {tuning.objection} So a fitted quadratic {cure}."
     # A checkpoint or a trace does not store what its warm-up found.
-    reason = tuning.why_no_trajectories or target.why_no_gradients(level)
+    reason = tuning.objection or target.why_no_gradients(level)
     return (
         f"MLSRK ran Metropolis-Hastings, with {settings}. It is just as exact without gradients. "
         f"{reason or 'The run that this one goes on from used none.'}"
