@@ -144,9 +144,15 @@ _FIRST_WORDS = dict(zip(Job._fields, itertools.accumulate(_WORDS, initial=0), st
 
 
 @compiled
+def padded(particles: int) -> int:
+    """Return how many places so many particles take: a whole number of SIMD blocks."""
+    return (particles + WIDTH - 1) & -WIDTH
+
+
+@compiled
 def width_at(job: Job, row: int) -> int:
     """Return how many places a row's particles take, with their padding."""
-    return (job.counts[row] + WIDTH - 1) & -WIDTH
+    return padded(job.counts[row])
 
 
 def pack(job: Job) -> np.ndarray:

@@ -27,7 +27,7 @@ from pymc_mlsrk.native.maths import exp_nonpositive
 # A row of `Job.tilts` has the coefficients of a standard score, and then these two.
 _CONSTANT, _SHIFT = -2, -1
 # The share of the offspring that ignore the tilt, so that no importance ratio exceeds five. In the
-# backward pass it also damps the look-ahead. From a tenth to a third, both do about as well.
+# backward pass it also damps the look-ahead. Larger shares were noisier on volatility.
 _DEFENCE, _PILOT_DEFENCE = 0.2, 0.1
 # The tilt is flat from so many sds beyond the later data's mean. The later data's density turns
 # down there, and without this the particles run away.

@@ -14,9 +14,8 @@ import numpy as np
 from pymc_mlsrk.filtering.intrinsics import compiled, square_root, vector_loop
 from pymc_mlsrk.native.lanes import Buffer, Lanes, Reduction, blocks, where
 
-_ROUNDING = (
-    1e-18  # A variance below this share of the squared mean is that of a state seen exactly.
-)
+# A variance below this share of the squared mean is that of a state seen exactly.
+_ROUNDING = 1e-18
 
 
 @vector_loop(returns=4)

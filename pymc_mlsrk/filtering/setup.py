@@ -9,13 +9,9 @@ import numpy as np
 from pymc_mlsrk.filtering import allocation, lookahead
 from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.job import padded
 from pymc_mlsrk.filtering.records import Horizon, Sampling, Selection
 from pymc_mlsrk.native.lanes import WIDTH
-
-
-def padded(particles: int) -> int:
-    """Return how many places so many particles take: a whole number of SIMD blocks."""
-    return -(-particles // WIDTH) * WIDTH
 
 
 class FilterSetup(NamedTuple):

@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_mlsrk.filtering.compiled_model import CompiledModel
 from pymc_mlsrk.filtering.grid import Grid
+from pymc_mlsrk.filtering.job import padded
 from pymc_mlsrk.filtering.recorder import Recorder
 from pymc_mlsrk.filtering.records import FINE, Selection
-from pymc_mlsrk.filtering.setup import FilterSetup, padded
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.filtering.workspace import Workspace
 
 _MOST_FLOATS_AT_STEPS = 2**23  # 64 MB.

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_mlsrk.filtering import resampling
 from pymc_mlsrk.filtering.intrinsics import compiled, vector_loop
-from pymc_mlsrk.filtering.job import Job
+from pymc_mlsrk.filtering.job import Job, padded
 from pymc_mlsrk.filtering.projection import first_living, moments, project
 from pymc_mlsrk.native.lanes import WIDTH, Block, Buffer, Lanes, Variable, blocks, where
 
@@ -64,7 +64,7 @@ def choose_ancestors(
     """Do as `resampling.choose_ancestors`, but give the offspring the order of their bins."""
     tickets, bins, issued, width = job.tickets, job.bins, job.bin_tickets, len(weights)
     scale = (offspring * 2.0**resampling.BITS + 2 * width) / total  # It allows for rounding down.
-    places = (offspring + WIDTH - 1) & -WIDTH
+    places = padded(offspring)
     for particle in range(width):
         tickets[particle], issued[particle] = np.int64(weights[particle] * scale), 0
     for particle in range(width):

@@ -6,10 +6,10 @@ import functools
 
 import numpy as np
 
-from pymc_mlsrk.filtering.job import ESS
+from pymc_mlsrk.filtering.job import ESS, padded
 from pymc_mlsrk.filtering.lattice import MOST_MOTIONS
 from pymc_mlsrk.filtering.records import Estimate, Sampling
-from pymc_mlsrk.filtering.setup import FilterSetup, padded
+from pymc_mlsrk.filtering.setup import FilterSetup
 from pymc_mlsrk.filtering.workspace import Workspace
 from pymc_mlsrk.likelihood.base import Likelihood
 

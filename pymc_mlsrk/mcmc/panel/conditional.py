@@ -19,7 +19,7 @@ from pymc_mlsrk.compiler.expression import ONE, ZERO, Expr, apply, as_expr, symb
 from pymc_mlsrk.compiler.reverse import adjoints
 from pymc_mlsrk.compiler.source import write_function
 from pymc_mlsrk.compiler.tensor_ops import cholesky, each, solve_lower
-from pymc_mlsrk.filtering.setup import padded
+from pymc_mlsrk.filtering.job import padded
 from pymc_mlsrk.mcmc.hamiltonian import Whitening
 from pymc_mlsrk.native.routine import Routine
 from pymc_mlsrk.posterior.structure import Structure
