@@ -27,8 +27,8 @@ _ROUNDING = 1e-13  # Outweighs Cholesky's rounding, yet allows a ridge 1e6 times
 
 
 def positive_definite(covariance: np.ndarray) -> np.ndarray:
-    """Return a covariance that rounding cannot make singular."""
-    return covariance + np.diag(_ROUNDING * covariance.diagonal())
+    """Return a covariance, or a stack of them, that rounding cannot make singular."""
+    return covariance + _ROUNDING * covariance * np.eye(covariance.shape[-1])
 
 
 @dataclass(frozen=True)

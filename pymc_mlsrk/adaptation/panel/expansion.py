@@ -16,6 +16,7 @@ _FLAT = 1e-4  # The curvature, in scales, given to a flat prior. Its square is t
 # it is measured on stencils that are so many times wider or narrower.
 _BENT, _WIDER = 0.25, 3
 _RIDGE = 1e-10  # For a coordinate that no input depends on.
+_ROUNDING = 64 * np.finfo(float).eps  # Of a filter's input, which a few operations compute.
 
 
 class Expansion:
@@ -97,11 +98,12 @@ class Expansion:
         mean[~is_normal, ..., 0] = self._anchor[~is_normal]
         return root, mean
 
-    def _velocities(self, own: np.ndarray) -> np.ndarray:
+    def _velocities(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the move of a subject's coordinates that acts as each shared coordinate does.
 
         It is by least squares on the filter's inputs, each in units of its own slope, so that any
-        link function cancels. The axes are the subject, its coordinate and the shared one.
+        link function cancels. The axes are the subject, its coordinate and the shared one. The
+        second array bounds its rounding error.
         """
         inputs, still = self._structure.inputs, np.zeros(len(self._shared_steps))
         middle = self._terms(own, still)[inputs]
@@ -118,7 +120,9 @@ class Expansion:
         in_scales = np.linalg.solve(
             by_own.mT @ by_own + _RIDGE * self._units, by_own.mT @ by_shared
         )
-        return self._per_unit(self._steps[..., None] * in_scales)
+        velocities = self._per_unit(self._steps[..., None] * in_scales)
+        relative_errors = abs(by_own).mT @ (_ROUNDING * abs(middle[..., None]) / lengths)
+        return velocities, abs(velocities) * relative_errors
 
     def surrogate(self) -> tuple[Surrogate, np.ndarray]:
         """Return the surrogate with no data, and the slopes of `b`.
@@ -129,9 +133,12 @@ class Expansion:
         with np.errstate(all="ignore"):
             root, mean = self._prior()
             # The velocities are affine in u: their slope stretches it, and the rest shifts it.
-            velocities, stretch = self._velocities(np.zeros(len(self._units))), 0 * root
+            (velocities, errors), stretch = self._velocities(np.zeros(len(self._units))), 0 * root
             for j, unit in enumerate(self._units):
-                change = self._velocities(unit) - velocities
+                moved, moved_errors = self._velocities(unit)
+                # Under a tiny spread the velocities are huge, and differ by rounding alone.
+                is_real = abs(moved - velocities) > errors + moved_errors
+                change = np.where(is_real, moved - velocities, 0)
                 stretch[:, :, j, 1:] = change / self._steps[:, j, None, None]
         shifts = velocities - np.einsum("nijs,nj->nis", stretch[..., 1:], self._anchor)
         centre = self._position[self._structure.shared]

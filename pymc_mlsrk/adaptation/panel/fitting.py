@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_mlsrk.adaptation.panel.expansion import Expansion, factors_at
 from pymc_mlsrk.adaptation.panel.tuning import PanelTuning
+from pymc_mlsrk.adaptation.tuning import positive_definite
 from pymc_mlsrk.mcmc.hamiltonian import LogDensity
 from pymc_mlsrk.mcmc.panel.by_subject import PanelDensity
 from pymc_mlsrk.mcmc.panel.conditional import Conditional, Surrogate
@@ -94,7 +95,8 @@ def _regress(pulls: np.ndarray, own: np.ndarray, shared: np.ndarray) -> tuple[np
     others = np.dstack([np.ones((count, points)), np.broadcast_to(shared, (count, *shared.shape))])
 
     def solved(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inverse = np.linalg.inv((weights * design).mT @ design + _RIDGE * np.eye(design.shape[2]))
+        products = positive_definite((weights * design).mT @ design)
+        inverse = np.linalg.inv(products + _RIDGE * np.eye(design.shape[2]))
         return inverse @ ((weights * design).mT @ values), inverse.diagonal(0, 1, 2)
 
     slopes = solved(np.dstack([own, others]), pulls)[0][:, :size]
