@@ -89,9 +89,13 @@ def _become_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
+    def parent_id() -> int | None:
+        # A forked sibling keeps a dead owner's sentinel open. Windows neither forks nor adopts.
+        return None if sys.platform == "win32" else os.getppid()
+
     def watch() -> None:
-        launcher, owner = os.getppid(), multiprocessing.parent_process()
-        while os.getppid() == launcher and owner and owner.is_alive():
+        launcher, owner = parent_id(), multiprocessing.parent_process()
+        while parent_id() == launcher and owner and owner.is_alive():
             time.sleep(0.1)
         os._exit(1)
 
