@@ -29,8 +29,9 @@ from pymc_mlsrk.model.inputs.frames import column_labels
 from pymc_mlsrk.model.inputs.labels import warn_if_misaligned
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Timeline
-from pymc_mlsrk.model.tracing.equations import Inputs, Traced, initial_parameters
+from pymc_mlsrk.model.tracing.equations import Traced, initial_parameters
 from pymc_mlsrk.model.tracing.functions import known_value
+from pymc_mlsrk.model.tracing.tracer import Inputs
 
 _SHIFTS = (0.0, 0.0137)  # Added to the initial point, where two parameters may be equal by design.
 

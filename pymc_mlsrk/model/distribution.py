@@ -38,17 +38,12 @@ from pymc_mlsrk.model.ops import SDERandomVariable
 from pymc_mlsrk.model.positive import example_parameters
 from pymc_mlsrk.model.sde import SDE
 from pymc_mlsrk.model.timeline import Events
-from pymc_mlsrk.model.tracing.equations import (
-    Functions,
-    Inputs,
-    Traced,
-    read_x0,
-    trace_equations,
-)
+from pymc_mlsrk.model.tracing.equations import Traced, read_x0, trace_equations
 from pymc_mlsrk.model.tracing.jumps import read_jumps
 from pymc_mlsrk.model.tracing.outputs import read_outputs
 from pymc_mlsrk.model.tracing.regimes import read_regimes
 from pymc_mlsrk.model.tracing.state_space import StateSpace
+from pymc_mlsrk.model.tracing.tracer import Functions, Inputs
 from pymc_mlsrk.schemes.tableau import Tableau
 
 
