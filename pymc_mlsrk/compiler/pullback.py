@@ -18,7 +18,7 @@ from pymc_mlsrk.compiler.source import MAX_OPERATIONS, write_function
 from pymc_mlsrk.compiler.vector_function import (
     LARGE_PANEL,
     MOST_UNROLLED,
-    WithIncrements,
+    PriorScalariser,
     bound_routine,
     joined_parts,
 )
@@ -41,7 +41,7 @@ class Pullback:
         *firsts, self._outputs = itertools.accumulate((shape_of(p)[0] for p in parts), initial=0)
         self._inputs, varying = vector.type.shape[0], set(dependents(parts, [vector]))
         inputs = [symbol(f"q[{n}]") for n in range(self._inputs)]
-        scalariser = WithIncrements({vector: inputs}, layout)
+        scalariser = PriorScalariser({vector: inputs}, layout)
         weights = pt.tensor(dtype="float64", shape=(self._outputs,))
         room = 0 if is_panel and self._inputs > LARGE_PANEL else MOST_UNROLLED
 

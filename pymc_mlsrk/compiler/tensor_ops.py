@@ -110,6 +110,7 @@ def _unchanged(_op: Any, array: np.ndarray) -> np.ndarray:
 #: Ops by class name, as functions of the Op and all its inputs' expressions.
 OF_EXPRESSIONS: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"), _unchanged),
+    "SpecifyAssumptions": _unchanged,
     "DimShuffle": _dimshuffle,
     "JoinDims": _join_dims,
     "MakeVector": lambda op, *items: np.array([item.item() for item in items], dtype=object),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Join, Split
 from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_mlsrk.compiler.evaluator import Evaluator
@@ -41,10 +41,10 @@ def bound_routine(routine: Routine, *arrays: np.ndarray) -> Callable[[], None]:
     return functools.partial(_ENTRY_POINT(routine.address()), *pointers)
 
 
-class WithIncrements(Scalariser):
-    """Also adds to one element, as PyMC's priors for covariances do.
+class PriorScalariser(Scalariser):
+    """Also adds to one element and splits an array, as PyMC's priors for covariances and walks do.
 
-    A model's own routines leave that to the general path, whose random stream is a stored format.
+    A model's own routines leave those to the general path, whose random stream is a stored format.
     """
 
     def _outputs(self, node: Any) -> Sequence[Any]:
@@ -54,6 +54,10 @@ class WithIncrements(Scalariser):
             return self._inline(
                 [whole + setter(pt.zeros(self._shape(whole), whole.dtype), part, *indices)]
             )
+        if type(node.op) is Split:
+            whole, *axis, sizes = node.inputs  # PyTensor 2 has the axis as an input.
+            along = int(self.numbers(axis[0])) if axis else node.op.axis
+            return np.split(self(whole), np.cumsum(self.numbers(sizes))[:-1], axis=along)
         return super()._outputs(node)
 
 
@@ -83,7 +87,7 @@ class VectorFunction:
 
         is_large = is_panel and self.input_size > LARGE_PANEL
         layout = Layout()
-        scalariser = WithIncrements(
+        scalariser = PriorScalariser(
             {vector: [symbol(f"q[{n}]") for n in range(self.input_size)]}, layout
         )
         unrolled: dict[str, Expr] = {}
