@@ -18,6 +18,7 @@ import nox
 nox.options.default_venv_backend, nox.options.sessions = "none", ["test"]
 PROJECT = Path("pyproject.toml")
 PYTHON = os.environ.get("PYTHON", sys.executable)
+IN_PARALLEL = ["-q", "-n", "2", "--dist", "worksteal"]  # So that no core waits at the end.
 PORTABILITY = ["tests/native", "tests/filtering", "tests/guiding/test_linear.py"]
 PORTABILITY += ["tests/test_formats.py"]
 BENCHMARKS = ["filters", "sampling", "scaling", "guiding", "panels", "gradients"]
@@ -48,13 +49,13 @@ def demo(session):
 @nox.session
 def test(session):
     """Run the tests."""
-    session.run(environment(session, "test"), "-m", "pytest", "-q", "-n", "2", *session.posargs)
+    session.run(environment(session, "test"), "-m", "pytest", *IN_PARALLEL, *session.posargs)
 
 
 @nox.session
 def studies(session):
     """Run the long statistical tests."""
-    options = ["-q", "-n", "2", "-m", "slow", "-rP", *session.posargs]
+    options = [*IN_PARALLEL, "-m", "slow", "-rP", *session.posargs]
     session.run(environment(session, "test"), "-m", "pytest", *options)
 
 
