@@ -18,7 +18,6 @@ import nox
 nox.options.default_venv_backend, nox.options.sessions = "none", ["test"]
 PROJECT = Path("pyproject.toml")
 PYTHON = os.environ.get("PYTHON", sys.executable)
-IN_PARALLEL = ["-q", "-n", "2", "--dist", "worksteal"]  # So that no core waits at the end.
 PORTABILITY = ["tests/native", "tests/filtering", "tests/guiding/test_linear.py"]
 PORTABILITY += ["tests/test_formats.py"]
 BENCHMARKS = ["filters", "sampling", "scaling", "guiding", "panels", "gradients"]
@@ -46,17 +45,22 @@ def demo(session):
     session.run(environment(session, "examples"), "-m", "examples.nile")
 
 
+def _test_on_two_cores(session, *options):
+    """An idle core takes the other's tests. BLAS's threads would only spin, beside tiny arrays."""
+    arguments = ["-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", *options, *session.posargs]
+    session.run(environment(session, "test"), *arguments, env={"OPENBLAS_NUM_THREADS": "1"})
+
+
 @nox.session
 def test(session):
     """Run the tests."""
-    session.run(environment(session, "test"), "-m", "pytest", *IN_PARALLEL, *session.posargs)
+    _test_on_two_cores(session)
 
 
 @nox.session
 def studies(session):
     """Run the long statistical tests."""
-    options = [*IN_PARALLEL, "-m", "slow", "-rP", *session.posargs]
-    session.run(environment(session, "test"), "-m", "pytest", *options)
+    _test_on_two_cores(session, "-m", "slow", "-rP")
 
 
 @nox.session

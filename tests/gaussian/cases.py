@@ -340,7 +340,8 @@ def model_of(name):
 def interpreted(inputs, outputs):
     """Return a function for which PyTensor compiles nothing."""
     mode = pytensor.compile.mode.Mode("py", None)
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    with pytensor.config.change_flags(cxx=""):  # Or PyTensor 3 compiles inner graphs as C.
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def differentiated(model):
