@@ -46,7 +46,7 @@ def demo(session):
 
 
 def _test_on_two_cores(session, *options):
-    """An idle core takes the other's tests. BLAS's threads would only spin, beside tiny arrays."""
+    # An idle core takes the other's tests. BLAS's threads would only spin, on tiny arrays.
     arguments = ["-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", *options, *session.posargs]
     session.run(environment(session, "test"), *arguments, env={"OPENBLAS_NUM_THREADS": "1"})
 
