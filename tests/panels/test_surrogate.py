@@ -29,6 +29,6 @@ def test_a_non_centred_effect_is_stretched_by_its_spread_alone_however_small_tha
 @pytest.mark.parametrize("seed", range(4))
 def test_a_fit_of_500_subjects_outlives_climbs_that_run_down_a_spread(seed):
     model, _ = cases.build(panel_cases.simulated, 500)
-    trace = pm.sample(200, model=model, **models.QUIET | {"chains": 1, "random_seed": seed})
+    trace = pm.sample(model=model, **models.QUIET | {"chains": 1, "random_seed": seed})
     table = ml.summary(trace, ["centre", "spread", "sigma", "error"])
     models.assert_close(table["mean"], [2, -0.5, 1, 0.3, 0.5, 0.3], table["sd"], error_below=0.06)
