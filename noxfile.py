@@ -81,13 +81,15 @@ def docs(session):
 @nox.session(name="test-lowest")
 def test_lowest(session):
     """Run some tests with every dependency at its lower bound, which needs Python 3.11."""
-    project = tomllib.loads(PROJECT.read_text())["project"]
+    project = tomllib.loads(PROJECT.read_text("utf-8"))["project"]
     bounded = project["dependencies"] + project["optional-dependencies"]["dask"]
     if unbounded := [each for each in bounded if ">=" not in each]:
         session.error(f"{unbounded} have no lower bound: give them one in pyproject.toml.")
     python = environment(session, "test", ".venv-lowest", [b.replace(">=", "==") for b in bounded])
     readme = Path(".venv-lowest/readme.py")
-    readme.write_text(re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[0])
+    readme.write_text(
+        re.findall(r"```python\n(.*?)```", Path("README.md").read_text("utf-8"), re.S)[0]
+    )
     session.run(python, readme)
     tests = ["test_formats.py", "model/test_data.py", "multilevel/test_checkpoint.py"]
     tests += ["results/test_summary.py", "results/test_diagnostics.py", "checking/test_vpc.py"]

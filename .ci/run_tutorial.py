@@ -9,7 +9,9 @@ import nbclient
 import nbformat
 
 page, stored = Path("docs/tutorial.md"), Path("docs/tutorial.ipynb")
-parts = [part.strip() for part in re.split(r"^```(?:python)?\n", page.read_text(), flags=re.M)]
+parts = [
+    part.strip() for part in re.split(r"^```(?:python)?\n", page.read_text("utf-8"), flags=re.M)
+]
 kinds = (nbformat.v4.new_markdown_cell, nbformat.v4.new_code_cell)
 cells = [kinds[n % 2](part, id=f"cell-{n}") for n, part in enumerate(parts) if part]
 if "--write" in sys.argv:

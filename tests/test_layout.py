@@ -64,7 +64,7 @@ FILES = {module_of(file): file for file in PACKAGE.rglob("*.py")}
 
 def imports_of(file):
     """Yield each module that a file imports, even within a function or for type checking."""
-    for node in ast.walk(ast.parse(file.read_text())):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -100,7 +100,9 @@ def test_no_modules_import_each_other_in_a_circle():
     ],
 )
 def test_a_fragile_technique_stays_in_one_module(home, pattern):
-    users = [module for module, file in FILES.items() if re.search(pattern, file.read_text())]
+    users = [
+        module for module, file in FILES.items() if re.search(pattern, file.read_text("utf-8"))
+    ]
     assert users == [f"pymc_mlsrk.{home}"]
 
 

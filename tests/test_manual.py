@@ -92,7 +92,7 @@ GIVEN = {
 
 
 def blocks_of(page):
-    text = (models.ROOT / "docs" / f"{page}.md").read_text()
+    text = (models.ROOT / "docs" / f"{page}.md").read_text("utf-8")
     return [each for each in re.findall(r"```python\n(.*?)```", text, re.S) if "--8<--" not in each]
 
 

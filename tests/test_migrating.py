@@ -12,7 +12,7 @@ from scipy import stats
 import pymc_mlsrk as ml
 from tests import models
 
-PAGE = (models.ROOT / "docs" / "migrating.md").read_text()
+PAGE = (models.ROOT / "docs" / "migrating.md").read_text("utf-8")
 
 
 def block(marker):

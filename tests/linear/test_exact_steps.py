@@ -316,7 +316,7 @@ def test_steady_state_dosing():
     decays = np.exp(-rates * (times % interval)) / -np.expm1(-rates * interval)
     amounts = dose * ka / (ka - ke) * (decays[0] - decays[1])
 
-    manual = (models.ROOT / "docs" / "schemes.md").read_text()
+    manual = (models.ROOT / "docs" / "schemes.md").read_text("utf-8")
     [code] = (part for part in manual.split("```") if part.startswith("python\n# At steady state"))
     names = {"pm": pm, "ml": ml, "pt": pt, "hours": times, "amounts": amounts}
     exec(code.removeprefix("python"), names)

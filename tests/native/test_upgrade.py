@@ -41,7 +41,7 @@ def package(tmp_path, monkeypatch):
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     start = copy / "__init__.py"
-    start.write_text(re.search(r"^from .*", start.read_text(), re.M).group())
+    start.write_text(re.search(r"^from .*", start.read_text("utf-8"), re.M).group())
     (tmp_path / "program.py").write_text(PROGRAM)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYMC_MLSRK_CACHE", str(tmp_path / "cache"))
@@ -58,9 +58,9 @@ def test_old_code_is_not_stored_for_the_new_release(package):
 
 
 def test_new_code_that_is_imported_late_is_not_stored_for_the_old_release(package):
-    old = (package / "native/maths.py").read_text()
+    old = (package / "native/maths.py").read_text("utf-8")
     assert run("upgrade(); print(root_of_nine())") == "6.0"
-    (package / "native/maths.py").write_text(old)
+    (package / "native/maths.py").write_text(old, "utf-8")
     assert run("print(root_of_nine())") == "3.0"
 
 
@@ -82,10 +82,10 @@ def test_the_digest_follows_every_module_and_nothing_else(package):
     (package / "schemes/._boundary.py").write_text("an editor's")
     assert digest() == first
 
-    digests, text = {first}, module.read_text()
+    digests, text = {first}, module.read_text("utf-8")
     compileall.compile_dir(package, legacy=True, quiet=1)
     for number in range(2):  # An installation with bytecode alone.
-        module.write_text(f"{text}\nchanged = {number}\n")
+        module.write_text(f"{text}\nchanged = {number}\n", "utf-8")
         compileall.compile_file(module, legacy=True, quiet=1, force=True)
         for source in list(package.rglob("*.py")):
             source.unlink()
