@@ -75,7 +75,12 @@ def die_while_sending(queue, *_arguments, **_options):
     ("module", "name", "death"),
     [
         (remote, "perform_packed", die),
-        (concurrent.futures.process, "_sendback_result", die_while_sending),
+        pytest.param(
+            concurrent.futures.process,
+            "_sendback_result",
+            die_while_sending,
+            marks=models.posix_only,
+        ),
     ],
 )
 def test_workers_that_keep_dying_are_reported(model, monkeypatch, module, name, death):
@@ -163,7 +168,9 @@ def test_a_dask_cluster_that_stops_leaves_an_incomplete_result(
         assert_stops_with_its_draws(model, monkeypatch, client, operator.attrgetter(method)(client))
 
 
-@pytest.mark.parametrize(("platform", "processes"), [("win32", 61), ("linux", 128)])
+@pytest.mark.parametrize(
+    ("platform", "processes"), [("win32", 61), pytest.param("linux", 128, marks=models.posix_only)]
+)
 def test_a_pool_is_no_larger_than_the_system_allows(model, monkeypatch, platform, processes):
     def pool(size, *_arguments):
         raise OSError(f"a pool of {size}.")
