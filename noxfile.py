@@ -87,9 +87,8 @@ def test_lowest(session):
         session.error(f"{unbounded} have no lower bound: give them one in pyproject.toml.")
     python = environment(session, "test", ".venv-lowest", [b.replace(">=", "==") for b in bounded])
     readme = Path(".venv-lowest/readme.py")
-    readme.write_text(
-        re.findall(r"```python\n(.*?)```", Path("README.md").read_text("utf-8"), re.S)[0]
-    )
+    blocks = re.findall(r"```python\n(.*?)```", Path("README.md").read_text("utf-8"), re.S)
+    readme.write_text(blocks[0], "utf-8")
     session.run(python, readme)
     tests = ["test_formats.py", "model/test_data.py", "multilevel/test_checkpoint.py"]
     tests += ["results/test_summary.py", "results/test_diagnostics.py", "checking/test_vpc.py"]

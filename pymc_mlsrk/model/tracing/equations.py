@@ -42,10 +42,7 @@ from pymc_mlsrk.model.tracing.jump_sizes import standardised
 from pymc_mlsrk.model.tracing.jumps import fit_jump, padded
 from pymc_mlsrk.model.tracing.observation import Observation
 from pymc_mlsrk.model.tracing.outputs import Outputs
-from pymc_mlsrk.model.tracing.regimes import (
-    first_regime,
-    regime_changes,
-)
+from pymc_mlsrk.model.tracing.regimes import first_regime, regime_changes
 from pymc_mlsrk.model.tracing.state_space import StateSpace
 from pymc_mlsrk.model.tracing.switches import Switches
 from pymc_mlsrk.model.tracing.tracer import Functions, Inputs, Tracer, regrouped

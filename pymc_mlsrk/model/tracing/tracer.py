@@ -11,12 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_mlsrk.compiler.equations import Chain
-from pymc_mlsrk.compiler.graphs import (
-    Graph,
-    inputs_among,
-    replace,
-    shape_of,
-)
+from pymc_mlsrk.compiler.graphs import Graph, inputs_among, replace, shape_of
 from pymc_mlsrk.model.inputs.covariates import Covariates
 from pymc_mlsrk.model.inputs.flows import Flows
 from pymc_mlsrk.model.inputs.impulses import Impulses
@@ -26,12 +21,7 @@ from pymc_mlsrk.model.inputs.per_observation import PerObservation
 from pymc_mlsrk.model.inputs.subjects import Subjects
 from pymc_mlsrk.model.tracing.effects import trace_amounts
 from pymc_mlsrk.model.tracing.flows import trace_flows
-from pymc_mlsrk.model.tracing.functions import (
-    Caller,
-    as_graph,
-    detach,
-    with_placeholders,
-)
+from pymc_mlsrk.model.tracing.functions import Caller, as_graph, detach, with_placeholders
 from pymc_mlsrk.model.tracing.indices import HeldIndices
 from pymc_mlsrk.model.tracing.jumps import padded
 from pymc_mlsrk.model.tracing.observation import Ahead
