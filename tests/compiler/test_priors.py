@@ -18,7 +18,7 @@ def factor():
 PRIORS = {
     "correlated": lambda: pm.MvNormal("e", np.zeros(3), chol=factor()),
     "correlated, non-centred": lambda: factor() @ pm.Normal("e", shape=3),
-    "random walk": lambda: pm.GaussianRandomWalk("e", init_dist=pm.Normal.dist(), steps=3),
+    "random walk": lambda: pm.GaussianRandomWalk("e", init_dist=pm.Normal.dist(1, 2), steps=3),
     "zero sum": lambda: pm.ZeroSumNormal("e", shape=3),
     "shares": lambda: pm.Dirichlet("e", np.ones(3)),
 }
